@@ -1,0 +1,1 @@
+"""Spaces, games, and what can be learned about a game by calling it."""

@@ -1,0 +1,49 @@
+"""How the package speaks to its user: one exception for bad input, one logger for notices."""
+
+import logging
+import numbers
+import sysconfig
+import traceback
+from pathlib import Path
+
+logger = logging.getLogger("sisams_tf")
+
+_LIBRARY_FOLDERS = (
+    str(Path(__file__).parents[1]),
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    "<frozen",
+)
+
+
+class InputError(ValueError):
+    """Something that the user supplied is wrong. The message is one line, with the cause and the fix."""
+
+
+def require_integer(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
+        raise InputError(f"{name} is {value!r}; give a whole number, {least} or more.")
+    return int(float(value)) if isinstance(value, float) else int(str(value))
+
+
+def require_number(name: str, value: object, *, zero_allowed: bool = False) -> float:
+    number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else float("nan")
+    if not (number > 0 or (zero_allowed and number == 0)):
+        raise InputError(f"{name} is {value!r}; give a number{', 0 or more' if zero_allowed else ' above 0'}.")
+    return number
+
+
+def user_location(error: BaseException) -> str:
+    """' (file, line n)' for the innermost frame of `error` in the user's own code, or ''."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [
+        frame
+        for frame in frames
+        if not frame.filename.startswith(_LIBRARY_FOLDERS) and not frame.filename.endswith(".pyx")
+    ]
+    return f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+
+
+def summarise(error: BaseException) -> str:
+    """The error's first line, without TensorFlow's graph-node markup."""
+    lines = str(error).rsplit("}} ", 1)[-1].strip().splitlines()
+    return f"{type(error).__name__}: {lines[0][:240].rstrip('. ') if lines else ''}"

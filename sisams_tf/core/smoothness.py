@@ -1,0 +1,143 @@
+"""Tests whether a utility is as smooth as it claims, and measures how sharply it bends."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.checks import describe
+from sisams_tf.core.spaces import Array
+from sisams_tf.core.utility import NO_SEED, Utility
+
+_STEP = 1e-5
+_JUMPING_OPS = {
+    "Sign": "tf.sign",
+    "SelectV2": "tf.where",
+    "ArgMax": "tf.argmax",
+    "ArgMin": "tf.argmin",
+    "Floor": "tf.floor",
+    "Ceil": "tf.math.ceil",
+    "Round": "tf.round",
+    "FloorMod": "%",
+    **dict.fromkeys(("Greater", "GreaterEqual", "Less", "LessEqual"), "a comparison"),
+}
+
+
+def find_jump(utility: Utility, ranges: Array, rng: np.random.Generator) -> str | None:
+    """A notice about a jump in the payoffs, if one is found.
+
+    Zooms in on the most irregular part of random segments. A jump keeps its height, while a kink or a
+    continuous `tf.where` flattens out.
+    """
+    spaces, segments, cuts = utility.game.spaces, 64, 16
+    ends = [rng.permutation(space.sample(rng, 2 * segments)).reshape(2, segments, 1, -1) for space in spaces]
+    start, length, heights = np.zeros((segments, 1)), 1.0, []
+    for _ in range(8):
+        length /= cuts
+        ticks = (start + length * np.arange(cuts + 1))[..., None]
+        points = [space.project(a + ticks * (b - a)) for space, (a, b) in zip(spaces, ends, strict=True)]
+        payoffs = utility.arrays(points)
+        rises = np.nan_to_num(np.diff(payoffs), posinf=0, neginf=0)
+        unusual = np.abs(rises - np.median(rises, axis=-1, keepdims=True)) - 1e-13 * np.abs(payoffs[..., 1:])
+        unusual = np.nan_to_num(unusual / ranges[:, None, None], neginf=0)
+        cut = unusual.max(axis=0).argmax(axis=-1)
+        start += length * cut[:, None]
+        heights.append(unusual.max(axis=-1))
+    for player, segment in np.argwhere((heights[-1] > 1e-5) & (heights[-1] > 0.9 * heights[-2])):
+        where = describe(spaces, [rows[segment, cut[segment]] for rows in points])
+        return (
+            f"Player {player}'s payoff jumps by {heights[-1][player, segment] * ranges[player]:.3g} at the actions "
+            f"({where}){_suspects(utility, points)}, so the game is solved as not smooth; "
+            "declare Game(..., smooth=False) to say so."
+        )
+    return None
+
+
+def _suspects(utility: Utility, points: Sequence[Array]) -> str:
+    if utility.game.black_box:
+        return ""
+    function = tf.function(utility.tensors, autograph=False)
+    graph = function.get_concrete_function([tf.constant(rows) for rows in points], tf.constant(NO_SEED)).graph
+    names = sorted({_JUMPING_OPS[op.type] for op in graph.get_operations() if op.type in _JUMPING_OPS})
+    return f", probably from {' or '.join(names)}" if names else ""
+
+
+def _random_moves(utility: Utility, points: Sequence[Array], rng: np.random.Generator) -> list[Array]:
+    moves = []
+    for space, rows in zip(utility.game.spaces, points, strict=True):
+        basis = space.directions(rows)
+        move = np.einsum("kf,kfd->kd", rng.normal(size=basis.shape[:2]), basis)
+        moves.append(move / np.linalg.norm(move / space.widths, axis=-1, keepdims=True))
+    return moves
+
+
+def _payoffs_after(utility: Utility, points: Sequence[Array], moves: Sequence[Array], lengths: Array) -> Array:
+    """`[players, len(lengths), count]`, where each row of `lengths` says how far each player goes along its move."""
+    return utility.arrays(
+        [
+            space.project(rows + length[:, None, None] * move)
+            for space, rows, move, length in zip(utility.game.spaces, points, moves, lengths.T, strict=True)
+        ]
+    )
+
+
+def find_missing_gradient(utility: Utility, ranges: Array, rng: np.random.Generator) -> str | None:
+    """A notice if automatic differentiation disagrees with finite differences."""
+    spaces = utility.game.spaces
+    points = [rng.permutation(space.sample(rng, 64)) for space in spaces]
+    moves = _random_moves(utility, points, rng)
+    for player, (own, slopes) in enumerate(zip(np.eye(len(spaces)), own_slopes(utility, points), strict=True)):
+        ahead, behind = _payoffs_after(utility, points, moves, _STEP * np.stack([own, -own]))[player]
+        measured, claimed = (ahead - behind) / (2 * _STEP), (slopes * moves[player]).sum(axis=-1)
+        slack = 1e-2 * np.abs(measured) + 1e-5 * ranges[player] + 1e-14 * np.abs(ahead) / _STEP
+        wrong = ~(np.abs(measured - claimed) <= slack)
+        if wrong.mean() > 0.1:
+            return (
+                f"Player {player}'s payoff has a missing or wrong gradient at the actions "
+                f"({describe(spaces, [rows[wrong.argmax()] for rows in points])}), so finite differences are used; "
+                "look for tf.stop_gradient, tf.numpy_function or a NaN in a branch of tf.where, "
+                "or declare Game(..., smooth=False)."
+            )
+    return None
+
+
+def find_singular_gradient(utility: Utility, points: Sequence[Array]) -> str | None:
+    """A notice if the gradient is NaN or infinite at one of the paired rows of `points`."""
+    for player, slopes in enumerate(own_slopes(utility, points)):
+        for row in np.flatnonzero(~np.isfinite(slopes).all(axis=-1)):
+            return (
+                f"Player {player}'s gradient is not finite at the isolated actions "
+                f"({describe(utility.game.spaces, [rows[row] for rows in points])}); "
+                "the gradient just beside them is used instead."
+            )
+    return None
+
+
+def own_slopes(utility: Utility, points: Sequence[Array]) -> list[Array]:
+    """Each player's gradient in its own action, by automatic differentiation; zero where there is none."""
+    actions = [tf.constant(rows[None]) for rows in points]
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(actions)
+        payoffs = utility.tensors(actions, tf.constant(NO_SEED))
+    slopes = []
+    for payoff, action in zip(payoffs, actions, strict=True):
+        try:
+            slopes.append(tape.gradient(payoff, action, unconnected_gradients="zero")[0].numpy())
+        except LookupError:  # an op with no registered gradient
+            slopes.append(np.zeros(action.shape[1:]))
+    return slopes
+
+
+def measure_curvatures(utility: Utility, ranges: Array, rng: np.random.Generator) -> Array:
+    """How fast each player's slope changes when anyone moves, in payoff ranges per squared width. At least 1."""
+    players, step = utility.game.players, 1e-2
+    points = [rng.permutation(space.sample(rng, 256)) for space in utility.game.spaces]
+    moves = _random_moves(utility, points, rng)
+    curvatures = []
+    for player, own in enumerate(np.eye(players)):
+        lengths = step * np.stack([0 * own, own, -own, 1 - own, np.ones(players)])
+        here, ahead, behind, others, everyone = _payoffs_after(utility, points, moves, lengths)[player]
+        bends = np.hypot(ahead - 2 * here + behind, everyone - others - ahead + here) / step**2
+        # A quantile, because a step that a boundary cut short looks like a sharp bend.
+        curvatures.append(np.quantile(np.nan_to_num(bends, posinf=0), 0.85) / ranges[player])
+    return np.maximum(curvatures, 1)

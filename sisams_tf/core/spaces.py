@@ -1,0 +1,281 @@
+"""Action spaces. Methods take and return flat points, `[count, dim]`, whatever the action's shape."""
+
+import abc
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+from scipy.stats import qmc
+
+from sisams_tf.core.errors import InputError, require_integer, require_number
+
+Array = NDArray[Any]
+
+
+def sobol(rng: np.random.Generator, count: int, dim: int) -> Array:
+    """Scrambled quasi-random points strictly inside the unit cube."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # any count will do, not only a power of two
+        return np.clip(qmc.Sobol(dim, rng=rng).random(count), 1e-12, 1 - 1e-12)
+
+
+class Space(abc.ABC):
+    """A set of actions. `a * b` is the product of two spaces."""
+
+    shape: tuple[int, ...]
+    widths: Array
+    """The extent of each coordinate: the unit in which distances and steps are measured."""
+    bounded = True
+
+    @property
+    def dim(self) -> int:
+        return len(self.widths)
+
+    @abc.abstractmethod
+    def project(self, points: Array) -> Array:
+        """The nearest points of the space."""
+
+    @abc.abstractmethod
+    def from_cube(self, unit: Array) -> Array:
+        """Maps uniform points of the unit cube to uniform points of the space."""
+
+    @abc.abstractmethod
+    def directions(self, points: Array) -> Array:
+        """`[count, freedom, dim]`: at each point, a basis of moves that stay inside, each about one width long."""
+
+    def walled(self, points: Array) -> Array:
+        """`[count, freedom]`: whether a boundary bars the way back along each of `directions`."""
+        behind = points[:, None] - 1e-8 * self.directions(points)
+        return (np.abs(self.project(behind) - behind) / self.widths).max(axis=-1) > 1e-12
+
+    def tangent(self, points: Array, slopes: Array) -> Array:
+        """The part of a gradient that a move within the space can follow."""
+        return slopes
+
+    def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> "Space":
+        """The bounded part of the space around a strategy. A bounded space is its own window."""
+        return self
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.from_cube(sobol(rng, count, self.dim))
+
+    def cover(self, rng: np.random.Generator, count: int) -> Array:
+        """Quasi-random points, with a share stretched onto the faces and corners, where many equilibria lie."""
+        points = self.sample(rng, count)
+        centre = points.mean(axis=0)
+        stretched = rng.permutation(count)[: count // (8 if self.dim == 1 else 2)]
+        factors = np.exp(rng.uniform(np.log(0.3), np.log(4), (len(stretched), 1)))
+        factors[::8] = 100
+        points[stretched] = self.project(centre + factors * (points[stretched] - centre))
+        return points
+
+    def __mul__(self, other: "Space") -> "Product":
+        return Product(self, other)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Space) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+class Box(Space):
+    """Actions between `low` and `high`. Numbers give a scalar action, sequences a vector. A bound may be infinite.
+
+    >>> Box([0, 0], [1, 2]).project(np.array([[-1.0, 3.0]]))
+    array([[0., 2.]])
+    """
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        try:
+            lows, highs = np.broadcast_arrays(np.asarray(low, float), np.asarray(high, float))
+        except (TypeError, ValueError):
+            lows = highs = np.empty(0)
+        if lows.ndim > 1 or lows.size == 0 or np.isnan([lows, highs]).any():
+            raise InputError(f"Box({low!r}, {high!r}): give two numbers, or two flat sequences of equal length.")
+        self.shape = lows.shape
+        self.low, self.high = lows.flatten(), highs.flatten()
+        for index in np.flatnonzero(self.low >= self.high):
+            where = f" in coordinate {index} of the action" if self.shape else ""
+            if self.low[index] == self.high[index]:
+                raise InputError(f"{self!r} has equal bounds{where}; make that number a constant of the utility.")
+            raise InputError(f"{self!r} has reversed bounds{where}; write the lower one first, as Box(low, high).")
+        self.bounded = bool(np.isfinite([self.low, self.high]).all())
+        self._anchor = np.where(np.isfinite(self.low), self.low, np.where(np.isfinite(self.high), self.high, 0))
+        self._start, end = self._bounds_within(1.0)
+        self.widths = end - self._start
+
+    def __repr__(self) -> str:
+        return f"Box({self.low.reshape(self.shape).tolist()}, {self.high.reshape(self.shape).tolist()})"
+
+    def _bounds_within(self, radius: Array | float) -> tuple[Array, Array]:
+        return (
+            np.where(np.isfinite(self.low), self.low, self._anchor - radius),
+            np.where(np.isfinite(self.high), self.high, self._anchor + radius),
+        )
+
+    def project(self, points: Array) -> Array:
+        return np.clip(points, self.low, self.high)
+
+    def from_cube(self, unit: Array) -> Array:
+        return self._start + unit * self.widths
+
+    def directions(self, points: Array) -> Array:
+        inward = np.where(points - self.low <= self.high - points, 1.0, -1.0)
+        return inward[:, :, None] * np.diag(self.widths)
+
+    def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> Space:
+        if self.bounded:
+            return self
+        # A mean, not a maximum: a far atom of no weight must not inflate the payoff range.
+        radius = zoom * np.maximum(1, 4 * probabilities @ np.abs(points - self._anchor))
+        low, high = self._bounds_within(np.maximum(radius, 1e-9 * np.abs(self._anchor)))
+        return Box(low.reshape(self.shape), high.reshape(self.shape))
+
+
+class Simplex(Space):
+    """Vectors of `dim` non-negative numbers that sum to `total`.
+
+    >>> Simplex(3).project(np.array([[1.0, 1.0, -1.0]]))
+    array([[0.5, 0.5, 0. ]])
+    """
+
+    def __init__(self, dim: int, total: float = 1) -> None:
+        self.shape = (require_integer("Simplex's dim", dim, 2),)
+        self.total = require_number("Simplex's total", total)
+        if np.isinf(self.total):
+            raise InputError("Simplex's total is infinite; give a finite one, or use a Box with an infinite bound.")
+        self.widths = np.full(self.shape, self.total)
+
+    def __repr__(self) -> str:
+        return f"Simplex({self.dim}, total={self.total})"
+
+    def project(self, points: Array) -> Array:
+        shifted = points - points.max(axis=-1, keepdims=True)  # keeps the sum exact for far points
+        descending = np.sort(shifted, axis=-1)[..., ::-1]
+        levels = (descending.cumsum(axis=-1) - self.total) / np.arange(1, self.dim + 1)
+        return np.clip(shifted - levels.max(axis=-1, keepdims=True), 0, None)
+
+    def from_cube(self, unit: Array) -> Array:
+        gaps = -np.log(unit)
+        return self.total * gaps / gaps.sum(axis=-1, keepdims=True)
+
+    def directions(self, points: Array) -> Array:
+        donor = points.argmax(axis=-1)[:, None]
+        receivers = (donor + np.arange(1, self.dim)) % self.dim
+        axes = self.total * np.eye(self.dim)
+        return axes[receivers] - axes[donor]
+
+    def tangent(self, points: Array, slopes: Array) -> Array:
+        return slopes - np.take_along_axis(slopes, points.argmax(axis=-1)[:, None], axis=-1)
+
+
+def _unit_vectors(points: Array) -> Array:
+    norms = np.linalg.norm(points, axis=-1, keepdims=True)
+    return np.where(norms > 0, points / np.where(norms > 0, norms, 1), np.eye(points.shape[-1])[0])
+
+
+def _frames(points: Array) -> Array:
+    """Orthonormal bases whose first vector points at the origin."""
+    radial = _unit_vectors(points)
+    frames = np.linalg.qr(radial[:, :, None], mode="complete").Q.swapaxes(1, 2).copy()
+    frames[:, 0] = -radial
+    return frames
+
+
+class Sphere(Space):
+    """Vectors of `dim` numbers with length 1. `Sphere(2)` is the circle."""
+
+    def __init__(self, dim: int) -> None:
+        self.shape = (require_integer("Sphere's dim", dim, 2),)
+        self.widths = np.full(self.shape, 2.0)
+
+    def __repr__(self) -> str:
+        return f"Sphere({self.dim})"
+
+    def project(self, points: Array) -> Array:
+        return _unit_vectors(points)
+
+    def from_cube(self, unit: Array) -> Array:
+        return _unit_vectors(special.ndtri(unit))
+
+    def directions(self, points: Array) -> Array:
+        return 2 * _frames(points)[:, 1:]
+
+    def tangent(self, points: Array, slopes: Array) -> Array:
+        return slopes - points * (points * slopes).sum(axis=-1, keepdims=True)
+
+
+class Ball(Space):
+    """Vectors of `dim` numbers with length at most 1."""
+
+    def __init__(self, dim: int) -> None:
+        self.shape = (require_integer("Ball's dim", dim, 1),)
+        self.widths = np.full(self.shape, 2.0)
+
+    def __repr__(self) -> str:
+        return f"Ball({self.dim})"
+
+    def project(self, points: Array) -> Array:
+        return points / np.maximum(1, np.linalg.norm(points, axis=-1, keepdims=True))
+
+    def from_cube(self, unit: Array) -> Array:
+        normal = special.ndtri(unit)
+        # A normal vector's squared length is chi-squared, and independent of its direction.
+        volume = special.chdtr(self.dim, (normal**2).sum(axis=-1, keepdims=True))
+        return _unit_vectors(normal) * volume ** (1 / self.dim)
+
+    def directions(self, points: Array) -> Array:
+        return 2 * _frames(points)
+
+
+class Product(Space):
+    """One action from each of several spaces, joined into a single vector. `split` takes it apart.
+
+    >>> space = Box(0, 1) * Simplex(2)
+    >>> space.split(np.array([[0.3, 0.4, 0.6]]))
+    [array([0.3]), array([[0.4, 0.6]])]
+    """
+
+    def __init__(self, *factors: Space) -> None:
+        if not factors or not all(isinstance(factor, Space) for factor in factors):
+            raise InputError("Product takes spaces as separate arguments, as in Product(Box(0, 1), Simplex(3)).")
+        self.factors: list[Space] = [
+            part for factor in factors for part in (factor.factors if isinstance(factor, Product) else [factor])
+        ]
+        self.widths = np.concatenate([factor.widths for factor in self.factors])
+        self.shape = (self.dim,)
+        self.bounded = all(factor.bounded for factor in self.factors)
+        ends = np.cumsum([factor.dim for factor in self.factors]).tolist()
+        self.parts = [(factor, slice(end - factor.dim, end)) for factor, end in zip(self.factors, ends, strict=True)]
+
+    def __repr__(self) -> str:
+        return f"Product({', '.join(map(repr, self.factors))})"
+
+    def split(self, action: Any) -> Sequence[Any]:
+        """Each factor's part of an array or tensor of actions, in that factor's own shape."""
+        return [action[..., part if factor.shape else part.start] for factor, part in self.parts]
+
+    def project(self, points: Array) -> Array:
+        return np.concatenate([factor.project(points[..., part]) for factor, part in self.parts], axis=-1)
+
+    def from_cube(self, unit: Array) -> Array:
+        return np.hstack([factor.from_cube(unit[:, part]) for factor, part in self.parts])
+
+    def directions(self, points: Array) -> Array:
+        blocks = [
+            np.pad(factor.directions(points[:, part]), [(0, 0), (0, 0), (part.start, self.dim - part.stop)])
+            for factor, part in self.parts
+        ]
+        return np.concatenate(blocks, axis=1)
+
+    def tangent(self, points: Array, slopes: Array) -> Array:
+        return np.hstack([factor.tangent(points[:, part], slopes[:, part]) for factor, part in self.parts])
+
+    def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> Space:
+        if self.bounded:
+            return self
+        return Product(*(factor.window(points[:, part], probabilities, zoom) for factor, part in self.parts))

@@ -1,0 +1,26 @@
+import math
+from collections.abc import Sequence
+
+import tensorflow as tf
+
+from sisams_tf.core.errors import require_integer, require_number
+from sisams_tf.core.game import Game
+from sisams_tf.core.spaces import Box
+from sisams_tf.games._parts import positive_numbers, shares
+
+
+def all_pay(players: int = 2, valuations: Sequence[float] | None = None, beta: float = 20.0) -> Game:
+    """An auction of one item in which everyone pays their bid. Bids run up to the highest valuation."""
+    players, beta = require_integer("players", players, 2), require_number("beta", beta)
+    worth = positive_numbers("valuations", valuations, players)
+
+    def utility(*bids: tf.Tensor) -> list[tf.Tensor]:
+        return [value * share - bid for value, share, bid in zip(worth, shares(bids, beta), bids, strict=True)]
+
+    uniform = math.isinf(beta) and worth == [worth[0]] * 2
+    return Game(
+        [Box(0, max(worth))] * players,
+        utility,
+        smooth=math.isfinite(beta),
+        exact_cdf=(lambda _, bids: bids / worth[0]) if uniform else None,
+    )

@@ -1,0 +1,21 @@
+import math
+
+import tensorflow as tf
+
+from sisams_tf.core.errors import require_number
+from sisams_tf.core.game import Game
+from sisams_tf.core.spaces import Box
+from sisams_tf.games._parts import shares
+
+
+def chopstick(beta: float = 20.0) -> Game:
+    """Three chopsticks are sold in separate first-price auctions. Any two are worth 1, and one alone nothing."""
+    beta = require_number("beta", beta)
+
+    def utility(x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:
+        bids = tf.unstack(x, axis=-1), tf.unstack(y, axis=-1)
+        won = [shares(pair, beta) for pair in zip(*bids, strict=True)]
+        prizes = shares([sum(lot[0] for lot in won), tf.constant(1.5, x.dtype)], beta)
+        return [prizes[i] - sum(bid * lot[i] for bid, lot in zip(bids[i], won, strict=True)) for i in range(2)]
+
+    return Game([Box(0, [1, 1, 1])] * 2, utility, smooth=math.isfinite(beta))
