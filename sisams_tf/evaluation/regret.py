@@ -1,0 +1,132 @@
+"""Values, regrets and exploitability of a profile in the full game."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.core.survey import Survey
+from sisams_tf.evaluation.search import GLANCE, THOROUGH, Effort, Responses, best_responses
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Profile
+
+_GROUPS = 16
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evaluation:
+    """How far a profile is from equilibrium. Each array has one entry per player, in payoff units.
+
+    Attributes:
+        values: expected payoffs.
+        regrets: the gain of the best deviation found, which is a lower bound on the true regret.
+        deviations: those deviations.
+        value_errors: standard errors; 0 unless payoffs were sampled.
+        regret_errors: the same for the regrets.
+        payoff_ranges: what a tolerance is relative to.
+        metagame_exploitability: the gain from deviating among the profile's own atoms. It can be 0 for a useless
+            profile.
+    """
+
+    values: Array
+    regrets: Array
+    deviations: list[Array]
+    value_errors: Array
+    regret_errors: Array
+    payoff_ranges: Array
+    metagame_exploitability: float
+
+    @property
+    def exploitability(self) -> float:
+        return float(self.regrets.sum())
+
+    @property
+    def relative_regret(self) -> float:
+        """The smallest tolerance that the profile meets, allowing three standard errors."""
+        return float(((self.regrets + 3 * self.regret_errors) / self.payoff_ranges).max())
+
+
+def assess(
+    oracle: Oracle, profile: Profile, effort: Effort, rng: np.random.Generator, hints: Sequence[Array] = ()
+) -> tuple[Evaluation, list[Responses]]:
+    """Searches on the oracle's own random numbers, once for each strategy in `profile`."""
+    ranges = oracle.survey.ranges_within(oracle.windows(profile))
+    found = [
+        best_responses(oracle, profile, player, ranges[player], effort, rng, hints[player] if hints else None)
+        for player in range(len(profile))
+    ]
+    return _evaluation(oracle.survey, profile, found, ranges), found
+
+
+def _evaluation(survey: Survey, profile: Profile, found: Sequence[Responses], ranges: Array) -> Evaluation:
+    spaces = survey.game.spaces
+    seats = [(found[seat % len(profile)], profile[seat % len(profile)]) for seat in range(len(spaces))]
+
+    def gain(payoff: float, responses: Responses, probabilities: Array) -> float:
+        # Differences first, so that a large constant in the payoffs cancels exactly.
+        with np.errstate(invalid="ignore"):
+            mean = probabilities @ (payoff - responses.atom_values)
+        return max(0.0, mean) if np.isfinite(mean) else np.inf
+
+    return Evaluation(
+        values=np.array([strategy.probabilities @ own.atom_values for own, strategy in seats]),
+        regrets=np.array(
+            [gain(max(own.peak_values[0], own.atom_values.max()), own, s.probabilities) for own, s in seats]
+        ),
+        deviations=[own.peaks[0].reshape(space.shape) for (own, _), space in zip(seats, spaces, strict=True)],
+        value_errors=np.zeros(len(spaces)),
+        regret_errors=np.zeros(len(spaces)),
+        payoff_ranges=ranges,
+        metagame_exploitability=sum(gain(own.atom_values.max(), own, s.probabilities) for own, s in seats),
+    )
+
+
+def verify(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Sequence[Array] = ()) -> Evaluation:
+    """The fresh and thorough search behind every verdict. It covers each player, even when they share a strategy."""
+    survey, shared = oracle.survey, len(profile) == 1
+    oracle = dataclasses.replace(oracle, key=new_key(rng))
+    profile = [profile[seat % len(profile)] for seat in range(survey.game.players)]
+    effort, ranges = THOROUGH, survey.ranges_within(oracle.windows(profile))
+    if len(profile) > 3 or oracle.draws > 1:
+        effort = dataclasses.replace(effort, cover=4096, starts=128, steps=100, cells=effort.cells / len(profile) ** 2)
+    found: list[Responses] = []
+    for player in range(len(profile)):
+        known = hints[player] if hints else None
+        if shared and found:  # the search for player 0 serves this one too, as far as the game really is symmetric
+            effort, known = GLANCE, found[0].peaks
+        found.append(best_responses(oracle, profile, player, ranges[player], effort, rng, known))
+    evaluation = _evaluation(survey, profile, found, ranges)
+    if survey.game.stochastic or not oracle.is_listed(profile):
+        return _rescore(oracle, profile, evaluation, found, rng)
+    return evaluation
+
+
+def new_key(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**31))
+
+
+def _rescore(
+    oracle: Oracle, profile: Profile, rough: Evaluation, found: Sequence[Responses], rng: np.random.Generator
+) -> Evaluation:
+    """Scores each best deviation on fresh samples, because the samples that picked it flatter it."""
+    oracle = dataclasses.replace(oracle, draws=max(1, oracle.draws // 4))
+    deviations, scores = [], []
+    for player, (strategy, responses) in enumerate(zip(profile, found, strict=True)):
+        trials = np.vstack([strategy.points, responses.peaks[:16]])
+        groups = [dataclasses.replace(oracle, key=new_key(rng)) for _ in range(2 * _GROUPS)]
+        payoffs = np.stack([group.landscape(player, profile).values(trials) for group in groups])
+        picking, scoring = payoffs[:_GROUPS], payoffs[_GROUPS:]
+        best = picking.mean(axis=0).argmax()
+        values = scoring[:, : len(strategy)] @ strategy.probabilities
+        deviations.append(trials[best].reshape(rough.deviations[player].shape))
+        scores.append([values, scoring[:, best] - values])
+    (values, gains), errors = np.mean(scores, axis=-1).T, np.std(scores, axis=-1, ddof=1).T / np.sqrt(_GROUPS)
+    return dataclasses.replace(
+        rough,
+        values=values,
+        regrets=gains.clip(0),
+        deviations=deviations,
+        value_errors=errors[0],
+        regret_errors=errors[1],
+    )

@@ -1,0 +1,1 @@
+"""Mixed strategies, and the payoffs of playing against them."""

@@ -1,0 +1,141 @@
+"""Float64 payoffs of trial actions against opposing profiles, in blocks of a few fixed shapes.
+
+Fixed shapes bound the memory, and keep XLA from compiling again whenever a support changes size.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.checks import explain, nudge, undefined_payoff
+from sisams_tf.core.spaces import Array
+from sisams_tf.core.survey import Survey
+
+_SHAPES = ((256, 32), (256, 256), (16, 4096))
+_STOCHASTIC_SHAPES = ((16, 4), (256, 4), (64, 64))
+_CALL_COST = 40_000
+"""The cost of a trip from Python to XLA, in payoff cells."""
+
+
+class Draws(NamedTuple):
+    """A stochastic utility is averaged over the seeds (key, 0) to (key, count - 1)."""
+
+    key: int = 0
+    count: int = 1  # type: ignore[assignment]
+
+
+class Kernels:
+    """`trials` is `[rows, dim]`. `profiles` is `[columns, all dims]`: the opponents' actions side by side."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey = survey
+        self.spaces = survey.game.spaces
+        self._compiled: dict[tuple[int, bool], Callable[..., Any]] = {}
+
+    def table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
+        """`[rows, columns]` payoffs. A cell that is not finite takes the payoff just beside it."""
+        table = self._raw_table(player, trials, profiles, draws)
+        if math.isfinite(table.sum()):
+            return table
+        broken = ~np.isfinite(table)
+        rows, columns = np.flatnonzero(broken.any(axis=1)), np.flatnonzero(broken.any(axis=0))
+        own, others = self.nudged(player, trials[rows], profiles[columns])
+        part = np.ix_(rows, columns)
+        table[part] = np.where(broken[part], self._raw_table(player, own, others, draws), table[part])
+        if not np.isfinite(table).all() and all(space.bounded for space in self.spaces):
+            row, column = np.argwhere(~np.isfinite(table))[0]
+            actions = self._seated(player, trials[row], profiles[column])
+            raise undefined_payoff(self.spaces, player, actions, table[row, column])
+        return table
+
+    def slopes(self, player: int, trials: Array, profiles: Array, weights: Array, draws: Draws) -> Array:
+        """`[rows, 1 + dim]`: each trial's weighted payoff, then its gradient."""
+        result = np.zeros((len(trials), 1 + trials.shape[1]))
+        for rows, columns, shape in self._blocks(len(trials), len(profiles), draws):
+            opposing = _pad(np.column_stack([profiles[columns], weights[columns]]), shape[1])
+            opposing[len(weights[columns]) :, -1] = 0
+            block = self._kernel(player, True)(_pad(trials[rows], shape[0]), opposing, np.array(draws, np.int32))
+            result[rows] += block.numpy()[: len(trials[rows])]
+        return result
+
+    def nudged(self, player: int, trials: Array, profiles: Array) -> tuple[Array, Array]:
+        actions = self._seated(player, trials, profiles)
+        moved = [nudge(self.spaces[seat], action, seat) for seat, action in enumerate(actions)]
+        return moved.pop(player), np.hstack([profiles[:, :0], *moved])
+
+    def _seated(self, player: int, own: Any, profiles: Any) -> list[Any]:
+        """Every player's action, in the order of the utility's arguments."""
+        actions, start = [], 0
+        for seat, space in enumerate(self.spaces):
+            actions.append(own if seat == player else profiles[..., start : start + space.dim])
+            start += 0 if seat == player else space.dim
+        return actions
+
+    def _raw_table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
+        table = np.empty((len(trials), len(profiles)))
+        for rows, columns, shape in self._blocks(len(trials), len(profiles), draws):
+            target = table[rows, columns]
+            if self.survey.game.black_box:
+                target[:] = self._black_box(player, trials[rows], profiles[columns], draws)
+            else:
+                padded = _pad(trials[rows], shape[0]), _pad(profiles[columns], shape[1])
+                block = self._kernel(player, False)(*padded, np.array(draws, np.int32))
+                target[:] = np.asarray(block)[: target.shape[0], : target.shape[1]]
+        return table
+
+    def _black_box(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Any:
+        actions = self._seated(player, trials[:, None], profiles[None])
+        seeds = [np.array([draws.key, draw]) for draw in range(draws.count)]
+        try:
+            return sum(self.survey.utility.arrays(actions, seed)[player] for seed in seeds) / draws.count
+        except Exception as error:
+            raise explain(error) from None
+
+    def _blocks(self, rows: int, columns: int, draws: Draws) -> Iterator[tuple[slice, slice, tuple[int, int]]]:
+        def cost(shape: tuple[int, int]) -> int:
+            calls = math.ceil(rows / shape[0]) * math.ceil(columns / shape[1])
+            return calls * (_CALL_COST + shape[0] * shape[1] * draws.count * self.spaces[0].dim)
+
+        shape = min(_STOCHASTIC_SHAPES if self.survey.game.stochastic else _SHAPES, key=cost)
+        if self.survey.game.black_box:
+            shape = (max(16, 2**16 // columns), min(columns, 4096))
+        for row in range(0, rows, shape[0]):
+            for column in range(0, columns, shape[1]):
+                yield slice(row, row + shape[0]), slice(column, column + shape[1]), shape
+
+    def _kernel(self, player: int, with_slopes: bool) -> Callable[..., Any]:
+        if (player, with_slopes) not in self._compiled:
+            one_draw = functools.partial(self._slope_block if with_slopes else self._table_block, player)
+
+            def kernel(trials: tf.Tensor, opposing: tf.Tensor, draws: tf.Tensor) -> tf.Tensor:
+                if not self.survey.game.stochastic:
+                    return one_draw(trials, opposing, draws)
+                width = 1 + trials.shape[1] if with_slopes else opposing.shape[0]
+                _, total = tf.while_loop(
+                    lambda draw, _: draw < draws[1],
+                    lambda draw, total: (draw + 1, total + one_draw(trials, opposing, tf.stack([draws[0], draw]))),
+                    (0, tf.zeros([trials.shape[0], width], tf.float64)),
+                )
+                return total / tf.cast(draws[1], tf.float64)
+
+            self._compiled[player, with_slopes] = self.survey.compile(kernel)
+        return self._compiled[player, with_slopes]
+
+    def _table_block(self, player: int, trials: tf.Tensor, profiles: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        payoffs = self.survey.utility.tensors(self._seated(player, trials[:, None], profiles[None]), seed)
+        return tf.broadcast_to(payoffs[player], [trials.shape[0], profiles.shape[0]])
+
+    def _slope_block(self, player: int, trials: tf.Tensor, opposing: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        with tf.GradientTape() as tape:
+            tape.watch(trials)
+            values = tf.reduce_sum(self._table_block(player, trials, opposing, seed) * opposing[:, -1], axis=1)
+        return tf.concat([values[:, None], tape.gradient(values, trials, unconnected_gradients="zero")], axis=1)
+
+
+def _pad(rows: Array, count: int) -> Array:
+    """Fills up with copies of a real row, where the utility is sure to be defined."""
+    return np.concatenate([rows, np.repeat(rows[:1], count - len(rows), axis=0)])

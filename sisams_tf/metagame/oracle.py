@@ -1,0 +1,175 @@
+"""Expected payoffs of any action against mixed strategies: exact where affordable, sampled where not."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from sisams_tf.core.spaces import Array, Space, sobol
+from sisams_tf.core.survey import Survey
+from sisams_tf.metagame.kernels import Draws, Kernels
+from sisams_tf.metagame.strategy import Profile, Strategy
+
+_CHUNK_CELLS = 2**21
+_DIFFERENCE = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Landscape:
+    """One player's expected payoff as a function of its own action."""
+
+    kernels: Kernels
+    player: int
+    profiles: Array
+    weights: Array
+    draws: Draws
+
+    def values(self, trials: Array) -> Array:
+        """Payoffs of `trials`; -inf where the utility overflows, far out in an unbounded space."""
+        chunks = np.array_split(trials, min(len(trials), math.ceil(len(trials) * len(self.weights) / _CHUNK_CELLS)))
+        with np.errstate(all="ignore"):
+            values = np.concatenate(
+                [self.kernels.table(self.player, chunk, self.profiles, self.draws) @ self.weights for chunk in chunks]
+            )
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def slopes(self, space: Space, trials: Array) -> tuple[Array, Array]:
+        """Payoffs of `trials` and their gradients."""
+        if not self.kernels.survey.differentiable:
+            return self._differences(space, trials)
+        result = self.kernels.slopes(self.player, trials, self.profiles, self.weights, self.draws)
+        broken = ~np.isfinite(result).all(axis=-1)
+        if broken.any():
+            beside = self.kernels.nudged(self.player, trials[broken], self.profiles)
+            result[broken] = _finite(self.kernels.slopes(self.player, *beside, self.weights, self.draws))
+            result[broken, 0] = self.values(trials[broken])
+        return result[:, 0], space.tangent(trials, result[:, 1:])
+
+    def _differences(self, space: Space, trials: Array) -> tuple[Array, Array]:
+        """Second-order differences on one side, so that the utility is never called outside its space."""
+        basis = space.directions(trials)
+        moved = space.project(trials[:, None] + _DIFFERENCE * np.stack([basis, 2 * basis]))
+        values = self.values(np.vstack([trials, moved.reshape(-1, space.dim)]))
+        here, (near, far) = values[: len(trials)], values[len(trials) :].reshape(moved.shape[:3])
+        with np.errstate(invalid="ignore"):
+            along = _finite((4 * (near - here[:, None]) - (far - here[:, None])) / (2 * _DIFFERENCE))
+        return here, np.einsum("kdf,kf->kd", np.linalg.pinv(basis), along)
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Oracle:
+    """Answers every question with the same random numbers, so that payoffs can be compared and differenced.
+
+    Attributes:
+        key: fixes the random numbers.
+        samples: how many opposing profiles are sampled when there are too many to list.
+        draws: how many seeds a stochastic utility is averaged over.
+    """
+
+    survey: Survey
+    key: int = 0
+    samples: int = 2048
+    draws: int = 1
+
+    @classmethod
+    def at_level(cls, survey: Survey, level: int, key: int = 0) -> "Oracle":
+        """Each level halves the sampling error, at four times the cost."""
+        draws = (16 if survey.game.black_box else 64) * 4**level
+        return cls(survey, key, 2048 * 4 ** min(level, 2), draws if survey.game.stochastic else 1)
+
+    @property
+    def kernels(self) -> Kernels:
+        return self.survey.cached(Kernels, lambda: Kernels(self.survey))
+
+    def windows(self, profile: Profile, zoom: float = 1.0) -> list[Space]:
+        """Each player's space, cut down to the region around its strategy if it is unbounded."""
+        return [
+            space.window(strategy.points, strategy.probabilities, zoom)
+            for space, strategy in zip(self.survey.game.spaces, itertools.cycle(profile))
+        ]
+
+    def opponents(self, profile: Profile, *excluded: int) -> Profile:
+        return [profile[seat % len(profile)] for seat in range(self.survey.game.players) if seat not in excluded]
+
+    def is_listed(self, profile: Profile) -> bool:
+        """Whether every opposing profile is listed, rather than sampled."""
+        return all(self._fits(self.opponents(profile, player), self.samples) for player in range(len(profile)))
+
+    def landscape(self, player: int, profile: Profile) -> Landscape:
+        actions, weights = self._joint(self.opponents(profile, player), self.samples)
+        profiles = np.hstack([np.empty((len(weights), 0)), *actions])
+        return Landscape(self.kernels, player, profiles, weights, Draws(self.key, self.draws))
+
+    def coupling(self, player: int, other: int, rows: Array, columns: Array, profile: Profile) -> Array:
+        """The derivative of `player`'s payoff at each row in the probability that strategy `other` gives each column.
+
+        With two players this is the payoff matrix.
+        """
+        players = self.survey.game.players
+        shared = len(profile) < players
+        if other == player and not shared:
+            return np.zeros((len(rows), len(columns)))
+        seat = 1 if shared else other
+        rest, weights = self._joint(self.opponents(profile, player, seat), self.samples // 4)
+        parts = []
+        chunks = min(len(columns), math.ceil(len(rows) * len(columns) * len(weights) / _CHUNK_CELLS))
+        for chunk in np.array_split(columns, chunks):
+            actions = [np.tile(action, (len(chunk), 1)) for action in rest]
+            actions.insert(seat - (seat > player), np.repeat(chunk, len(weights), axis=0))
+            table = self.kernels.table(player, rows, np.hstack(actions), Draws(self.key, self.draws))
+            parts.append(table.reshape(len(rows), len(chunk), -1) @ weights)
+        return np.hstack(parts) * (players - 1 if shared else 1)
+
+    def tensor(self, player: int, supports: Sequence[Array]) -> Array:
+        """The player's payoff at every profile of `supports`, with an axis for each player."""
+        others = [Strategy(points, np.ones(len(points))) for seat, points in enumerate(supports) if seat != player]
+        profiles = np.hstack([own.points[pick] for own, pick in zip(others, self._listing(others)[0], strict=True)])
+        table = self.kernels.table(player, supports[player], profiles, Draws(self.key, self.draws))
+        return np.moveaxis(table.reshape(-1, *map(len, others)), 0, player)
+
+    def _interchangeable(self, strategies: Sequence[Strategy]) -> bool:
+        shared = len(strategies) > 1 and all(strategy is strategies[0] for strategy in strategies)
+        return shared and self.survey.asymmetry is None
+
+    def _fits(self, strategies: Sequence[Strategy], samples: int) -> bool:
+        count = math.prod(map(len, strategies))
+        if self._interchangeable(strategies):
+            count = math.comb(len(strategies[0]) + len(strategies) - 1, len(strategies))
+        return len(strategies) <= 1 or count <= (2**18 // self.draws if len(strategies) == 2 else 2 * samples)
+
+    def _joint(self, strategies: Sequence[Strategy], samples: int) -> tuple[list[Array], Array]:
+        """Profiles of `strategies`, as one array of actions for each, with the profiles' probabilities."""
+        if not self._fits(strategies, samples):
+            count = max(32, samples // self.draws)
+            unit = sobol(np.random.default_rng(self.key), count, len(strategies))
+            picks = [
+                np.searchsorted(strategy.probabilities.cumsum()[:-1], column)
+                for strategy, column in zip(strategies, unit.T, strict=True)
+            ]
+            weights = np.full(count, 1 / count)
+        else:
+            picks, weights = self._listing(strategies)
+        return [strategy.points[pick] for strategy, pick in zip(strategies, picks, strict=True)], weights
+
+    def _listing(self, strategies: Sequence[Strategy]) -> tuple[list[Array], Array]:
+        if self._interchangeable(strategies):  # who plays what does not matter, so list each multiset once
+            choices = itertools.combinations_with_replacement(range(len(strategies[0])), len(strategies))
+            picks = np.fromiter(itertools.chain.from_iterable(choices), int).reshape(-1, len(strategies)).T
+            weights, run = np.full(picks.shape[1], special.factorial(len(strategies))), 1
+            for previous, pick in itertools.pairwise(picks):
+                run = (pick == previous) * run + 1
+                weights /= run
+        else:
+            picks, weights = np.empty((0, 1), int), np.ones(1)
+            for size in map(len, strategies):
+                picks = np.vstack([np.repeat(picks, size, axis=1), np.tile(np.arange(size), picks.shape[1])])
+        for strategy, pick in zip(strategies, picks, strict=True):
+            weights = weights * strategy.probabilities[pick]
+        return list(picks), weights
