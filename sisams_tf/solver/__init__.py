@@ -1,0 +1,1 @@
+"""Update rules, the Keras model and the finish. Nothing here names a game or touches a file."""

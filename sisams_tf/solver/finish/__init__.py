@@ -1,0 +1,1 @@
+"""The float64 stages that take a rough profile to a tolerance."""

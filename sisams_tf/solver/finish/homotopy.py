@@ -1,0 +1,91 @@
+"""An equilibrium of a small metagame by path following, for when descent is caught in a local minimum.
+
+With a logarithmic barrier of strength mu, an equilibrium has weight * (value - payoff) = mu at every atom. For a large
+mu there is one solution, near uniform. For almost every game a smooth path leads from it to a Nash equilibrium at
+mu = 0, though mu may rise along the way, so the path is followed by its arc length.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+
+_MAX_STEPS = 600
+_LAST_BARRIER = 1e-7
+
+
+def pool_size(players: int) -> int:
+    """The most atoms per player for which the payoff tensors stay small."""
+    return min(96, int(2 ** (17 / players)))
+
+
+def trace_equilibrium(tensors: Sequence[Array], out_of_time: Callable[[], bool]) -> list[Array]:
+    """Each player's weights, given each player's payoff tensor in units of about its range."""
+    sizes = tensors[0].shape
+    system = functools.partial(_system, [tensor - tensor.mean() for tensor in tensors])
+    # A point is every log weight, then every player's value divided by 1 + mu * atoms, then log mu.
+    point = np.concatenate([*(np.full(size, -np.log(size)) for size in sizes), [n / (1 + n) for n in sizes], [0.0]])
+    last = np.eye(len(point))[-1]
+    point, tangent = _correct(system, point, -last, 20) or (point, -last)
+    length = 1.0
+    for _ in range(_MAX_STEPS):
+        if point[-1] < np.log(_LAST_BARRIER) or length < 1e-7 or out_of_time():
+            break
+        corrected = _correct(system, point + length * tangent, tangent, 5)
+        if corrected is None or corrected[1] @ tangent < 0.9:  # a sharp turn may be a jump to another path
+            length /= 2
+        else:
+            (point, tangent), length = corrected, min(1.5 * length, 20)
+    return [own / own.sum() for own in np.split(np.exp(point[: sum(sizes)]), np.cumsum(sizes)[:-1])]
+
+
+def _correct(
+    system: Callable[[Array], tuple[Array, Array]], point: Array, heading: Array, iterations: int
+) -> tuple[Array, Array] | None:
+    """Newton's method at right angles to `heading`. Returns a point of the path and the tangent there, or None."""
+    for _ in range(iterations):
+        with np.errstate(all="ignore"):
+            residuals, jacobian = system(point)
+            right = np.column_stack([np.append(-residuals, 0), np.eye(1, len(point), len(point) - 1)[0]])
+            try:
+                move, tangent = np.linalg.solve(np.vstack([jacobian, heading]), right).T
+            except np.linalg.LinAlgError:
+                return None
+            if not np.abs(move).max() < 1:
+                return None
+        point = point + move
+        if np.abs(move).max() < 1e-4:
+            return point, tangent / np.linalg.norm(tangent)
+    return None
+
+
+def _system(tensors: Sequence[Array], point: Array) -> tuple[Array, Array]:
+    """The residuals of value - payoff - mu / weight and of the weights' sums, and their Jacobian."""
+    sizes, mu = tensors[0].shape, np.exp(point[-1])
+    ends = np.cumsum(sizes)
+    atoms = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+    weights = [np.exp(point[own]) for own in atoms]
+    residuals, jacobian = np.zeros(len(point) - 1), np.zeros((len(point) - 1, len(point)))
+    for i, (own, tensor) in enumerate(zip(atoms, tensors, strict=True)):
+        value_at, payoffs = ends[-1] + i, tensor
+        for j in range(len(sizes)):
+            if j != i:
+                matrix = _contract(tensor, weights, i, j)
+                jacobian[own, atoms[j]], payoffs = -matrix * weights[j], matrix @ weights[j]
+        residuals[own] = point[value_at] * (1 + mu * sizes[i]) - payoffs - mu / weights[i]
+        jacobian[own, own] = np.diag(mu / weights[i])
+        jacobian[own, value_at] = 1 + mu * sizes[i]
+        jacobian[own, -1] = point[value_at] * mu * sizes[i] - mu / weights[i]
+        residuals[value_at], jacobian[value_at, own] = weights[i].sum() - 1, weights[i]
+    return residuals, jacobian
+
+
+def _contract(tensor: Array, weights: Sequence[Array], rows: int, columns: int) -> Array:
+    """The payoff matrix of two players, with everyone else averaged out."""
+    tensor = np.moveaxis(tensor, (rows, columns), (0, 1))
+    for player in reversed(range(len(weights))):
+        if player not in (rows, columns):
+            tensor = tensor @ weights[player]
+    return tensor

@@ -1,0 +1,68 @@
+"""Ways to make a strategy smaller while moving its payoffs little."""
+
+import numpy as np
+from scipy.spatial import distance
+
+from sisams_tf.core.spaces import Space
+from sisams_tf.evaluation.search import Responses
+from sisams_tf.metagame.strategy import Strategy, mixture
+
+DEAD = 1e-12
+"""An atom with less weight than this is dropped."""
+
+
+def by_peak(space: Space, strategy: Strategy, responses: Responses, atoms: int) -> Strategy:
+    """Merges the atoms under each peak into their mean, and adds empty peaks that beat the value, with no weight."""
+    mass = np.bincount(responses.atom_peaks, strategy.probabilities, len(responses.peaks))
+    offsets = np.zeros_like(responses.peaks)
+    away = strategy.points - responses.peaks[responses.atom_peaks]
+    np.add.at(offsets, responses.atom_peaks, strategy.probabilities[:, None] * away)
+    basis = space.directions(responses.peaks)
+    along = np.einsum("kd,kdf->kf", offsets / np.maximum(mass, 1e-300)[:, None], np.linalg.pinv(basis))
+    along[space.walled(responses.peaks)] = 0  # the atom of a peak on the boundary belongs exactly there
+    points = space.project(responses.peaks + np.einsum("kf,kfd->kd", along, basis))
+    tempting = responses.peak_values > strategy.probabilities @ responses.atom_values
+    kept = (mass > 0) | (tempting & ((mass == 0).cumsum() <= min(2 + len(strategy) // 4, atoms - (mass > 0).sum())))
+    return Strategy(points[kept], mass[kept])
+
+
+def nearest(space: Space, strategy: Strategy, atoms: int, within: float = 0.0) -> Strategy:
+    """Merges pairs into their mean until at most `atoms` are left, and none are closer than `within` widths.
+
+    Ward's rule picks the pair whose merging moves the least probability the least far.
+    """
+    points, weights = strategy.points.copy(), strategy.probabilities.copy()
+    while len(weights) > 1:
+        gaps = distance.squareform(distance.pdist(points / space.widths, "sqeuclidean"))
+        np.fill_diagonal(gaps, np.inf)
+        costs = np.where(gaps <= within**2, 0, gaps / np.add.outer(1 / weights, 1 / weights))
+        partner = costs.argmin(axis=1)
+        first = np.flatnonzero((partner[partner] == np.arange(len(weights))) & (partner > np.arange(len(weights))))
+        first = first[np.argsort(costs[first, partner[first]], kind="stable")]
+        needed = min(len(weights) - atoms, 1 + len(first) // 3)
+        first = first[: max(needed, (costs[first, partner[first]] == 0).sum())]
+        if not len(first):
+            break
+        second = partner[first]
+        weights[first] += weights[second]
+        points[first] = space.project(
+            points[first] + (weights[second] / weights[first])[:, None] * (points[second] - points[first])
+        )
+        points, weights = np.delete(points, second, axis=0), np.delete(weights, second)
+    return Strategy(points, weights)
+
+
+def heaviest(space: Space, strategy: Strategy, atoms: int) -> Strategy:
+    """Keeps the most likely atoms."""
+    kept = np.argsort(-strategy.probabilities, kind="stable")[:atoms]
+    return mixture(strategy.points[kept], strategy.probabilities[kept])
+
+
+def tidy(space: Space, strategy: Strategy, smooth: bool) -> Strategy:
+    """Drops dead atoms, merges duplicates and sorts. Beside a jump, only exact duplicates are merged."""
+    live = mixture(strategy.points, strategy.probabilities, DEAD)
+    if smooth:
+        live = nearest(space, live, len(live), within=1e-7)
+        live = Strategy(np.where(np.abs(live.points) < 1e-15 * space.widths, 0, live.points), live.probabilities)
+    points, labels = np.unique(live.points, axis=0, return_inverse=True)
+    return mixture(points, np.bincount(labels.ravel(), live.probabilities))

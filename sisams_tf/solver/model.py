@@ -1,0 +1,219 @@
+"""SISAMS as a Keras model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from scipy import special
+
+from sisams_tf.core.errors import InputError, require_integer, require_number
+from sisams_tf.core.game import Game
+from sisams_tf.core.spaces import Array
+from sisams_tf.core.survey import Survey, survey_of, without_tf32
+from sisams_tf.metagame.strategy import Profile, Strategy, as_profile
+from sisams_tf.metagame.tables import SAMPLES, is_sampled
+from sisams_tf.solver.limits import require_memory, support_sizes
+from sisams_tf.solver.rules import RULES
+from sisams_tf.solver.settings import SupportSize
+from sisams_tf.solver.step import Replicas, Step
+
+Schedule = float | Callable[[tf.Tensor], tf.Tensor]
+_LOGIT_SPAN = 30.0
+
+
+def require_symmetry(survey: Survey, sizes: Sequence[int]) -> None:
+    if survey.asymmetry:
+        raise InputError(f"symmetric=True needs a symmetric game, but {survey.asymmetry}; leave symmetric unset.")
+    if len(set(sizes)) > 1:
+        raise InputError(f"symmetric=True needs one support size for all, not {list(sizes)}; give a single number.")
+
+
+class SISAMS(keras.Model):
+    """Simultaneous incremental support adjustment and metagame solving. `supports` and `logits` are its variables.
+
+    Args:
+        game: the game to solve.
+        support_size: atoms for each player, or one number for all.
+        method: the update rule. "paper" is Algorithm 2 as published; "auto" is the first stage of `solve`.
+        symmetric: whether all players share one strategy.
+        iterations_per_step: how many iterations one `train_step` runs inside XLA.
+        seed: fixes the starting atoms and all noise.
+        dtype: of the variables. "auto" keeps them in float64, and steps in float32 where that is accurate enough.
+    """
+
+    def __init__(
+        self,
+        game: Game,
+        support_size: SupportSize = None,
+        method: str = "auto",
+        *,
+        symmetric: bool = False,
+        iterations_per_step: int = 100,
+        seed: int = 0,
+        dtype: str | None = None,
+        name: str = "sisams",
+    ) -> None:
+        if keras.backend.backend() != "tensorflow":
+            raise InputError(
+                f"Keras is set to {keras.backend.backend()}; set KERAS_BACKEND=tensorflow before importing."
+            )
+        if method not in RULES:
+            raise InputError(f"method is {method!r}; choose from {', '.join(RULES)}.")
+        survey = survey_of(game)
+        sizes = support_sizes(survey, support_size)
+        require_memory(survey, sizes, finish=False)
+        if symmetric:
+            require_symmetry(survey, sizes)
+        step_dtype = dtype or ("float32" if survey.fits_float32 else "float64")
+        super().__init__(name=name, dtype=dtype or ("float64" if method == "auto" else step_dtype))
+        if is_sampled(sizes):
+            survey.notify(
+                f"The metagame of {len(sizes)} players is too large to tabulate, so each step samples {SAMPLES} "
+                "profiles; figures that rest on samples come with standard errors."
+            )
+        self.game, self.sizes = game, tuple(sizes[:1] if symmetric else sizes)
+        self.iterations_per_step = require_integer("iterations_per_step", iterations_per_step, 1)
+        self.rule, self.step_dtype = RULES[method](survey), step_dtype
+
+        def variable(label: str, shape: tuple[int, ...], **options: Any) -> keras.Variable:
+            return self.add_weight(name=label, shape=shape, initializer="zeros", **options)
+
+        widths = [self.rule.parameters(i, s.sample(np.random.default_rng(0), 1)).shape[1] for i, s in self._spaces()]
+        self.supports = [variable(f"support_{i}", (size, widths[i])) for i, size in enumerate(self.sizes)]
+        self.logits = [variable(f"logits_{i}", (size,)) for i, size in enumerate(self.sizes)]
+        # The random state: a key, and the iteration. Int64 because TensorFlow keeps int32 variables off GPUs.
+        self.counter = variable("counter", (2,), dtype="int64", trainable=False)
+        self.step_sizes = variable("step_sizes", (2,), trainable=False)
+        self.built = True
+        self._fresh_optimizer: tuple[Array, ...] = ()
+        self.reset(seed)
+
+    def compile(
+        self,
+        optimizer: str | keras.optimizers.Optimizer | None = None,
+        *,
+        weight_schedule: Schedule = 1.0,
+        support_schedule: Schedule = 1.0,
+        replicas: Replicas | None = None,
+        **options: Any,
+    ) -> None:
+        """Takes any Keras optimizer; by default, the method's own.
+
+        Each schedule is a number or a function of the iteration, and multiplies the optimizer's move. With
+        `SGD(1.0)` they are Algorithm 2's alpha and beta. `replicas` share the metagame between them.
+        """
+        options["jit_compile"] = False  # Keras's wrapper only; the loop inside it is compiled below
+        super().compile(optimizer or self.rule.default_optimizer(), auto_scale_loss=False, **options)
+        if not self.optimizer.built:
+            self.optimizer.build(self.trainable_variables)
+        self._fresh_optimizer = tuple(variable.numpy() for variable in self.optimizer.variables)
+        self._schedules = (weight_schedule, support_schedule)
+        self.step_sizes.assign(
+            [1.0 if callable(s) else require_number("A schedule", s, zero_allowed=True) for s in self._schedules]
+        )
+        self._step = Step(self.rule, replicas)
+        # XLA cannot compile a reduction across replicas, so they compile the parts between the reductions.
+        self._iterate = tf.function(self._loop, autograph=False) if replicas else self.rule.survey.compile(self._loop)
+
+    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
+        return {"metagame_exploitability": self._iterate(tf.constant(self.iterations_per_step))}
+
+    def fit(self, x: Any = None, *args: Any, steps_per_epoch: int | None = None, **options: Any) -> Any:
+        """As in Keras, but no data is needed: an epoch is `steps_per_epoch` calls of `train_step`, 10 by default."""
+        if x is None:
+            x, steps_per_epoch, options["shuffle"] = tf.data.Dataset.range(steps_per_epoch or 10), None, False
+        self.advance(0)  # finds out whether XLA takes the utility, which cannot be done from inside Keras's graph
+        with without_tf32():
+            return super().fit(x, *args, steps_per_epoch=steps_per_epoch, **options)
+
+    def advance(self, iterations: int) -> float:
+        """Runs `train_step`'s loop directly. Returns the metagame exploitability that the last iteration saw."""
+        if not self.compiled:
+            self.compile()
+        if self._step.replicas:
+            self._step.replicas.announce(self, iterations)
+        with without_tf32():
+            return float(self._iterate(tf.constant(iterations)))
+
+    def _loop(self, iterations: tf.Tensor) -> tf.Tensor:
+        _, exploitability = tf.while_loop(
+            lambda done, _: done < iterations,
+            lambda done, _: (done + 1, self._iteration()),
+            (0, tf.zeros([], self.step_dtype)),
+            parallel_iterations=1,
+        )
+        return exploitability
+
+    def _iteration(self) -> tf.Tensor:
+        variables, players, dtype = [*self.supports, *self.logits], len(self.sizes), self.variable_dtype
+        before = [tf.identity(variable.value) for variable in variables]
+        inputs = [tf.cast(value, self.step_dtype) for value in before]
+        seed = tf.cast(self.counter.value, tf.int32)
+        x_dot, logit_dot, exploitability = self._step(inputs[:players], inputs[players:], seed)
+
+        # One undefined payoff or slope costs that atom this step, and no more.
+        descent = [tf.cast(tf.where(tf.math.is_finite(d), -d, tf.zeros_like(d)), dtype) for d in (*x_dot, *logit_dot)]
+        self.optimizer.apply(descent, variables)
+        alpha, beta = (
+            self.step_sizes[index] * (tf.cast(schedule(seed[1]), dtype) if callable(schedule) else 1)
+            for index, schedule in enumerate(self._schedules)
+        )
+        for i, (support, logits) in enumerate(zip(self.supports, self.logits, strict=True)):
+            support.assign(self.rule.confine(i, before[i] + beta * (support.value - before[i])))
+            logits.assign(before[players + i] + alpha * (logits.value - before[players + i]))
+        self.counter.assign_add(tf.constant([0, 1], tf.int64))
+        return exploitability
+
+    def _spaces(self) -> list[tuple[int, Any]]:
+        return list(enumerate(self.game.spaces[: len(self.sizes)]))
+
+    def reset(self, seed: int, atoms: int | None = None) -> None:
+        """Starts again from quasi-random atoms of equal weight; from only `atoms` of them, if that is given."""
+        rng = np.random.default_rng(require_integer("seed", seed, 0))
+        self.counter.assign([rng.integers(2**31), 0])
+        counts = [min(size, atoms or size) for size in self.sizes]
+        self.load([Strategy(s.sample(rng, counts[i]), np.full(counts[i], 1 / counts[i])) for i, s in self._spaces()])
+        if self._fresh_optimizer:
+            self.optimizer.set_weights(self._fresh_optimizer)
+
+    def load(self, profile: Profile) -> None:
+        """Puts a profile in the variables. Spare atoms copy its own, with next to no weight."""
+        for i, (strategy, size) in enumerate(zip(profile, self.sizes, strict=True)):
+            if len(strategy) > size:
+                raise InputError(f"Player {i}'s start has {len(strategy)} atoms; raise support_size from {size}.")
+            logits = np.log(np.maximum(strategy.probabilities, np.exp(-_LOGIT_SPAN)))
+            self.logits[i].assign(np.pad(logits, (0, size - len(strategy)), constant_values=-_LOGIT_SPAN))
+            self.supports[i].assign(self.rule.parameters(i, strategy.points[np.arange(size) % len(strategy)]))
+
+    def profile(self) -> Profile:
+        """The variables as flat float64 strategies: one per player, or the one that they share."""
+        return [
+            Strategy(
+                space.project(self.rule.actions(i, tf.cast(self.supports[i].value, tf.float64)).numpy()),
+                special.softmax(self.logits[i].numpy().astype(float)),
+            )
+            for i, space in self._spaces()
+        ]
+
+    @property
+    def strategies(self) -> list[Strategy]:
+        """Each player's current strategy. It can be assigned to."""
+        profile = self.profile() * (self.game.players // len(self.sizes))
+        return [own.shaped(space) for own, space in zip(profile, self.game.spaces, strict=True)]
+
+    @strategies.setter
+    def strategies(self, given: Any) -> None:
+        self.load(as_profile(self.game.spaces, given)[: len(self.sizes)])
+
+    def snapshot(self) -> list[Array]:
+        """Everything that the next iteration depends on."""
+        return [variable.numpy() for variable in self._state()]
+
+    def restore(self, snapshot: Sequence[Array]) -> None:
+        for variable, value in zip(self._state(), snapshot, strict=True):
+            variable.assign(value)
+
+    def _state(self) -> list[keras.Variable]:
+        return [*self.supports, *self.logits, self.counter, self.step_sizes, *self.optimizer.variables]

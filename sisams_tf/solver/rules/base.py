@@ -1,0 +1,50 @@
+"""What an update rule decides. The defaults are Algorithm 2's."""
+
+import abc
+
+import keras
+import tensorflow as tf
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.core.survey import Survey
+
+
+class UpdateRule(abc.ABC):
+    """A support is stored as `parameters`, `[atoms, size]`, which the rule maps to actions, `[atoms, dim]`."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey = survey
+        self.spaces = survey.game.spaces
+
+    @abc.abstractmethod
+    def actions(self, player: int, parameters: tf.Tensor) -> tf.Tensor: ...
+
+    @abc.abstractmethod
+    def parameters(self, player: int, actions: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def default_optimizer(self) -> keras.optimizers.Optimizer: ...
+
+    @abc.abstractmethod
+    def perturbation(self, player: int, iteration: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+        """The standard deviation of a pseudogradient's Gaussian, in parameter units."""
+
+    def confine(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
+        """Brings parameters back to where they are valid."""
+        return parameters
+
+    def unit(self, player: int) -> float:
+        """The amount of this player's regret that counts as one unit of exploitability."""
+        return 1.0
+
+    def support_direction(self, player: int, slope: tf.Tensor, iteration: tf.Tensor) -> tf.Tensor:
+        return slope
+
+    def logit_direction(self, weights: tf.Tensor, slope: tf.Tensor) -> tf.Tensor:
+        """Takes a slope in the weights through the softmax."""
+        return weights * (slope - tf.reduce_sum(weights * slope))
+
+
+def decay(iteration: tf.Tensor, scale: float, dtype: tf.DType) -> tf.Tensor:
+    """Falls from 1 as 1 / sqrt(1 + iteration / scale). It needs no horizon, so a run can be extended."""
+    return tf.math.rsqrt(1 + tf.cast(iteration, dtype) / scale)

@@ -1,0 +1,79 @@
+"""The step as `auto` takes it: scaled to the game, projected rather than squeezed, and natural in the weights."""
+
+import keras
+import tensorflow as tf
+
+from sisams_tf.core.spaces import Array, Ball, Box, Product, Simplex, Space, Sphere
+from sisams_tf.solver.rules.base import UpdateRule, decay
+
+_LONGEST_MOVE = 0.05
+_MARGIN = 1e-6
+
+
+class ProjectedRule(UpdateRule):
+    """Projection reaches the boundaries, where many equilibria have atoms. A sigmoid or a softmax never does."""
+
+    def actions(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
+        space = self.spaces[player]
+        if not self.survey.singular:
+            return parameters
+        middle = space.from_cube(0.5 + 0 * space.widths[None])
+        return parameters + _MARGIN * (middle - parameters)
+
+    def parameters(self, player: int, actions: Array) -> Array:
+        return actions
+
+    def default_optimizer(self) -> keras.optimizers.Optimizer:
+        return keras.optimizers.SGD(_Decay())
+
+    def perturbation(self, player: int, iteration: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+        return 0.1 * decay(iteration, 20, dtype) * self.spaces[player].widths
+
+    def confine(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
+        return project(self.spaces[player], parameters)
+
+    def unit(self, player: int) -> float:
+        units = self.survey.zero_sum_units
+        return float((self.survey.ranges if units is None else units)[player])
+
+    def support_direction(self, player: int, slope: tf.Tensor, iteration: tf.Tensor) -> tf.Tensor:
+        """A step of one over the curvature, cut to a small part of the space."""
+        survey, space = self.survey, self.spaces[player]
+        move = slope * (space.widths / survey.ranges[player])
+        if isinstance(space, Simplex):
+            move -= tf.reduce_mean(move, axis=-1, keepdims=True)
+        # Smoothing a jump over a width leaves a slope of about one over that width.
+        move *= 0.5 / survey.curvatures[player] if survey.smooth else 0.01 * decay(iteration, 20, slope.dtype)
+        length = tf.norm(move, axis=-1, keepdims=True)
+        return move * (_LONGEST_MOVE / tf.maximum(length, _LONGEST_MOVE)) * space.widths
+
+    def logit_direction(self, weights: tf.Tensor, slope: tf.Tensor) -> tf.Tensor:
+        """The natural gradient, which does not vanish for light atoms."""
+        return tf.clip_by_value(slope - tf.reduce_sum(weights * slope), -1.0, 1.0)
+
+
+class _Decay(keras.optimizers.schedules.LearningRateSchedule):
+    def __call__(self, step: tf.Tensor) -> tf.Tensor:
+        return decay(step, 100, tf.float32)
+
+    def get_config(self) -> dict[str, object]:
+        return {}
+
+
+def project(space: Space, points: tf.Tensor) -> tf.Tensor:
+    """`Space.project` for tensors."""
+    match space:
+        case Product():
+            return tf.concat([project(factor, points[:, part]) for factor, part in space.parts], axis=-1)
+        case Box():
+            return tf.minimum(tf.maximum(points, space.low), space.high)
+        case Simplex():
+            # Each coordinate proposes the level at which it would be the smallest survivor; no sort is needed.
+            above = tf.cast(points[:, None, :] >= points[:, :, None], points.dtype)
+            levels = (tf.reduce_sum(above * points[:, None, :], -1) - space.total) / tf.reduce_sum(above, -1)
+            return tf.nn.relu(points - tf.reduce_max(levels, axis=-1, keepdims=True))
+        case Sphere():
+            return tf.math.l2_normalize(points, axis=-1)
+        case Ball():
+            return tf.math.l2_normalize(points, axis=-1, epsilon=1.0)
+    raise TypeError(f"No projection for {space!r}")

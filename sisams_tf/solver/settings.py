@@ -1,0 +1,69 @@
+"""Everything that can be set about a solve, with its default."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from sisams_tf.core.errors import InputError, require_integer, require_number
+
+SupportSize = int | Sequence[int] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The keyword arguments of `solve`, and the keys of a config.
+
+    Attributes:
+        method: "auto" solves to the tolerance; "paper" is Algorithm 2 as published.
+        support_size: the most atoms in a strategy, for all players or for each. None picks it from the game.
+        tolerance: the regret to reach, as a share of each player's payoff range. 0 runs all the steps.
+        time_limit: seconds. The final check comes on top.
+        steps: the most SISAMS iterations.
+        seed: fixes the result, unless the time limit cuts in.
+        trials: how many equilibria "auto" reaches from different starts. The distinct ones are listed.
+        symmetric: True learns one shared strategy, and False never does. None tries that first in a symmetric game.
+        optimizer: for "paper", the name of a Keras optimizer.
+        weight_learning_rate: for "paper", the first step size of the weights.
+        support_learning_rate: for "paper", the first step size of the supports.
+        decay_steps: for "paper", both step sizes are divided by 1 + iteration / decay_steps.
+    """
+
+    method: str = "auto"
+    support_size: SupportSize = None
+    tolerance: float = 1e-6
+    time_limit: float = 120.0
+    steps: int = 100_000
+    seed: int = 0
+    trials: int = 1
+    symmetric: bool | None = None
+    optimizer: str = "adam"
+    weight_learning_rate: float = 1e-2
+    support_learning_rate: float = 1e-2
+    decay_steps: float = 2000.0
+
+    def __post_init__(self) -> None:
+        if self.method not in ("auto", "paper"):
+            raise InputError(f"method is {self.method!r}; choose 'auto' or 'paper'.")
+        if self.symmetric not in (None, True, False):
+            raise InputError(f"symmetric is {self.symmetric!r}; give True, False or None.")
+        clean: dict[str, object] = {"support_size": clean_support_size(self.support_size)}
+        for name, least in (("steps", 0), ("seed", 0), ("trials", 1)):
+            clean[name] = require_integer(name, getattr(self, name), least)
+        for name in ("tolerance", "weight_learning_rate", "support_learning_rate"):
+            clean[name] = require_number(name, getattr(self, name), zero_allowed=True)
+        for name in ("time_limit", "decay_steps"):
+            clean[name] = require_number(name, math.inf if getattr(self, name) is None else getattr(self, name))
+        for name, value in clean.items():
+            object.__setattr__(self, name, value)
+        if self.tolerance >= 1:
+            raise InputError(
+                f"tolerance is {self.tolerance:g}; it is a share of the payoff range, so give less than 1."
+            )
+        if self.method == "paper" and self.trials > 1:
+            raise InputError("trials needs method 'auto'; for many trials of 'paper', use python -m sisams_tf.sweep.")
+
+
+def clean_support_size(size: object) -> int | tuple[int, ...] | None:
+    if isinstance(size, list | tuple) or getattr(size, "ndim", 0) == 1:
+        return tuple(require_integer("support_size", each, 1) for each in size)  # type: ignore[attr-defined]
+    return None if size is None else require_integer("support_size", size, 1)

@@ -1,0 +1,225 @@
+"""Runs attempts, round by round, until the tolerance, the time limit, the last step or a stall."""
+
+import dataclasses
+import time
+from collections.abc import Iterator
+
+import keras
+import numpy as np
+import tensorflow as tf
+from threadpoolctl import ThreadpoolController
+
+from sisams_tf.core.errors import InputError
+from sisams_tf.core.survey import Survey
+from sisams_tf.evaluation.regret import new_key
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.solver.limits import require_memory, support_sizes
+from sisams_tf.solver.model import SISAMS, require_symmetry
+from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.stages import Round, verified
+from sisams_tf.solver.state import Attempt, Candidate, State
+from sisams_tf.solver.step import Replicas
+
+_BLAS = ThreadpoolController()
+_STARTING_ATOMS = (None, 1, 3, 1)
+"""Restarts take turns: small supports lead to equilibria that a spread-out start averages away."""
+_MOST_FRUITLESS, _MOST_FRUITLESS_WHEN_LIMITED = 24, 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """The verified best profile, why the run stopped, and the likely remedy if it is not converged."""
+
+    best: Candidate
+    stop_reason: str
+    advice: str
+    equilibria: list[Candidate]
+
+
+class Solver:
+    """All randomness comes from the seed and the round's number, so `state` alone decides what happens next."""
+
+    def __init__(
+        self, survey: Survey, settings: Settings, start: Profile | None = None, replicas: Replicas | None = None
+    ) -> None:
+        self.survey, self.settings, self.start, self.replicas = survey, settings, start, replicas
+        self.sizes = support_sizes(survey, settings.support_size)
+        for player, strategy in enumerate(start or ()):
+            if settings.support_size is None:
+                self.sizes[player] = max(self.sizes[player], *map(len, start or ()))
+            elif len(strategy) > self.sizes[player]:
+                raise InputError(f"Player {player}'s start has {len(strategy)} atoms; raise support_size to that.")
+        require_memory(survey, self.sizes, finish=settings.method == "auto")
+        if settings.symmetric:
+            require_symmetry(survey, self.sizes)
+        if settings.method == "paper":
+            _optimizer(settings.optimizer)
+        self.state = State(Attempt(self._shares(0)))
+
+    def _shares(self, attempt: int) -> bool:
+        """A symmetric game has a symmetric equilibrium, which is cheaper to find. Later attempts look for others."""
+        if self.settings.symmetric is not None or self.settings.method == "paper":
+            return bool(self.settings.symmetric)
+        possible = self.survey.asymmetry is None and len(set(self.sizes)) == 1 and self.start is None
+        return possible and attempt % 3 == 0
+
+    def model(self, shared: bool) -> SISAMS:
+        """The Keras model, compiled once for each game and shape. Learning rates are variables, so they can vary."""
+        settings = self.settings
+
+        def build() -> SISAMS:
+            model = SISAMS(self.survey.game, self.sizes, settings.method, symmetric=shared)
+            if settings.method == "auto":
+                model.compile(replicas=self.replicas)
+            else:
+
+                def decay(iteration: tf.Tensor) -> tf.Tensor:
+                    return 1 / (1 + tf.cast(iteration, model.variable_dtype) / settings.decay_steps)
+
+                optimizer = _optimizer(settings.optimizer)
+                model.compile(optimizer, weight_schedule=decay, support_schedule=decay, replicas=self.replicas)
+            return model
+
+        key = (settings.method, tuple(self.sizes), shared, settings.optimizer, settings.decay_steps, self.replicas)
+        return self.survey.cached(key, build)
+
+    def rounds(self) -> Iterator[str]:
+        """Advances `state` one round at a time, and yields the name of the stage that ran."""
+        started = time.monotonic() - self.state.seconds
+        self._drop_unmet()
+        while not self.stop_reason():
+            # BLAS threads spin while they wait, which starves XLA's; one thread also makes sums repeatable.
+            with _BLAS.limit(limits=1, user_api="blas"):
+                # A copy, so that an interrupt in the middle of a round leaves the state as it was.
+                state = dataclasses.replace(self.state, attempt=dataclasses.replace(self.state.attempt))
+                stage = self._round(state, started + self.settings.time_limit)
+            state.rounds, state.seconds = state.rounds + 1, time.monotonic() - started
+            self.state = state
+            yield stage
+
+    def _drop_unmet(self) -> None:
+        """A resumed run may have been given a tighter tolerance than the one it met."""
+        state, tolerance = self.state, self.settings.tolerance
+        if any(candidate.score > tolerance for candidate in state.equilibria):
+            state.equilibria = [candidate for candidate in state.equilibria if candidate.score <= tolerance]
+            state.successes = len(state.equilibria)
+
+    def stop_reason(self) -> str | None:
+        state, attempt, settings = self.state, self.state.attempt, self.settings
+        if state.successes >= settings.trials:
+            return "tolerance"
+        if attempt.stage == "stalled" and not self._restart_may_help():
+            return "stall"
+        if state.rounds and state.steps >= settings.steps and settings.method == "paper" and attempt.stage == "sisams":
+            return "steps"
+        if state.rounds and state.seconds >= settings.time_limit and attempt.stage != "verify":
+            return "time_limit"
+        return None
+
+    def _restart_may_help(self) -> bool:
+        attempt = self.state.attempt
+        assert attempt.leader is not None
+        # Exploitability is convex in a game that is zero-sum up to own costs, so it has no local minimum.
+        if self.survey.zero_sum_units is not None or self.settings.method == "paper" or attempt.leader.score < 1e-12:
+            return False
+        hopeless = (
+            attempt.crowded or not self.survey.smooth or self.survey.game.stochastic or self.settings.tolerance == 0
+        )
+        return self.state.fruitless < (_MOST_FRUITLESS_WHEN_LIMITED if hopeless else _MOST_FRUITLESS)
+
+    def _round(self, state: State, deadline: float) -> str:
+        settings = self.settings
+        unmet = state.attempt.stage == "solved" and self.leader.score > settings.tolerance
+        if state.attempt.stage in ("solved", "stalled") and not unmet:
+            self._restart(state)
+        attempt, stage = state.attempt, state.attempt.stage
+        key = new_key(np.random.default_rng([settings.seed, 1, state.attempts, attempt.level]))
+        rng = np.random.default_rng([settings.seed, 2, state.rounds])
+        this = Round(self.survey, settings, self.sizes, attempt, key, rng, lambda: time.monotonic() > deadline)
+        if stage == "sisams":
+            model = self._restored_model(state, rng)
+            # A start that is already good would be spoilt by first-order steps.
+            skip = self.start is not None and state.attempts == 1 and settings.method == "auto"
+            state.steps += this.sisams(model, 0 if skip else max(0, settings.steps - state.steps))
+            attempt.variables = model.snapshot()
+        elif stage == "solved":
+            this.resume_after(this.current, attempt.level)
+            return "verify"
+        else:
+            getattr(this, stage)()
+            state.finishing_rounds += settings.method == "auto"
+        if attempt.stage == "solved":
+            state.successes += 1
+            spaces = this.oracle.windows(this.current.profile)
+            if not any(this.current.resembles(known, spaces) for known in state.equilibria):
+                state.equilibria = [*state.equilibria, this.current]
+        return stage
+
+    def _restored_model(self, state: State, rng: np.random.Generator) -> SISAMS:
+        settings, model = self.settings, self.model(state.attempt.shared)
+        if state.attempt.variables:
+            model.restore(state.attempt.variables)
+            return model
+        model.reset(new_key(rng), _STARTING_ATOMS[(state.attempts - 1) % len(_STARTING_ATOMS)])
+        if self.start is not None and state.attempts == 1:
+            model.load(self.start[: len(model.sizes)])
+        if settings.method == "paper":
+            model.step_sizes.assign([settings.weight_learning_rate, settings.support_learning_rate])
+        return model
+
+    def _restart(self, state: State) -> None:
+        leader = self.leader
+        improved = state.best is None or leader.score < 0.7 * state.best.score or state.attempt.stage == "solved"
+        state.best, state.fruitless = leader, 0 if improved else state.fruitless + 1
+        state.attempt = Attempt(self._shares(state.attempts))
+        state.attempts += 1
+
+    @property
+    def leader(self) -> Candidate:
+        """The best profile so far; one that has passed its verdict comes before any that has not."""
+        known = self.state.equilibria or [own for own in (self.state.best, self.state.attempt.leader) if own]
+        return min(known, key=lambda candidate: candidate.score)
+
+    def conclude(self) -> Outcome:
+        """Gives the verdict on the best profile so far. It leaves `state` as it is, so the run can go on."""
+        settings, best = self.settings, self.leader
+        if not best.verified:
+            with _BLAS.limit(limits=1, user_api="blas"):
+                rng = np.random.default_rng([settings.seed, 3, self.state.rounds])
+                best = verified(self.survey, best, self.state.attempt.level, rng)
+        if settings.method == "auto":
+            self.model(len(best.profile) < len(self.sizes)).load(best.profile)
+        reason, converged = self.stop_reason() or "interrupted", best.score <= settings.tolerance
+        advice = "" if converged else self._advice(best, reason)
+        return Outcome(best, reason, advice, self.state.equilibria or [best] * converged)
+
+    def _advice(self, best: Candidate, reason: str) -> str:
+        evaluation, looser = best.evaluation, f"accept a tolerance of {1.05 * best.score:.2g}"
+        if reason == "interrupted":
+            return "Run the same command with the same workdir to go on."
+        if self.settings.tolerance == 0 and reason != "time_limit":
+            return "A tolerance of 0 runs all the steps; give one above 0 for a verdict that can be met."
+        if self.settings.method == "paper":
+            budget = "time_limit" if reason == "time_limit" else "steps"
+            return f"The paper's rule levels off early: use method auto, or raise {budget} or support_size."
+        if not all(space.bounded for space in self.survey.game.spaces) and best.score > 1e3:
+            return "A payoff seems to grow without limit, so there may be no equilibrium: bound the action spaces."
+        if 6 * evaluation.regret_errors.max() > evaluation.regrets.max() and reason == "stall":
+            return f"Sampling noise hides any further gain: {looser}, or make the utility less noisy."
+        missing = "" if self.survey.smooth else " A game with jumps may have no equilibrium at all."
+        if self.state.attempt.crowded or (not self.survey.smooth and reason == "stall"):
+            time_too = " and time_limit" if reason == "time_limit" else ""
+            return f"The support looks too small: raise support_size{time_too}, or {looser}.{missing}"
+        if reason == "time_limit":
+            return f"Raise time_limit, or {looser}.{missing}"
+        if best.score < 1e-8:
+            return f"This is near the limit of float64: {looser}."
+        return f"Try another seed or a larger support_size, or {looser}."
+
+
+def _optimizer(name: str) -> keras.optimizers.Optimizer:
+    """The named optimizer with a learning rate of 1; the model's step sizes scale its moves."""
+    try:
+        return type(keras.optimizers.get(name))(learning_rate=1.0)
+    except (ValueError, TypeError):
+        raise InputError(f"optimizer is {name!r}; name a Keras optimizer, such as 'adam' or 'sgd'.") from None

@@ -1,0 +1,100 @@
+"""One iteration's directions: the body of Algorithm 2 in Martin and Sandholm's paper."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import tensorflow as tf
+
+from sisams_tf.metagame.tables import Shard, Tensors, is_sampled, sampled_payoffs, tensor_payoffs
+from sisams_tf.solver.rules.base import UpdateRule
+
+
+class Replicas(Protocol):
+    """Devices or machines that share the work of a step."""
+
+    def split(self, function: Callable[..., Any], use_xla: bool) -> Callable[..., Any]:
+        """Takes a function whose first argument is a shard, and returns its sum over all shards."""
+
+    def announce(self, model: Any, iterations: int) -> None:
+        """Called before the model runs these iterations."""
+
+
+def ranks(values: tf.Tensor) -> tf.Tensor:
+    """Ordinal ranks from 1 (lowest) to n; ties go by position. Comparing all pairs beats sorting under XLA."""
+    index = tf.range(values.shape[0])
+    below = (values < values[:, None]) | ((values == values[:, None]) & (index <= index[:, None]))
+    return tf.reduce_sum(tf.cast(below, values.dtype), axis=1)
+
+
+def mix_weights(values: tf.Tensor) -> tf.Tensor:
+    """The coefficients of mix(values) = sum(rank * values) / n."""
+    return ranks(values) / values.shape[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """Lists hold one entry per player, or a single entry when all players share a strategy."""
+
+    rule: UpdateRule
+    replicas: Replicas | None = None
+
+    def __call__(self, x: Tensors, logits: Tensors, seed: tf.Tensor) -> tuple[Tensors, Tensors, tf.Tensor]:
+        """Returns the ascent directions of the supports and of the logits, and the metagame exploitability."""
+        rule, w = self.rule, [tf.nn.softmax(own) for own in logits]
+
+        # u[i][k] is what player i's atom k earns against the others' weights.
+        u = self.summed(self.payoffs)(x, w, seed)
+
+        # Exploitability is the sum over i of (best[i] - w[i]) . u[i], and the supports climb mixes[i] . u[i].
+        mixes = [mix_weights(own) for own in u]
+        best = [tf.one_hot(tf.argmax(mix), mix.shape[0], dtype=mix.dtype) for mix in mixes]
+        gains = [best[i] - w[i] for i in range(len(u))]
+        weighed = [gains[i] / rule.unit(i) for i in range(len(u))]
+        x_slopes, w_slopes = self.summed(self.slopes)(x, w, seed, mixes, weighed)
+
+        x_dot = [rule.support_direction(i, x_slopes[i], seed[1]) for i in range(len(u))]
+        logit_dot = [rule.logit_direction(w[i], u[i] / rule.unit(i) - w_slopes[i]) for i in range(len(u))]
+        regrets = [tf.reduce_sum(gain * own) for gain, own in zip(gains, u, strict=True)]
+        return x_dot, logit_dot, tf.add_n(regrets) * (rule.survey.game.players // len(u))
+
+    def summed(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        if self.replicas is None:
+            return functools.partial(function, Shard())
+        return self.replicas.split(function, self.rule.survey.use_xla)
+
+    def payoffs(self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, rivals: Tensors = ()) -> Tensors:
+        """`rivals` stand in for `x` as the opponents of a shared strategy."""
+        survey, players = self.rule.survey, self.rule.survey.game.players
+        supports = [self.rule.actions(i, own) for i, own in enumerate(x)]
+        if len(x) < players:
+            supports += [tf.stop_gradient(self.rule.actions(0, rivals[0]) if rivals else supports[0])] * (players - 1)
+        form = sampled_payoffs if is_sampled([support.shape[0] for support in supports]) else tensor_payoffs
+        return form(survey.utility, supports, list(w) * (players // len(w)), seed, shard)[: len(x)]
+
+    def slopes(
+        self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, mixes: Tensors, gains: Tensors
+    ) -> tuple[Tensors, Tensors]:
+        """The gradient of mixes[i] . u[i] in x[i], and of the sum of gains[i] . u[i] in the weights."""
+        differentiable = self.rule.survey.differentiable
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch([w, x] if differentiable else w)
+            u = self.payoffs(shard, x, w, seed)
+        x_slopes = [
+            tape.gradient(u[i], x[i], mixes[i], unconnected_gradients="zero")
+            if differentiable
+            else mixes[i][:, None] * self.pseudogradient(shard, x, w, seed, i)
+            for i in range(len(x))
+        ]
+        return x_slopes, tape.gradient(u, w, gains, unconnected_gradients="zero")
+
+    def pseudogradient(self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, i: int) -> tf.Tensor:
+        """The slope of each atom's payoff convolved with a Gaussian, from one antithetic pair of perturbations."""
+        width = self.rule.perturbation(i, seed[1], x[i].dtype)
+        noise = tf.random.stateless_normal(x[i].shape, seed + [0, (i + 1) * 2**23], dtype=x[i].dtype)
+        ahead, behind = (
+            self.payoffs(shard, [*x[:i], self.rule.confine(i, x[i] + offset), *x[i + 1 :]], w, seed, rivals=x)[i]
+            for offset in (width * noise, -width * noise)
+        )
+        return (ahead - behind)[:, None] * noise / (2 * width)
