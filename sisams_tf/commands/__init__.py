@@ -1,0 +1,1 @@
+"""The command line. Arguments are parsed before TensorFlow is imported."""

@@ -1,0 +1,44 @@
+"""Grades any profile in the full game: each player's value, regret and best deviation."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from sisams_tf.commands.shell import NOT_CONVERGED, Parser, command
+from sisams_tf.outputs.files import require_writable
+
+_EXAMPLE = """a strategy file:
+  {"players": [{"actions": [-1, 1], "probabilities": [0.5, 0.5]},
+               {"actions": [0], "probabilities": [1]}]}"""
+
+
+@command
+def main(argv: Sequence[str] | None) -> int:
+    parser = Parser("evaluate", __doc__, _EXAMPLE)
+    parser.add_argument("run", help="a strategy file, a solution file, or a run's folder")
+    parser.add_config(required=False)
+    parser.add_argument("--output", type=Path, help="also write the graded profile to this solution file")
+    parser.add_argument("--require_convergence", action="store_true", help="exit 3 if a regret is above the tolerance")
+    args = parser.parse(argv)
+
+    from sisams_tf.outputs.solution import read_strategies
+    from sisams_tf.runs.config import source_of_run
+
+    strategies, source = read_strategies(args.run), source_of_run(Path(args.run), args.config, args.overrides)
+    source.check()
+    if args.output:
+        require_writable(args.output.parent, "folder")
+
+    from sisams_tf.core.checks import describe
+    from sisams_tf.runs.api import evaluate, read_profile
+    from sisams_tf.runs.run import as_solution
+    from sisams_tf.solver.state import Candidate
+
+    game, settings, _ = source.load()
+    graded = Candidate(read_profile(game, strategies), evaluate(game, strategies, seed=settings.seed))
+    solution = as_solution(game, graded, settings.tolerance)
+    print(solution)
+    for player, (space, deviation) in enumerate(zip(game.spaces, solution.deviations, strict=True)):
+        print(f"Best deviation of player {player}: {describe([space], [deviation])}")
+    if args.output:
+        solution.save(args.output)
+    return NOT_CONVERGED if args.require_convergence and not solution.converged else 0

@@ -1,0 +1,49 @@
+"""Draws a finished run's strategies, and the payoff of every deviation from them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from sisams_tf.commands.shell import Parser, command
+from sisams_tf.core.errors import InputError
+from sisams_tf.outputs.files import require_writable, write_atomically
+
+
+@command
+def main(argv: Sequence[str] | None) -> int:
+    parser = Parser("plot", __doc__)
+    parser.add_run()
+    parser.add_config(required=False)
+    parser.add_argument("--output_dir", type=Path, help="where the pictures go (default: beside the solution)")
+    args = parser.parse(argv)
+
+    from sisams_tf.outputs.solution import read_strategies
+    from sisams_tf.runs.config import source_of_run
+
+    run = Path(args.run)
+    strategies, source = read_strategies(run), source_of_run(run, args.config, args.overrides)
+    source.check()
+    folder = run if run.is_dir() else run.parent
+    require_writable(args.output_dir or folder, "output_dir")
+
+    from sisams_tf.core.survey import survey_of
+    from sisams_tf.metagame.oracle import Oracle
+    from sisams_tf.outputs.plots import deviations_png, strategies_png
+    from sisams_tf.runs.api import evaluate, read_profile
+    from sisams_tf.runs.checkpoints import load_checkpoint
+    from sisams_tf.runs.identity import game_difference
+    from sisams_tf.runs.workdir import CHECKPOINTS
+
+    game, _, _ = source.load()
+    survey = survey_of(game)
+    stored = None if args.config or args.overrides else load_checkpoint(folder / CHECKPOINTS)
+    if stored and game_difference(survey, stored.game):
+        raise InputError(f"{source.path} has changed since this run; name the game to draw it against with --config.")
+    profile = read_profile(game, strategies)
+    pictures = {
+        "strategies.png": strategies_png(game, profile),
+        "deviations.png": deviations_png(Oracle.at_level(survey, 1), profile, evaluate(game, profile).deviations),
+    }
+    for name, picture in pictures.items():
+        write_atomically(path := (args.output_dir or folder) / name, picture)
+        print(path)
+    return 0

@@ -1,0 +1,39 @@
+"""Draws actions from a finished run's strategies, and prints them as CSV with one play of the game on each row."""
+
+from collections.abc import Sequence
+
+from sisams_tf.commands.shell import Parser, command
+from sisams_tf.core.errors import InputError, require_integer
+
+_BATCH = 10_000
+
+
+@command
+def main(argv: Sequence[str] | None) -> int:
+    parser = Parser("sample", __doc__)
+    parser.add_run()
+    parser.add_argument("--count", type=int, default=10, help="how many plays (default: 10)")
+    parser.add_argument("--player", type=int, help="only this player, counted from 0")
+    parser.add_argument("--seed", type=int, help="repeat the same draws (default: unpredictable)")
+    args = parser.parse(argv)
+    count = require_integer("count", args.count, 1)
+
+    import numpy as np
+
+    from sisams_tf.outputs.solution import csv_text, read_strategies
+
+    strategies = read_strategies(args.run)
+    if args.player not in (None, *range(len(strategies))):
+        raise InputError(f"There is no player {args.player}; choose from 0 to {len(strategies) - 1}.")
+    players = range(len(strategies)) if args.player is None else [args.player]
+    streams = np.random.default_rng(args.seed and require_integer("seed", args.seed, 0)).spawn(len(strategies))
+    header = [
+        f"player_{player}" + f"_{index}" * (strategies[player].actions.ndim > 1)
+        for player in players
+        for index in range(strategies[player].points.shape[1])
+    ]
+    print(csv_text([header]), end="")
+    for start in range(0, count, _BATCH):
+        draws = [strategies[player].sample(min(_BATCH, count - start), streams[player]) for player in players]
+        print(csv_text(np.column_stack(draws).tolist()), end="")
+    return 0

@@ -1,0 +1,98 @@
+"""Writing files whole or not at all, and reading text however it was saved."""
+
+import codecs
+import contextlib
+import json
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from sisams_tf.core.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+class WriteError(OSError):
+    """A file could not be written. What was there before is unchanged."""
+
+
+@contextlib.contextmanager
+def writing(path: PathLike, *also: type[Exception]) -> Iterator[None]:
+    """Reports a failure to write `path` in one line. `also` names a library's own exceptions for that."""
+    try:
+        yield
+    except WriteError:
+        raise
+    except (OSError, *also) as error:
+        cause = getattr(error, "strerror", None) or str(error).strip().splitlines()[0].rpartition("; ")[2]
+        fix = "free some space" if "space" in cause or "quota" in cause else "choose a folder that you can write to"
+        raise WriteError(f"Cannot write {path}: {cause}. Earlier results are whole; {fix} and run again.") from None
+
+
+def write_atomically(path: PathLike, content: bytes | str) -> None:
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def write_json(path: PathLike, document: Any) -> None:
+    write_atomically(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+
+def require_writable(folder: PathLike, name: str) -> None:
+    """Checks, without creating it, that files can be made in `folder`."""
+    existing = Path(folder).absolute()
+    try:
+        while not existing.exists():
+            existing = existing.parent
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise InputError(f"Cannot write to the {name} {folder}: {error.strerror}; choose another folder.") from None
+
+
+def read_text(path: PathLike, legacy: str | None = None) -> str:
+    """Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; anything else as `legacy`, if given."""
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}; check the path.") from None
+    encoding = json.detect_encoding(data)  # it knows every byte-order mark, and UTF-16 without one
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if legacy is None:
+            line = data[: error.start].count(b"\n") + 1
+            raise InputError(f"{path}, line {line}: this is not {encoding} text; save the file as UTF-8.") from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode(legacy, errors="replace")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_json(path: PathLike) -> Any:
+    # Only numbers and ASCII keys are read from these files, so the code page cannot matter.
+    try:
+        return json.loads(read_text(path, legacy="cp1252"))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, line {error.lineno}, column {error.colno}: {error.msg}; the file must be valid JSON."
+        ) from None
+
+
+def require_known_format(path: PathLike, found: object, newest: int) -> None:
+    if not isinstance(found, int | float) or found % 1 or found < 1:
+        raise InputError(f"{path}: format_version is {found!r}; it must be a whole number, such as {newest}.")
+    if found > newest:
+        raise InputError(
+            f"{path} has format_version {found}, and this sisams_tf reads up to {newest}; upgrade sisams_tf to open it."
+        )

@@ -1,0 +1,140 @@
+"""Pictures of strategies, and of what every deviation from them would earn."""
+
+import io
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sisams_tf.core.game import Game
+from sisams_tf.core.spaces import Array, Ball, Simplex, Space, Sphere
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Profile, Strategy
+
+_MOST_PANELS, _MOST_MARGINALS = 12, 10
+_TRIANGLE = np.array([[0, 0], [1, 0], [0.5, math.sqrt(3) / 2]])
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def strategies_png(game: Game, profile: Profile) -> bytes:
+    """A panel for each strategy. Where atoms are dots, area shows probability."""
+
+    def draw(axes: Any, player: int) -> None:
+        strategy = profile[player]
+        space = game.spaces[player].window(strategy.points, strategy.probabilities)
+        if space.dim == 1:
+            _cdf(axes, strategy, 0, label="solution")
+            grid = _line(space, 400)[:, 0]
+            if game.exact_cdf:
+                axes.plot(grid, game.exact_cdf(player, grid), "k--", linewidth=1, label="exact")
+                axes.legend(loc="upper left")
+            axes.set(
+                xlim=grid[[0, -1]] + space.widths * [-0.03, 0.03], xlabel="action", ylabel="cumulative probability"
+            )
+        elif _is_flat(space):
+            _outline(axes, space)
+            _dots(axes, space, strategy, "tab:blue")
+        else:
+            for coordinate in range(min(space.dim, _MOST_MARGINALS)):
+                _cdf(axes, strategy, coordinate, label=f"action[{coordinate}]", linewidth=1)
+            axes.legend(fontsize="x-small", ncols=2)
+            axes.set(xlabel="coordinate's value", ylabel="cumulative probability")
+
+    return _panels(game, profile, draw)
+
+
+def deviations_png(oracle: Oracle, profile: Profile, best_deviations: list[Array]) -> bytes:
+    """What each action gains over the player's value. At an equilibrium the gain is 0 at the atoms, and less elsewhere."""
+
+    def draw(axes: Any, player: int) -> None:
+        strategy, space = profile[player], oracle.windows(profile)[player]
+        landscape, rng = oracle.landscape(player, profile), np.random.default_rng(0)
+        at_atoms = landscape.values(strategy.points)
+        value, best = at_atoms @ strategy.probabilities, best_deviations[player].reshape(1, -1)
+        trials = np.vstack([best, _line(space, 1000) if space.dim == 1 else space.cover(rng, 6000)])
+        gains = landscape.values(trials) - value
+        if _is_flat(space) and not isinstance(space, Sphere):
+            lowest = min(np.quantile(gains, 0.3), -1e-12)
+            levels = np.linspace(lowest, max(gains.max(), 0) - 1e-3 * lowest, 25)
+            filled = axes.tricontourf(*_flatten(space, trials).T, gains, levels, cmap="viridis", extend="min")
+            axes.figure.colorbar(filled, ax=axes, label="gain from deviating", shrink=0.8, format="%.2g")
+            _outline(axes, space)
+            _dots(axes, space, strategy, "tab:red")
+            return
+        circle = isinstance(space, Sphere) and space.dim == 2
+
+        def position(points: Array) -> Array:
+            return np.arctan2(points[:, 1], points[:, 0]) if circle else points[:, 0]
+
+        order = np.argsort(position(trials))
+        axes.plot(position(trials)[order], gains[order], "-" if space.dim == 1 or circle else ",", label="deviations")
+        axes.scatter(position(strategy.points), at_atoms - value, _areas(strategy), "tab:red", zorder=3, label="atoms")
+        axes.plot(position(best), gains[:1], "kx", zorder=4, label=f"best: {gains[0]:+.1e}")
+        axes.axhline(0, color="grey", linewidth=0.5)
+        axes.set(xlabel="angle" if circle else "action" + "[0]" * (space.dim > 1), ylabel="gain from deviating")
+        axes.legend(fontsize="small")
+
+    return _panels(oracle.survey.game, profile, draw)
+
+
+def _panels(game: Game, profile: Profile, draw: Callable[[Any, int], None]) -> bytes:
+    count = min(len(profile), _MOST_PANELS)
+    columns = min(count, 4)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(4.4 * columns, 3.7 * rows), layout="constrained")
+    for player in range(count):
+        axes, atoms = figure.add_subplot(rows, columns, player + 1), len(profile[player])
+        who = f"player {player}" if len(profile) == game.players else "every player"
+        axes.set_title(f"{who}: {atoms} atom{'s' * (atoms > 1)}", pad=14)
+        draw(axes, player)
+    return png(figure)
+
+
+def _line(space: Space, count: int) -> Array:
+    middle = space.from_cube(np.array([[0.5]])) * (not isinstance(space, Ball))
+    return space.project(middle + space.widths * np.linspace(-0.5, 0.5, count)[:, None])
+
+
+def _cdf(axes: Any, strategy: Strategy, coordinate: int, **style: Any) -> None:
+    order = np.argsort(strategy.points[:, coordinate])
+    values, cumulative = strategy.points[order, coordinate], strategy.probabilities[order].cumsum()
+    axes.step([values[0], *values], [0, *cumulative], where="post", **style)
+
+
+def _is_flat(space: Space) -> bool:
+    return space.dim == (3 if isinstance(space, Simplex) else 2)
+
+
+def _flatten(space: Space, points: Array) -> Array:
+    return points / space.total @ _TRIANGLE if isinstance(space, Simplex) else points
+
+
+def _outline(axes: Any, space: Space) -> None:
+    if isinstance(space, Simplex):
+        axes.fill(*_TRIANGLE.T, fill=False, linewidth=1)
+        for field, corner in enumerate(_TRIANGLE):
+            axes.text(*corner + [0, 0.03 if field == 2 else -0.04], f"all on {field}", ha="center", va="center", size=8)
+        axes.set_aspect("equal")
+        axes.set_axis_off()
+    elif isinstance(space, Sphere | Ball):
+        angles = np.linspace(0, 2 * np.pi, 200)
+        axes.plot(np.cos(angles), np.sin(angles), "k", linewidth=1)
+        axes.set_aspect("equal")
+    else:
+        low, high = space.from_cube(np.array([[-0.03] * 2, [1.03] * 2]))
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="action[0]", ylabel="action[1]")
+
+
+def _areas(strategy: Strategy) -> Array:
+    return 1 + min(120, 3000 / len(strategy)) * strategy.probabilities / strategy.probabilities.max()
+
+
+def _dots(axes: Any, space: Space, strategy: Strategy, colour: str) -> None:
+    axes.scatter(*_flatten(space, strategy.points).T, _areas(strategy), colour, alpha=0.75, linewidths=0, zorder=3)

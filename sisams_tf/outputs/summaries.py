@@ -1,0 +1,66 @@
+"""TensorBoard summaries of a run, on an axis of iterations."""
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+
+import tensorflow as tf
+
+from sisams_tf.core.game import Game
+from sisams_tf.metagame.strategy import effective_size
+from sisams_tf.outputs.files import writing
+from sisams_tf.outputs.plots import strategies_png
+from sisams_tf.solver.state import Candidate, State
+
+_PICTURE_SECONDS = 10.0
+_STAGES = ("sisams", "exchange", "newton", "homotopy", "tidy", "verify")
+_FLOOR = 1e-17
+"""Keeps an exact 0 visible on a logarithmic axis."""
+
+
+class Summaries:
+    def __init__(self, folder: Path, game: Game, config: Mapping[str, object], state: State) -> None:
+        self.folder, self.game = folder, game
+        self._pictured = -_PICTURE_SECONDS
+        self._before = (state.steps, state.seconds)
+        table = "\n".join(["key | value", "--- | ---", *(f"`{key}` | `{value}`" for key, value in config.items())])
+        with writing(folder, tf.errors.OpError):
+            self._writer = tf.summary.create_file_writer(str(folder))
+            with self._writer.as_default(step=state.iterations):
+                tf.summary.text("config", table)
+
+    def record_round(self, stage: str, state: State, best: Candidate) -> None:
+        current = state.attempt.current or best
+        evaluation = current.evaluation
+        scalars = {
+            "exploitability/full_game": max(evaluation.exploitability, _FLOOR),
+            "exploitability/best": max(best.evaluation.exploitability, _FLOOR),
+            "exploitability/metagame": max(evaluation.metagame_exploitability, _FLOOR),
+            f"stage/{1 + _STAGES.index(stage)}_{stage}": max(evaluation.exploitability, _FLOOR),
+            "progress/attempt": state.attempts,
+        }
+        if stage == "sisams" and state.steps > self._before[0]:
+            scalars["progress/steps_per_second"] = (state.steps - self._before[0]) / (state.seconds - self._before[1])
+        self._before = (state.steps, state.seconds)
+        for player in range(self.game.players):
+            scalars[f"regret/player_{player}"] = evaluation.regrets[player]
+            scalars[f"value/player_{player}"] = evaluation.values[player]
+            scalars[f"effective_support/player_{player}"] = effective_size(
+                current.profile[player % len(current.profile)]
+            )
+        with writing(self.folder, tf.errors.OpError), self._writer.as_default(step=state.iterations):
+            for name, value in scalars.items():
+                tf.summary.scalar(name, value)
+            if time.monotonic() - self._pictured >= _PICTURE_SECONDS:
+                self._picture(strategies_png(self.game, current.profile))
+            self._writer.flush()
+
+    def record_result(self, iteration: int, picture: bytes, report: str) -> None:
+        with writing(self.folder, tf.errors.OpError), self._writer.as_default(step=iteration):
+            self._picture(picture)
+            tf.summary.text("result", "\n".join(f"    {line}" for line in report.splitlines()))
+            self._writer.close()
+
+    def _picture(self, picture: bytes) -> None:
+        tf.summary.image("strategies", tf.io.decode_png(picture)[None])
+        self._pictured = time.monotonic()

@@ -1,0 +1,119 @@
+"""A sweep's results as CSV files, TensorBoard HParams and plots."""
+
+import dataclasses
+import math
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from matplotlib.figure import Figure
+from tensorboard.plugins.hparams import api as hparams
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.outputs.files import write_atomically, writing
+from sisams_tf.outputs.plots import png
+from sisams_tf.outputs.solution import csv_text
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """`exploitability` is the verdict on the best profile. `curve` is (iteration, the current one's) by a quick search."""
+
+    point: dict[str, Any]
+    seed: int
+    exploitability: float
+    converged: bool
+    seconds: float
+    values: list[float]
+    curve: list[list[float]]
+
+
+def by_point(trials: Sequence[Trial]) -> list[list[Trial]]:
+    groups: dict[str, list[Trial]] = {}
+    for trial in trials:
+        groups.setdefault(repr(trial.point), []).append(trial)
+    return list(groups.values())
+
+
+def mean_and_error(samples: Any) -> tuple[Array, Array]:
+    """Along the first axis. One sample has no standard error, and gets 0."""
+    samples = np.asarray(samples)
+    return samples.mean(axis=0), samples.std(axis=0, ddof=int(len(samples) > 1)) / math.sqrt(len(samples))
+
+
+def mean_curve(trials: Sequence[Trial]) -> tuple[Array, Array, Array]:
+    """Iterations, mean and standard error. A trial that has stopped keeps its last figure."""
+    curves = [np.array(trial.curve) for trial in trials]
+    iterations = np.unique(np.concatenate([curve[:, 0] for curve in curves]))
+    latest = [curve[(np.searchsorted(curve[:, 0], iterations, side="right") - 1).clip(0), 1] for curve in curves]
+    return iterations, *mean_and_error(latest)
+
+
+def summary_rows(trials: Sequence[Trial]) -> list[list[Any]]:
+    rows: list[list[Any]] = [[*trials[0].point, "trials", "converged", "mean_exploitability", "standard_error"]]
+    for group in by_point(trials):
+        mean, error = mean_and_error([trial.exploitability for trial in group])
+        rows.append([*group[0].point.values(), len(group), sum(t.converged for t in group), float(mean), float(error)])
+    return rows
+
+
+def write_report(folder: Path, trials: Sequence[Trial]) -> None:
+    players = max(len(trial.values) for trial in trials)
+    header = [*trials[0].point, "seed", "exploitability", "converged", "iterations", "seconds"]
+    rows: list[list[Any]] = [[*header, *(f"value_{player}" for player in range(players))]]
+    for t in trials:
+        figures = [t.seed, t.exploitability, t.converged, t.curve[-1][0], round(t.seconds, 3)]
+        rows.append([*t.point.values(), *figures, *t.values, *[""] * (players - len(t.values))])
+    write_atomically(folder / "results.csv", csv_text(rows))
+    write_atomically(folder / "summary.csv", csv_text(summary_rows(trials)))
+    write_atomically(folder / "exploitability.png", png(_figure(by_point(trials))))
+    _write_hparams(folder / "hparams", by_point(trials))
+
+
+def _label(point: dict[str, Any]) -> str:
+    return ", ".join(f"{key.removeprefix('parameters.')}={value}" for key, value in point.items())
+
+
+def draw_curves(axes: Any, groups: Sequence[Sequence[Trial]], key: str) -> None:
+    """A line for each group, labelled by its value of `key`, in a band of one standard error."""
+    for group in groups:
+        iterations, mean, error = mean_curve(group)
+        mean = np.maximum(mean, 1e-17)
+        (line,) = axes.plot(iterations, mean, label=_label({key: group[0].point[key]}))
+        axes.fill_between(
+            iterations, np.maximum(mean - error, mean / 10), mean + error, color=line.get_color(), alpha=0.2
+        )
+    axes.set(yscale="log", xlabel="iteration", ylabel="exploitability")
+
+
+def _figure(groups: Sequence[Sequence[Trial]]) -> Figure:
+    """Lines differ in the last key of the grid, and panels in the others."""
+    *others, last = groups[0][0].point
+    panels: dict[str, list[Sequence[Trial]]] = {}
+    for group in groups:
+        panels.setdefault(_label({key: group[0].point[key] for key in others}), []).append(group)
+    columns = min(3, len(panels))
+    rows = math.ceil(len(panels) / columns)
+    figure = Figure(figsize=(5 * columns, 3.8 * rows), layout="constrained")
+    for index, (title, members) in enumerate(panels.items()):
+        axes = figure.add_subplot(rows, columns, index + 1, title=title)
+        draw_curves(axes, members, last)
+        axes.legend(fontsize="small")
+    return figure
+
+
+def _write_hparams(folder: Path, groups: Sequence[Sequence[Trial]]) -> None:
+    shutil.rmtree(folder, ignore_errors=True)  # derived from the trial files, so it is simply made again
+    for group in groups:
+        point = {key: value if isinstance(value, int | float) else str(value) for key, value in group[0].point.items()}
+        with writing(folder, tf.errors.OpError):
+            writer = tf.summary.create_file_writer(str(folder / _label(point).replace("/", "_").replace(" ", "")))
+            with writer.as_default():
+                hparams.hparams(point)
+                for iteration, mean, error in zip(*mean_curve(group), strict=True):
+                    tf.summary.scalar("mean_exploitability", mean, int(iteration))
+                    tf.summary.scalar("standard_error", error, int(iteration))
+            writer.close()

@@ -1,0 +1,79 @@
+"""`solve` and `evaluate`."""
+
+import contextlib
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.errors import InputError, require_integer
+from sisams_tf.core.game import Game
+from sisams_tf.core.survey import survey_of
+from sisams_tf.evaluation.regret import Evaluation, verify
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Profile, as_profile
+from sisams_tf.outputs.files import PathLike
+from sisams_tf.outputs.solution import Solution, read_strategies
+from sisams_tf.runs.config import require_known_keys
+from sisams_tf.runs.progress import Progress
+from sisams_tf.runs.replicas import Replicas
+from sisams_tf.runs.run import run
+from sisams_tf.runs.workdir import Workdir, held
+from sisams_tf.solver.settings import Settings, SupportSize
+from sisams_tf.solver.solver import Solver
+
+
+def solve(
+    game: Game,
+    support_size: SupportSize = None,
+    *,
+    start: Any = None,
+    workdir: PathLike | None = None,
+    progress: bool = False,
+    distribute: tf.distribute.Strategy | None = None,
+    **settings: Any,
+) -> Solution:
+    """Finds a mixed-strategy Nash equilibrium. Check `converged` on the result.
+
+    Args:
+        game: the game to solve.
+        support_size: the most atoms in a strategy, for all players or for each. By default it suits the game.
+        start: a profile to start from, in any form that `evaluate` takes.
+        workdir: a folder for checkpoints, TensorBoard logs and the solution. Using it again resumes the run.
+        progress: whether to show progress on standard error.
+        distribute: a `MirroredStrategy` over whose devices to split the metagame.
+        settings: `tolerance` (1e-6, relative to each player's payoff range), `time_limit` (120 seconds), `seed`,
+            `method`, `steps`, `trials`, `symmetric`, and the rest of a config's keys.
+    """
+    require_known_keys(settings, [field.name for field in dataclasses.fields(Settings)], "setting")
+    checked, survey = Settings(support_size=support_size, **settings), survey_of(game)
+    replicas = None if distribute is None else Replicas(distribute)
+    if replicas and replicas.has_workers:
+        raise InputError("solve works on one machine; for several, run python -m sisams_tf.train with TF_CONFIG set.")
+    solver = Solver(survey, checked, None if start is None else read_profile(game, start), replicas)
+    with contextlib.nullcontext() if workdir is None else held(Path(workdir)):
+        folder = None if workdir is None else Workdir(Path(workdir), solver, {})
+        with Progress(solver, progress) as show:
+            return run(solver, folder, show)
+
+
+def evaluate(game: Game, strategies: Any, *, seed: int = 0) -> Evaluation:
+    """Grades any profile in the full game, with the same search that gives `solve` its verdict.
+
+    `strategies` is a Solution, the path of a strategy file, or a list that has for each player a Strategy, an
+    (actions, probabilities) pair, or a dict with those two keys.
+    """
+    survey, rng = survey_of(game), np.random.default_rng(require_integer("seed", seed, 0))
+    profile = read_profile(game, strategies)
+    alike = all(
+        np.array_equal(own.actions, profile[0].actions) and np.array_equal(own.probabilities, profile[0].probabilities)
+        for own in profile
+    )
+    return verify(Oracle.at_level(survey, 2), profile[:1] if alike and survey.asymmetry is None else profile, rng)
+
+
+def read_profile(game: Game, given: Any) -> Profile:
+    return as_profile(game.spaces, read_strategies(given) if isinstance(given, str | os.PathLike) else given)

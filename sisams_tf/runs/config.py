@@ -1,0 +1,149 @@
+"""Configs: a game and its settings in a Python file, with overrides from the command line."""
+
+import dataclasses
+import difflib
+import inspect
+import sys
+import types
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+from ml_collections import config_dict, config_flags
+
+from sisams_tf.core.errors import InputError, summarise, user_location
+from sisams_tf.core.game import Game
+from sisams_tf.outputs.files import read_json, read_text
+from sisams_tf.solver.settings import Settings
+
+SOURCE_FILE = "config_source.json"
+_SETTINGS = dataclasses.asdict(Settings())
+
+
+def make_config(
+    game: Game | Callable[..., Game], parameters: Mapping[str, Any] | None = None, **settings: Any
+) -> config_dict.ConfigDict:
+    """What a config file's `get_config()` returns.
+
+    Args:
+        game: a Game, or a function that builds one.
+        parameters: that function's arguments. Each can be overridden as `--config.parameters.NAME=VALUE`.
+        settings: any keyword arguments of `Settings`.
+    """
+    if not (isinstance(game, Game) or callable(game)):
+        raise InputError(f"The config's game is {game!r}; set it to a Game, or to a function that returns one.")
+    require_known_keys(settings, _SETTINGS)
+    signature = {} if isinstance(game, Game) else inspect.signature(game).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.values()):
+        require_known_keys(parameters or {}, signature, "parameter")
+    defaults = {name: own.default for name, own in signature.items() if own.default is not own.empty}
+
+    def untyped(values: Mapping[str, Any]) -> dict[str, Any]:
+        """A support size may become a list, and a time limit a fraction; `Settings` checks the types."""
+        return {key: config_dict.FieldReference(value, field_type=object) for key, value in values.items()}
+
+    arguments = config_dict.ConfigDict(untyped({**defaults, **(parameters or {})}))
+    return config_dict.ConfigDict({"game": game, "parameters": arguments, **untyped({**_SETTINGS, **settings})})
+
+
+def require_known_keys(given: Iterable[str], known: Iterable[str], noun: str = "key") -> None:
+    for key in given:
+        if key not in known:
+            close = difflib.get_close_matches(key, list(known), 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"the {noun}s are: {', '.join(known) or 'none'}."
+            raise InputError(f"Unknown {noun} {key!r}; {hint}")
+
+
+def built_in_configs() -> dict[str, Path]:
+    """`configs/` is at the top of a checkout, and inside the package once that is installed."""
+    package = Path(__file__).parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.py"))}
+
+
+@dataclasses.dataclass(frozen=True)
+class ConfigSource:
+    """A built-in config's name or a file's path, and flags of the form `--config.KEY=VALUE`."""
+
+    name_or_path: str
+    overrides: Sequence[str] = ()
+
+    @property
+    def path(self) -> Path:
+        built_in = built_in_configs()
+        if Path(self.name_or_path).is_file():
+            return Path(self.name_or_path).absolute()
+        if self.name_or_path not in built_in:
+            raise InputError(
+                f"There is no config {self.name_or_path!r}; give a Python file's path, or one of: {', '.join(built_in)}."
+            )
+        return built_in[self.name_or_path]
+
+    def portable(self) -> "ConfigSource":
+        """The same source, valid from any working folder."""
+        built_in = built_in_configs().get(self.path.stem) == self.path
+        return ConfigSource(self.path.stem if built_in else str(self.path), self.overrides)
+
+    def check(self) -> None:
+        """Finds the mistakes that can be found without running the file, which would import TensorFlow."""
+        _ = self.path
+        require_known_keys([key for key in self._keys() if not key.startswith("parameters.")], _SETTINGS)
+
+    def load(self) -> tuple[Game, Settings, dict[str, Any]]:
+        """The game, its settings, and the parameters that it was built from."""
+        self.check()
+        given = dict(self._guarded(self._run_file).items())
+        parameters = dict(given.pop("parameters", {}).items())
+        config = self._guarded(lambda: make_config(given.pop("game", None), parameters, **given))
+        names = [key.removeprefix("parameters.") for key in self._keys() if key not in _SETTINGS]
+        require_known_keys(names, list(config.parameters), "parameter")
+        own_flags, arguments = flags.FlagValues(), ["train", *self.overrides]
+        config_flags.DEFINE_config_dict("config", config, flag_values=own_flags, sys_argv=arguments)
+        try:
+            own_flags(arguments)
+        except flags.Error as error:
+            raise InputError(f"Cannot apply an override: {summarise(error)}. Write it as --config.KEY=VALUE.") from None
+        settings, parameters = Settings(**{key: config[key] for key in _SETTINGS}), dict(config.parameters.items())
+        game = config.game if isinstance(config.game, Game) else self._guarded(lambda: config.game(**parameters))
+        if not isinstance(game, Game):
+            raise InputError(f"{self.path}: the config's game function returned {game!r}; make it return a Game.")
+        return game, settings, parameters
+
+    def _keys(self) -> list[str]:
+        return [flag.removeprefix("--config.").partition("=")[0] for flag in self.overrides]
+
+    def _run_file(self) -> Any:
+        module = types.ModuleType("sisams_tf_config")
+        module.__file__ = str(self.path)
+        sys.modules[module.__name__] = module  # dataclasses look their module up by name
+        if str(self.path.parent) not in sys.path:
+            sys.path.append(str(self.path.parent))  # for a simulator kept beside the config
+        exec(compile(read_text(self.path), module.__file__, "exec"), module.__dict__)
+        if not callable(getattr(module, "get_config", None)):
+            raise InputError("There is no get_config(); define one that returns sisams_tf.make_config(game).")
+        config = module.get_config()
+        if not hasattr(config, "items"):
+            raise InputError(f"get_config() returned {config!r}; make it return sisams_tf.make_config(game).")
+        return config
+
+    def _guarded(self, function: Callable[[], Any]) -> Any:
+        """Runs the user's code, and reports a failure by file and line."""
+        try:
+            return function()
+        except SyntaxError as error:
+            raise InputError(f"Error in the config ({error.filename}, line {error.lineno}): {error.msg}.") from None
+        except Exception as error:
+            cause = str(error) if isinstance(error, InputError) else f"{summarise(error)}."
+            raise InputError(f"Error in the config{user_location(error) or f' ({self.path})'}: {cause}") from None
+
+
+def source_of_run(run: Path, config: str | None, overrides: Sequence[str]) -> ConfigSource:
+    """The config named on the command line, or else the one that the train command recorded in the run's folder."""
+    if config is not None:
+        return ConfigSource(config, overrides)
+    record = (run if run.is_dir() else run.parent) / SOURCE_FILE
+    if not record.exists():
+        raise InputError(f"{run} does not say which game it belongs to; name it with --config.")
+    stored = ConfigSource(**read_json(record))
+    return ConfigSource(stored.name_or_path, [*stored.overrides, *overrides])

@@ -1,0 +1,40 @@
+"""What must be the same for stored work to be continued."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sisams_tf.core.checks import finite_payoffs
+from sisams_tf.core.structure import probe_points
+from sisams_tf.core.survey import Survey
+
+
+def game_identity(survey: Survey) -> dict[str, Any]:
+    """The spaces and a sample of payoffs. The sample's actions are stored too, so no generator has to repeat them."""
+    points = probe_points(survey.game.spaces, 128)
+    return {
+        "spaces": [repr(space) for space in survey.game.spaces],
+        "smooth": bool(survey.game.smooth),
+        "actions": [rows.tolist() for rows in points],
+        "payoffs": finite_payoffs(survey.utility, points)[0].tolist(),
+    }
+
+
+def game_difference(survey: Survey, identity: Mapping[str, Any]) -> str | None:
+    """How the stored game differs from this one, if it does."""
+    if identity["spaces"] != [repr(space) for space in survey.game.spaces]:
+        return f"a different game, on the spaces {', '.join(identity['spaces'])}"
+    if identity["smooth"] != bool(survey.game.smooth):
+        return f"a different game, with smooth={identity['smooth']}"
+    payoffs, _ = finite_payoffs(survey.utility, [np.array(rows) for rows in identity["actions"]])
+    if not np.allclose(payoffs, identity["payoffs"], rtol=1e-13, atol=1e-10 * survey.ranges[:, None]):
+        return "a different game: the spaces are the same, but the payoffs are not"
+    return None
+
+
+def settings_difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str | None:
+    for key, value in stored.items():
+        if wanted[key] != value:
+            return f"a run with {key}={value!r}, not {wanted[key]!r}"
+    return None

@@ -1,0 +1,134 @@
+"""Many trials over a grid of settings and game parameters. Each finished trial is one file, so a sweep resumes."""
+
+import dataclasses
+import hashlib
+import itertools
+import json
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from sisams_tf.core.errors import InputError, logger
+from sisams_tf.core.survey import Survey, survey_of
+from sisams_tf.outputs.files import read_json, require_known_format, write_json
+from sisams_tf.outputs.sweep_report import Trial, write_report
+from sisams_tf.runs.config import ConfigSource
+from sisams_tf.runs.identity import game_difference, game_identity, settings_difference
+from sisams_tf.runs.run import concluded
+from sisams_tf.runs.workdir import held
+from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.solver import Solver
+
+FORMAT_VERSION = 1
+_RATES = ("weight_learning_rate", "support_learning_rate")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Point:
+    """One combination of the grid's values."""
+
+    values: dict[str, Any]
+    survey: Survey
+    settings: Settings
+
+    @property
+    def name(self) -> str:
+        return hashlib.sha256(json.dumps(self.values, sort_keys=True).encode()).hexdigest()[:12]
+
+    def solver(self, trial: int) -> Solver:
+        return Solver(self.survey, dataclasses.replace(self.settings, seed=self.settings.seed + trial))
+
+
+def sweep(
+    source: ConfigSource,
+    grid: Mapping[str, Sequence[Any]],
+    trials: int,
+    folder: Path,
+    on_trial: Callable[[int, int], None],
+) -> list[Trial]:
+    """`grid` maps config keys to values. "learning_rate" stands for both of the paper's step sizes."""
+    points = _points(source, grid)
+    with held(folder):
+        for point in points:  # every refusal comes before any training
+            point.solver(0)
+            _check_stored(folder, point)
+        paths = {
+            (index, trial): folder / "trials" / point.name / f"{trial}.json"
+            for trial in range(trials)
+            for index, point in enumerate(points)
+        }
+        done = sum(path.exists() for path in paths.values())
+        if done:
+            logger.warning(f"Resuming {folder}: {done} of {len(paths)} trials are done.")
+        results = []
+        for (index, trial), path in sorted(paths.items()):
+            if not path.exists():
+                _store_point(folder, points[index])
+                write_json(path, dataclasses.asdict(_run_trial(points[index], trial)))
+            results.append(Trial(**read_json(path)))
+            on_trial(len(results), len(paths))
+        write_report(folder, results)
+    return results
+
+
+def _points(source: ConfigSource, grid: Mapping[str, Sequence[Any]]) -> list[_Point]:
+    surveys: dict[str, Survey] = {}  # one for each game, so that its trials share compiled code
+    points = []
+    for combination in itertools.product(*grid.values()):
+        values = dict(zip(grid, combination, strict=True))
+        overrides = [
+            f"--config.{key}={value!r}"
+            for name, value in values.items()
+            for key in (_RATES if name == "learning_rate" else [name])
+        ]
+        game, settings, parameters = ConfigSource(source.name_or_path, [*source.overrides, *overrides]).load()
+        if "learning_rate" in values and settings.method != "paper":
+            raise InputError("Method auto has no learning rate; leave out --learning_rates, or use method paper.")
+        if repr(parameters) not in surveys:
+            surveys[repr(parameters)] = survey_of(game)
+        points.append(_Point(values, surveys[repr(parameters)], settings))
+    return points
+
+
+def _settings_document(point: _Point) -> dict[str, str]:
+    return {key: str(value) for key, value in dataclasses.asdict(point.settings).items()}
+
+
+def _check_stored(folder: Path, point: _Point) -> None:
+    paths = sorted(folder.glob("trials/*/point.json"))
+    own = folder / "trials" / point.name / "point.json"
+    if not paths:
+        return
+    # A new point cannot be compared with itself, so it is compared with a stored one in all that is not swept.
+    stored = read_json(path := own if own in paths else paths[0])
+    require_known_format(path, stored["format_version"], FORMAT_VERSION)
+    swept = set() if path == own else {*point.values, *(_RATES if "learning_rate" in point.values else ())}
+    difference = f"a sweep over {', '.join(stored['keys'])}" if stored["keys"] != list(point.values) else None
+    if not any(key.startswith("parameters.") for key in swept):
+        difference = difference or game_difference(point.survey, stored["game"])
+    fixed = {key: value for key, value in stored["settings"].items() if key not in swept}
+    if difference := difference or settings_difference(fixed, _settings_document(point)):
+        raise InputError(f"{folder} holds {difference}; choose another workdir. Nothing was changed.")
+
+
+def _store_point(folder: Path, point: _Point) -> None:
+    if not (path := folder / "trials" / point.name / "point.json").exists():
+        document = {"keys": list(point.values), "settings": _settings_document(point)}
+        write_json(path, {"format_version": FORMAT_VERSION, **document, "game": game_identity(point.survey)})
+
+
+def _run_trial(point: _Point, trial: int) -> Trial:
+    solver, curve = point.solver(trial), []
+    for _ in solver.rounds():
+        current = solver.state.attempt.current or solver.leader
+        curve.append([solver.state.iterations, current.evaluation.exploitability])
+    solution = concluded(solver)
+    return Trial(
+        point=point.values,
+        seed=solver.settings.seed,
+        exploitability=solution.exploitability,
+        converged=solution.converged,
+        seconds=solution.seconds,
+        values=solution.values.tolist(),
+        curve=curve,
+    )
