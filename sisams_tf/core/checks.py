@@ -14,7 +14,7 @@ from sisams_tf.core.utility import NO_SEED, Utility
 _ROWS, _COLUMNS = 5, 7
 _NUDGE = 1e-9
 _REMEDIES = {
-    r"to a numpy array|attribute 'numpy'|must be real number|float\(\) argument": (
+    r"to a numpy array|attribute 'numpy'|must be real number|Tensor' object cannot be interpreted|float\(\) argument": (
         "passes an action to NumPy or math, which TensorFlow cannot follow",
         "use tf functions (tf.exp for np.exp), or declare Game(..., black_box=True)",
     ),

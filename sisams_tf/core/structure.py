@@ -31,11 +31,14 @@ def _draws(utility: Utility, points: Sequence[Array]) -> Array:
 
 def measure_ranges(utility: Utility, spaces: Sequence[Space]) -> Array:
     """Each player's payoff range over bounded `spaces`. It errs on the small side, which makes verdicts stricter."""
-    draws = _draws(utility, probe_points(spaces, 256 if utility.singly and utility.game.black_box else 2048))
+    count, rng = 128 if utility.singly and utility.game.black_box else 1024, np.random.default_rng(0)
+    inner = [rng.permutation(space.sample(rng, count)) for space in spaces]
+    draws = _draws(utility, [np.vstack(both) for both in zip(inner, probe_points(spaces, count), strict=True)])
     payoffs = draws.mean(axis=0)
-    ranges = np.ptp(payoffs, axis=-1)
-    bulk = np.diff(np.quantile(payoffs, [0.01, 0.99], axis=-1), axis=0)[0]
-    ranges = np.where(bulk > 0, np.minimum(ranges, 4 * bulk), ranges)  # a pole must not loosen the tolerance
+    ranges, inside = np.ptp(payoffs, axis=-1), payoffs[:, :count]
+    bulk = np.diff(np.quantile(inside, [0.01, 0.99], axis=-1), axis=0)[0]
+    pole = (ranges > 30 * np.ptp(inside, axis=-1)) & (bulk > 0)
+    ranges = np.where(pole, bulk, ranges)  # a pole on a boundary or a tie must not loosen the tolerance
     if len(draws) > 1:  # nor must noise
         noise = (draws - draws.mean(axis=-1, keepdims=True)).var(axis=0, ddof=1).mean(axis=-1) / len(draws)
         ranges *= np.sqrt(np.clip(1 - noise / np.maximum(payoffs.var(axis=-1), 1e-300), 1e-4, 1))
@@ -72,6 +75,8 @@ def zero_sum_units(utility: Utility, ranges: Array) -> Array | None:
         return None
     rng = np.random.default_rng(0)
     x, y = (space.sample(rng, 32) for space in utility.game.spaces)
+    if utility.game.spaces[0] == utility.game.spaces[1]:
+        y[:4] = x[:4]  # a game can be zero-sum everywhere but at ties
     table = utility.arrays([x[:, None], y[None]]) / ranges[:, None, None]
     first, second = np.diff(np.diff(table, axis=1), axis=2)  # what is left is the interaction
     sizes = np.array([np.linalg.norm(first), np.linalg.norm(second)])

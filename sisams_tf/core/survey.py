@@ -1,11 +1,9 @@
 """Everything that is checked and measured about a game before it is solved or graded."""
 
-import contextlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-import tensorflow as tf
 
 from sisams_tf.core import smoothness, structure
 from sisams_tf.core.checks import checked_utility, finite_payoffs
@@ -54,7 +52,7 @@ class Survey:
 
     def take_fingerprint(self) -> Array:
         """Payoffs at fixed profiles, which tell one game from another whatever its source code looks like."""
-        return finite_payoffs(self.utility, structure.probe_points(self.game.spaces, 64))[0]
+        return finite_payoffs(self.utility, structure.probe_points(self.game.spaces, 256))[0]
 
     def ranges_within(self, windows: Sequence[Space]) -> Array:
         """Payoff ranges; for unbounded spaces, over the given windows."""
@@ -79,51 +77,6 @@ class Survey:
             del self._cache[next(iter(self._cache))]
         result: T = self._cache[key]
         return result
-
-    def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function` under XLA, or as a plain graph if the utility has an op that XLA cannot compile."""
-        graphs = {jit: tf.function(function, jit_compile=jit, autograph=False) for jit in (True, False)}
-        traces: dict[Hashable, Any] = {}
-
-        def run(jit: bool, args: tuple[Any, ...]) -> Any:
-            # Looking traces up here is quicker than tf.function's own dispatch, and raises no retracing alarm.
-            tensors = tf.nest.map_structure(tf.convert_to_tensor, args)
-            key = (jit, *(tuple(tensor.shape) for tensor in tf.nest.flatten(tensors)))
-            if key not in traces:
-                traces[key] = graphs[jit].get_concrete_function(*tensors)
-            return traces[key](*tensors)
-
-        def call(*args: Any) -> Any:
-            if self.use_xla:
-                try:
-                    return run(True, args)
-                except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError, tf.errors.NotFoundError) as error:
-                    result = run(False, args)  # if this fails too, XLA was not to blame
-                    self.use_xla = False
-                    self.notify(
-                        f"XLA cannot compile {_unsupported_op(error)} in the utility, so it runs as a plain graph, "
-                        "which is slower; use other tf ops to get XLA back."
-                    )
-                    return result
-            return run(False, args)
-
-        return call
-
-
-def _unsupported_op(error: Exception) -> str:
-    _, found, rest = str(error).partition("No registered '")
-    return "the op " + rest.partition("'")[0] if found else "an op"
-
-
-@contextlib.contextmanager
-def without_tf32() -> Iterator[None]:
-    """Keeps a GPU from rounding float32 products to 10 bits, and then puts the user's setting back."""
-    before = tf.config.experimental.tensor_float_32_execution_enabled()
-    tf.config.experimental.enable_tensor_float_32_execution(False)
-    try:
-        yield
-    finally:
-        tf.config.experimental.enable_tensor_float_32_execution(before)
 
 
 def survey_of(game: Game) -> Survey:

@@ -45,7 +45,7 @@ def gradient_ascent(
         better = values > best_values
         best_points[better], best_values[better] = points[better], values[better]
         idle[rows] = np.where(hoped <= precision, idle[rows] + 1, 0)
-        rows = rows[idle[rows] < 4]
+        rows = rows[idle[rows] < 3]
         if step >= 40 and step % 20 == 0:  # only the most promising climbs are worth a long crawl
             rows = rows[np.argsort(-best_values[rows])[: max(16, len(rows) // 2)]]
     return best_points, best_values

@@ -111,22 +111,30 @@ def _rescore(
 ) -> Evaluation:
     """Scores each best deviation on fresh samples, because the samples that picked it flatter it."""
     oracle = dataclasses.replace(oracle, draws=max(1, oracle.draws // 4))
-    deviations, scores = [], []
+    deviations, figures = [], []
     for player, (strategy, responses) in enumerate(zip(profile, found, strict=True)):
         trials = np.vstack([strategy.points, responses.peaks[:16]])
         groups = [dataclasses.replace(oracle, key=new_key(rng)) for _ in range(2 * _GROUPS)]
         payoffs = np.stack([group.landscape(player, profile).values(trials) for group in groups])
-        picking, scoring = payoffs[:_GROUPS], payoffs[_GROUPS:]
-        best = picking.mean(axis=0).argmax()
-        values = scoring[:, : len(strategy)] @ strategy.probabilities
+        values = payoffs[:, : len(strategy)] @ strategy.probabilities
+        picking, scoring = np.split(payoffs - values[:, None], 2)
+        (hoped, hoped_errors), (gains, errors) = _mean_and_error(picking), _mean_and_error(scoring)
+        best, doubtful = hoped.argmax(), (hoped + 3 * hoped_errors).argmax()
+        # The best-looking deviation may be the atom itself, with no error. What noise might hide still counts.
+        regret = max(0, gains[best])
+        error = max(errors[best], errors[doubtful], (gains[doubtful] - regret) / 3 + errors[doubtful])
         deviations.append(trials[best].reshape(rough.deviations[player].shape))
-        scores.append([values, scoring[:, best] - values])
-    (values, gains), errors = np.mean(scores, axis=-1).T, np.std(scores, axis=-1, ddof=1).T / np.sqrt(_GROUPS)
+        figures.append([*_mean_and_error(values), regret, error])
+    values, value_errors, regrets, regret_errors = np.transpose(figures)
     return dataclasses.replace(
         rough,
         values=values,
-        regrets=gains.clip(0),
+        regrets=regrets,
         deviations=deviations,
-        value_errors=errors[0],
-        regret_errors=errors[1],
+        value_errors=value_errors,
+        regret_errors=regret_errors,
     )
+
+
+def _mean_and_error(groups: Array) -> tuple[Array, Array]:
+    return groups.mean(axis=0), groups.std(axis=0, ddof=1) / np.sqrt(len(groups))

@@ -40,8 +40,8 @@ class Effort:
 
 GLANCE = Effort(cover=1024, starts=16, steps=0, precision=1e-3, cells=4e6)
 QUICK = Effort(cover=1024, starts=32, steps=12, precision=1e-3, cells=4e6)
-ROUTINE = Effort(cover=2048, starts=128, steps=60, precision=1e-4, cells=3e7)
-THOROUGH = Effort(cover=32768, starts=768, steps=300, precision=1e-6, cells=4e8, polish=True)
+ROUTINE = Effort(cover=1500, starts=64, steps=30, precision=1e-4, cells=3e7)
+THOROUGH = Effort(cover=24576, starts=448, steps=300, precision=1e-6, cells=1.5e8, polish=True)
 
 
 @dataclasses.dataclass(frozen=True)

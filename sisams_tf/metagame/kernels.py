@@ -5,19 +5,22 @@ Fixed shapes bound the memory, and keep XLA from compiling again whenever a supp
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from sisams_tf.core.checks import explain, nudge, undefined_payoff
+from sisams_tf.core.compiling import Compiled
 from sisams_tf.core.spaces import Array
 from sisams_tf.core.survey import Survey
 
-_SHAPES = ((256, 32), (256, 256), (16, 4096))
+Shape = tuple[int, int]
+
+_SHAPES = ((128, 64), (256, 256), (16, 4096))
 _STOCHASTIC_SHAPES = ((16, 4), (256, 4), (64, 64))
-_CALL_COST = 40_000
+_CALL_COST = 20_000
 """The cost of a trip from Python to XLA, in payoff cells."""
 
 
@@ -34,7 +37,7 @@ class Kernels:
     def __init__(self, survey: Survey) -> None:
         self.survey = survey
         self.spaces = survey.game.spaces
-        self._compiled: dict[tuple[int, bool], Callable[..., Any]] = {}
+        self._compiled: dict[tuple[int, Shape, bool], Compiled] = {}
 
     def table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
         """`[rows, columns]` payoffs. A cell that is not finite takes the payoff just beside it."""
@@ -56,10 +59,7 @@ class Kernels:
         """`[rows, 1 + dim]`: each trial's weighted payoff, then its gradient."""
         result = np.zeros((len(trials), 1 + trials.shape[1]))
         for rows, columns, shape in self._blocks(len(trials), len(profiles), draws):
-            opposing = _pad(np.column_stack([profiles[columns], weights[columns]]), shape[1])
-            opposing[len(weights[columns]) :, -1] = 0
-            block = self._kernel(player, True)(_pad(trials[rows], shape[0]), opposing, np.array(draws, np.int32))
-            result[rows] += block.numpy()[: len(trials[rows])]
+            result[rows] += self._run(player, shape, trials[rows], profiles[columns], draws, weights[columns])
         return result
 
     def nudged(self, player: int, trials: Array, profiles: Array) -> tuple[Array, Array]:
@@ -78,13 +78,11 @@ class Kernels:
     def _raw_table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
         table = np.empty((len(trials), len(profiles)))
         for rows, columns, shape in self._blocks(len(trials), len(profiles), draws):
-            target = table[rows, columns]
             if self.survey.game.black_box:
-                target[:] = self._black_box(player, trials[rows], profiles[columns], draws)
+                table[rows, columns] = self._black_box(player, trials[rows], profiles[columns], draws)
             else:
-                padded = _pad(trials[rows], shape[0]), _pad(profiles[columns], shape[1])
-                block = self._kernel(player, False)(*padded, np.array(draws, np.int32))
-                target[:] = np.asarray(block)[: target.shape[0], : target.shape[1]]
+                block = self._run(player, shape, trials[rows], profiles[columns], draws)
+                table[rows, columns] = block[:, : len(profiles[columns])]
         return table
 
     def _black_box(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Any:
@@ -95,47 +93,64 @@ class Kernels:
         except Exception as error:
             raise explain(error) from None
 
-    def _blocks(self, rows: int, columns: int, draws: Draws) -> Iterator[tuple[slice, slice, tuple[int, int]]]:
-        def cost(shape: tuple[int, int]) -> int:
+    def _blocks(self, rows: int, columns: int, draws: Draws) -> Iterator[tuple[slice, slice, Shape]]:
+        def cost(shape: Shape) -> int:
             calls = math.ceil(rows / shape[0]) * math.ceil(columns / shape[1])
             return calls * (_CALL_COST + shape[0] * shape[1] * draws.count * self.spaces[0].dim)
 
         shape = min(_STOCHASTIC_SHAPES if self.survey.game.stochastic else _SHAPES, key=cost)
+        if not self.spaces[1:]:  # with no opponents, one column is all there is
+            shape = (shape[0], 1)
         if self.survey.game.black_box:
             shape = (max(16, 2**16 // columns), min(columns, 4096))
         for row in range(0, rows, shape[0]):
             for column in range(0, columns, shape[1]):
                 yield slice(row, row + shape[0]), slice(column, column + shape[1]), shape
 
-    def _kernel(self, player: int, with_slopes: bool) -> Callable[..., Any]:
-        if (player, with_slopes) not in self._compiled:
-            one_draw = functools.partial(self._slope_block if with_slopes else self._table_block, player)
+    def _run(
+        self, player: int, shape: Shape, trials: Array, profiles: Array, draws: Draws, weights: Array | None = None
+    ) -> Array:
+        """One block: its slopes if `weights` are given, and otherwise its table."""
+        key = (player, shape, weights is not None)
+        if key not in self._compiled:
+            self._compiled[key] = Compiled(self.survey, functools.partial(self._kernel, *key))
+        # Everything travels in one vector, because each tensor that crosses from Python has a price.
+        parts = [draws, _pad(trials, shape[0]).T.ravel(), _pad(profiles, shape[1]).T.ravel()]
+        if weights is not None:
+            parts += [weights, np.zeros(shape[1] - len(weights))]
+        return np.asarray(self._compiled[key](tf.constant(np.concatenate(parts))))[: len(trials)]
 
-            def kernel(trials: tf.Tensor, opposing: tf.Tensor, draws: tf.Tensor) -> tf.Tensor:
-                if not self.survey.game.stochastic:
-                    return one_draw(trials, opposing, draws)
-                width = 1 + trials.shape[1] if with_slopes else opposing.shape[0]
-                _, total = tf.while_loop(
-                    lambda draw, _: draw < draws[1],
-                    lambda draw, total: (draw + 1, total + one_draw(trials, opposing, tf.stack([draws[0], draw]))),
-                    (0, tf.zeros([trials.shape[0], width], tf.float64)),
-                )
-                return total / tf.cast(draws[1], tf.float64)
+    def _kernel(self, player: int, shape: Shape, with_slopes: bool, packed: tf.Tensor) -> tf.Tensor:
+        rows, columns = shape
+        own = self.spaces[player].dim
+        others = sum(space.dim for space in self.spaces) - own
+        draws, trials, profiles, weights = tf.split(packed, [2, own * rows, others * columns, columns * with_slopes])
+        draws = tf.cast(draws, tf.int32)
+        trials, profiles = (
+            tf.transpose(tf.reshape(trials, [own, rows])),
+            tf.transpose(tf.reshape(profiles, [others, columns])),
+        )
 
-            self._compiled[player, with_slopes] = self.survey.compile(kernel)
-        return self._compiled[player, with_slopes]
+        def table(seed: tf.Tensor) -> tf.Tensor:
+            return self.survey.utility.tensors(self._seated(player, trials[:, None], profiles[None]), seed)[player]
 
-    def _table_block(self, player: int, trials: tf.Tensor, profiles: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        payoffs = self.survey.utility.tensors(self._seated(player, trials[:, None], profiles[None]), seed)
-        return tf.broadcast_to(payoffs[player], [trials.shape[0], profiles.shape[0]])
+        def slopes(seed: tf.Tensor) -> tf.Tensor:
+            with tf.GradientTape() as tape:
+                tape.watch(trials)
+                values = tf.reduce_sum(table(seed) * weights, axis=1)
+            return tf.concat([values[:, None], tape.gradient(values, trials, unconnected_gradients="zero")], axis=1)
 
-    def _slope_block(self, player: int, trials: tf.Tensor, opposing: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        with tf.GradientTape() as tape:
-            tape.watch(trials)
-            values = tf.reduce_sum(self._table_block(player, trials, opposing, seed) * opposing[:, -1], axis=1)
-        return tf.concat([values[:, None], tape.gradient(values, trials, unconnected_gradients="zero")], axis=1)
+        one_draw = slopes if with_slopes else table
+        if not self.survey.game.stochastic:
+            return one_draw(draws)
+        _, total = tf.while_loop(
+            lambda draw, _: draw < draws[1],
+            lambda draw, total: (draw + 1, total + one_draw(tf.stack([draws[0], draw]))),
+            (0, tf.zeros([rows, 1 + own if with_slopes else columns], tf.float64)),
+        )
+        return total / tf.cast(draws[1], tf.float64)
 
 
 def _pad(rows: Array, count: int) -> Array:
     """Fills up with copies of a real row, where the utility is sure to be defined."""
-    return np.concatenate([rows, np.repeat(rows[:1], count - len(rows), axis=0)])
+    return rows if len(rows) == count else np.concatenate([rows, np.repeat(rows[:1], count - len(rows), axis=0)])

@@ -1,6 +1,5 @@
 """Writing files whole or not at all, and reading text however it was saved."""
 
-import codecs
 import contextlib
 import json
 import os
@@ -62,8 +61,8 @@ def require_writable(folder: PathLike, name: str) -> None:
         raise InputError(f"Cannot write to the {name} {folder}: {error.strerror}; choose another folder.") from None
 
 
-def read_text(path: PathLike, legacy: str | None = None) -> str:
-    """Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; anything else as `legacy`, if given."""
+def read_text(path: PathLike) -> str:
+    """Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; anything else as Windows-1252."""
     try:
         data = Path(path).read_bytes()
     except OSError as error:
@@ -71,18 +70,14 @@ def read_text(path: PathLike, legacy: str | None = None) -> str:
     encoding = json.detect_encoding(data)  # it knows every byte-order mark, and UTF-16 without one
     try:
         text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if legacy is None:
-            line = data[: error.start].count(b"\n") + 1
-            raise InputError(f"{path}, line {line}: this is not {encoding} text; save the file as UTF-8.") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode(legacy, errors="replace")
+    except UnicodeDecodeError:  # code pages agree on ASCII, which is all that numbers and keys use
+        text = data.decode("cp1252", errors="replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_json(path: PathLike) -> Any:
-    # Only numbers and ASCII keys are read from these files, so the code page cannot matter.
     try:
-        return json.loads(read_text(path, legacy="cp1252"))
+        return json.loads(read_text(path))
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, line {error.lineno}, column {error.colno}: {error.msg}; the file must be valid JSON."

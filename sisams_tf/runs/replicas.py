@@ -5,6 +5,7 @@ and before each run of steps it sends its variables to the other workers, which 
 files, and cannot disagree with the chief about when to stop.
 """
 
+import contextlib
 import json
 import os
 import zlib
@@ -58,7 +59,8 @@ class Replicas:
 
     def dismiss(self) -> None:
         if self.has_workers and self.is_chief:
-            self._from_chief(np.array([_DISMISSED, 0, 0]))
+            with contextlib.suppress(tf.errors.OpError):  # a worker that is gone needs no telling
+                self._from_chief(np.array([_DISMISSED, 0, 0]))
 
     def serve(self, model_for: Callable[[bool], SISAMS], players: int) -> None:
         """On any other worker: runs the steps that the chief announces, until it is dismissed."""

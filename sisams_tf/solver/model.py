@@ -8,10 +8,11 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
+from sisams_tf.core.compiling import Compiled, without_tf32
 from sisams_tf.core.errors import InputError, require_integer, require_number
 from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array
-from sisams_tf.core.survey import Survey, survey_of, without_tf32
+from sisams_tf.core.survey import Survey, survey_of
 from sisams_tf.metagame.strategy import Profile, Strategy, as_profile
 from sisams_tf.metagame.tables import SAMPLES, is_sampled
 from sisams_tf.solver.limits import require_memory, support_sizes
@@ -115,7 +116,7 @@ class SISAMS(keras.Model):
         )
         self._step = Step(self.rule, replicas)
         # XLA cannot compile a reduction across replicas, so they compile the parts between the reductions.
-        self._iterate = tf.function(self._loop, autograph=False) if replicas else self.rule.survey.compile(self._loop)
+        self._iterate = tf.function(self._loop, autograph=False) if replicas else Compiled(self.rule.survey, self._loop)
 
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
         return {"metagame_exploitability": self._iterate(tf.constant(self.iterations_per_step))}

@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.survey import Survey
 from sisams_tf.evaluation.regret import new_key
-from sisams_tf.metagame.strategy import Profile
+from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.solver.limits import require_memory, support_sizes
 from sisams_tf.solver.model import SISAMS, require_symmetry
 from sisams_tf.solver.settings import Settings
@@ -21,8 +21,10 @@ from sisams_tf.solver.state import Attempt, Candidate, State
 from sisams_tf.solver.step import Replicas
 
 _BLAS = ThreadpoolController()
-_STARTING_ATOMS = (None, 1, 3, 1)
+_STARTING_ATOMS = (None, 1, 3)
 """Restarts take turns: small supports lead to equilibria that a spread-out start averages away."""
+_FIRST_STAGE_CELLS = 2**13
+"""In a smooth game the first stage only has to find the region; the finish adds atoms as it needs them."""
 _MOST_FRUITLESS, _MOST_FRUITLESS_WHEN_LIMITED = 24, 2
 
 
@@ -65,10 +67,12 @@ class Solver:
 
     def model(self, shared: bool) -> SISAMS:
         """The Keras model, compiled once for each game and shape. Learning rates are variables, so they can vary."""
-        settings = self.settings
+        settings, sizes, players = self.settings, self.sizes, self.survey.game.players
+        if settings.method == "auto" and self.survey.smooth and players <= 4:
+            sizes = [min(size, int(_FIRST_STAGE_CELLS ** (1 / players))) for size in sizes]
 
         def build() -> SISAMS:
-            model = SISAMS(self.survey.game, self.sizes, settings.method, symmetric=shared)
+            model = SISAMS(self.survey.game, sizes, settings.method, symmetric=shared)
             if settings.method == "auto":
                 model.compile(replicas=self.replicas)
             else:
@@ -80,7 +84,7 @@ class Solver:
                 model.compile(optimizer, weight_schedule=decay, support_schedule=decay, replicas=self.replicas)
             return model
 
-        key = (settings.method, tuple(self.sizes), shared, settings.optimizer, settings.decay_steps, self.replicas)
+        key = (settings.method, tuple(sizes), shared, settings.optimizer, settings.decay_steps, self.replicas)
         return self.survey.cached(key, build)
 
     def rounds(self) -> Iterator[str]:
@@ -136,11 +140,12 @@ class Solver:
         key = new_key(np.random.default_rng([settings.seed, 1, state.attempts, attempt.level]))
         rng = np.random.default_rng([settings.seed, 2, state.rounds])
         this = Round(self.survey, settings, self.sizes, attempt, key, rng, lambda: time.monotonic() > deadline)
+        if attempt.current is None and settings.method == "auto" and (profile := self._direct_start(state, rng)):
+            this.begin_finish(profile[: 1 if attempt.shared else None])
+            return "exchange"
         if stage == "sisams":
             model = self._restored_model(state, rng)
-            # A start that is already good would be spoilt by first-order steps.
-            skip = self.start is not None and state.attempts == 1 and settings.method == "auto"
-            state.steps += this.sisams(model, 0 if skip else max(0, settings.steps - state.steps))
+            state.steps += this.sisams(model, max(0, settings.steps - state.steps))
             attempt.variables = model.snapshot()
         elif stage == "solved":
             this.resume_after(this.current, attempt.level)
@@ -155,12 +160,23 @@ class Solver:
                 state.equilibria = [*state.equilibria, this.current]
         return stage
 
+    def _direct_start(self, state: State, rng: np.random.Generator) -> Profile | None:
+        """A profile for the finish to start from without first-order steps, which would spoil a good one.
+
+        Every other restart is a random pure one: Newton's method also reaches equilibria that repel gradient steps.
+        """
+        if state.attempts == 1:
+            return self.start
+        if state.attempts % 2 == 0 and self.survey.smooth:
+            return [Strategy(space.sample(rng, 1), [1.0]) for space in self.survey.game.spaces]
+        return None
+
     def _restored_model(self, state: State, rng: np.random.Generator) -> SISAMS:
         settings, model = self.settings, self.model(state.attempt.shared)
         if state.attempt.variables:
             model.restore(state.attempt.variables)
             return model
-        model.reset(new_key(rng), _STARTING_ATOMS[(state.attempts - 1) % len(_STARTING_ATOMS)])
+        model.reset(new_key(rng), _STARTING_ATOMS[state.attempts // 2 % len(_STARTING_ATOMS)])
         if self.start is not None and state.attempts == 1:
             model.load(self.start[: len(model.sizes)])
         if settings.method == "paper":
@@ -187,8 +203,6 @@ class Solver:
             with _BLAS.limit(limits=1, user_api="blas"):
                 rng = np.random.default_rng([settings.seed, 3, self.state.rounds])
                 best = verified(self.survey, best, self.state.attempt.level, rng)
-        if settings.method == "auto":
-            self.model(len(best.profile) < len(self.sizes)).load(best.profile)
         reason, converged = self.stop_reason() or "interrupted", best.score <= settings.tolerance
         advice = "" if converged else self._advice(best, reason)
         return Outcome(best, reason, advice, self.state.equilibria or [best] * converged)

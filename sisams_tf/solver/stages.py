@@ -83,7 +83,7 @@ class Round:
         attempt, paper = self.attempt, self.settings.method == "paper"
         warming = not paper and self.settings.tolerance > 0
         # It depends on sizes and not on the clock, so that a run can be repeated exactly.
-        per_second = max(1, 4e8 / _iteration_cost(self.survey, self.sizes))
+        per_second = max(1, 4e8 / _iteration_cost(self.survey, model.sizes * (len(self.sizes) // len(model.sizes))))
         count = min(per_second / 2, 100) if warming else min(per_second, max(200, attempt.iterations // 2))
         count = min(math.ceil(count), steps_left)
         model.advance(count)
@@ -101,6 +101,11 @@ class Round:
             peaks = [limit.project(own.peaks) for limit, own in zip(limits, attempt.responses, strict=False)]
             model.load([reset_particles(own, best) for own, best in zip(atoms, peaks, strict=True)])
         return count
+
+    def begin_finish(self, profile: Profile) -> None:
+        self._adopt(*self._grade(profile))
+        self.attempt.memory, self.attempt.newton_wait = [own.points for own in profile], 0
+        self._choose_stage()
 
     def exchange(self) -> None:
         attempt = self.attempt

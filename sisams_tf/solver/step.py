@@ -87,7 +87,8 @@ class Step:
             else mixes[i][:, None] * self.pseudogradient(shard, x, w, seed, i)
             for i in range(len(x))
         ]
-        return x_slopes, tape.gradient(u, w, gains, unconnected_gradients="zero")
+        w_slopes = tape.gradient(u, w, gains, unconnected_gradients="zero")
+        return [tf.convert_to_tensor(own) for own in x_slopes], [tf.convert_to_tensor(own) for own in w_slopes]
 
     def pseudogradient(self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, i: int) -> tf.Tensor:
         """The slope of each atom's payoff convolved with a Gaussian, from one antithetic pair of perturbations."""

@@ -42,15 +42,10 @@ def minimise_maxima(blocks: Sequence[Array], sizes: Sequence[int], gap: float) -
         if best_gap <= gap or w @ z + y @ s < 1e-3 * gap:
             break
         try:
-            newton = _NewtonSystem(matrix, row_group, column_group, w, z, y, s)
-        except linalg.LinAlgError:  # rounding has used up the precision
+            with np.errstate(divide="raise", over="raise", invalid="raise"):
+                dw, dz, dy, ds = _NewtonSystem(matrix, row_group, column_group, w, z, y, s).corrected_move()
+        except (linalg.LinAlgError, FloatingPointError):  # rounding has used up the precision
             break
-        dw, dz, dy, ds = newton.solve(-w * z, -y * s)
-        primal, dual = _reach(w, dw, s, ds), _reach(y, dy, z, dz)
-        now = w @ z + y @ s
-        hoped = (w + primal * dw) @ (z + dual * dz) + (y + dual * dy) @ (s + primal * ds)
-        target = (hoped / now) ** 3 * now / (len(w) + len(y))
-        dw, dz, dy, ds = newton.solve(target - w * z - dw * dz, target - y * s - dy * ds)
         primal, dual = 0.99 * _reach(w, dw, s, ds), 0.99 * _reach(y, dy, z, dz)
         w, s, y, z = w + primal * dw, s + primal * ds, y + dual * dy, z + dual * dz
         w, y = w / (column_group @ w @ column_group), y / (row_group @ y @ row_group)
@@ -81,7 +76,17 @@ class _NewtonSystem:
             self.factor = lapack.dtpqrt(0, min(32, len(w)), triangle, np.vstack([scaled, sums]))[0], False
         self.sums = linalg.cho_solve(self.factor, columns.T, check_finite=False)
 
-    def solve(self, column_target: Array, row_target: Array) -> tuple[Array, Array, Array, Array]:
+    def corrected_move(self) -> tuple[Array, Array, Array, Array]:
+        """Predicts how far the gap can fall, and aims at a point of the central path that far along."""
+        w, z, y, s = self.w, self.z, self.y, self.s
+        dw, dz, dy, ds = self._solve(-w * z, -y * s)
+        primal, dual = _reach(w, dw, s, ds), _reach(y, dy, z, dz)
+        now = w @ z + y @ s
+        hoped = (w + primal * dw) @ (z + dual * dz) + (y + dual * dy) @ (s + primal * ds)
+        target = (hoped / now) ** 3 * now / (len(w) + len(y))
+        return self._solve(target - w * z - dw * dz, target - y * s - dy * ds)
+
+    def _solve(self, column_target: Array, row_target: Array) -> tuple[Array, Array, Array, Array]:
         """The move that changes w * z and y * s by the given amounts."""
         # Residuals of the two feasibility conditions, each up to a constant for every group.
         row_error = self.matrix @ self.w + self.s + row_target / self.y

@@ -1,0 +1,70 @@
+"""Runs a sampler through TensorFlow's C++ loader with XLA disabled, as the model server does, with no Python TensorFlow.
+
+python cpp_loader.py VERSION_FOLDER < batches.json
+"""
+
+import ctypes as c
+import importlib.util
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+from tensorboard.compat.proto import meta_graph_pb2
+
+TF_DOUBLE, TF_INT64 = 2, 9
+
+
+class Buffer(c.Structure):
+    _fields_ = (("data", c.c_void_p), ("length", c.c_size_t), ("free", c.c_void_p))
+
+
+class Output(c.Structure):
+    _fields_ = (("operation", c.c_void_p), ("index", c.c_int))
+
+
+def main(folder):
+    home = Path(importlib.util.find_spec("tensorflow").origin).parent
+    for name in ("libtensorflow_framework.so.2", "libtensorflow_cc.so.2"):
+        library = c.CDLL(str(home / name), c.RTLD_GLOBAL)
+    library["_ZN10tensorflow21DisableXlaCompilationEv"]()
+
+    def call(name, *arguments, returns=c.c_void_p):
+        function = library[f"TF_{name}"]
+        function.restype = returns
+        result = function(*arguments)
+        return c.c_void_p(result) if returns is c.c_void_p else result
+
+    def check():
+        if call("GetCode", status, returns=c.c_int):
+            sys.exit(call("Message", status, returns=c.c_char_p).decode())
+
+    status, graph, buffer, tags = call("NewStatus"), call("NewGraph"), Buffer(), (c.c_char_p * 1)(b"serve")
+    options = call("NewSessionOptions")
+    session = call("LoadSessionFromSavedModel", options, None, folder.encode(), tags, 1, graph, c.byref(buffer), status)
+    check()
+    signature = meta_graph_pb2.MetaGraphDef.FromString(c.string_at(buffer.data, buffer.length)).signature_def
+    feed, fetch = (
+        Output(call("GraphOperationByName", graph, info.name.split(":")[0].encode()), int(info.name.split(":")[1]))
+        for info in (signature["serving_default"].inputs["seed"], signature["serving_default"].outputs["action"])
+    )
+    results = []
+    for batch in json.load(sys.stdin):
+        seeds, answer = np.array(batch, np.int64), c.c_void_p()
+        tensor = call("AllocateTensor", TF_INT64, (c.c_int64 * 1)(len(seeds)), 1, c.c_size_t(seeds.nbytes))
+        c.memmove(call("TensorData", tensor), seeds.ctypes.data, seeds.nbytes)
+        ends = (c.byref(feed), c.byref(tensor), 1, c.byref(fetch), c.byref(answer), 1)
+        call("SessionRun", session, None, *ends, None, 0, None, status)
+        check()
+        assert call("TensorType", answer, returns=c.c_int) == TF_DOUBLE
+        shape = [
+            call("Dim", answer, axis, returns=c.c_int64) for axis in range(call("NumDims", answer, returns=c.c_int))
+        ]
+        data = c.string_at(call("TensorData", answer), 8 * int(np.prod(shape)))
+        results.append(np.frombuffer(data).reshape(shape).tolist())
+    assert not {"tensorflow", "tensorflow_probability", "sisams_tf"} & set(sys.modules)
+    print(json.dumps(results))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

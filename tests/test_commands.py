@@ -1,0 +1,204 @@
+import csv
+import io
+import json
+import os
+import pty
+import subprocess
+import sys
+import termios
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import sisams_tf as st
+
+CONFIG = """import sisams_tf as st
+
+
+def get_config():
+    # Hôtel de ville
+    return st.make_config(st.Game.zero_sum([st.Box(-1, 1)] * 2, lambda x, y: (x - y) ** 2), support_size=4)
+"""
+THIRDS = '{"players": [\n{"actions": [-1, 0, 1], "probabilities": [0.333, 0.333, 0.333]},\n{"actions": [0], "probabilities": [1]}]}'
+
+
+def test_train_leaves_everything_and_the_other_commands_use_it(cli):
+    done = cli("train", "--config", "glicksberg_gross")
+    (run,) = Path("runs/glicksberg_gross").iterdir()
+    assert done.code == 0 and all(word in done.out for word in ("Converged", "on the CPU", "--logdir", "model_server"))
+    assert "exchange" in done.err and "\r" not in done.err
+    document = json.loads((run / "solution.json").read_text())
+    assert document["format_version"] == 1 and document["players"][0]["value"] == pytest.approx(4 / np.pi)
+    assert Path("exports/glicksberg_gross/player_1/1/saved_model.pb").exists()
+
+    events = EventAccumulator(str(run), {"tensors": 0}).Reload()
+    wanted = "config result strategies exploitability/full_game exploitability/metagame regret/player_1 value/player_0"
+    wanted += " effective_support/player_0 progress/steps_per_second stage/1_sisams stage/2_exchange stage/6_verify"
+    assert set(wanted.split()) <= set(events.Tags()["tensors"])
+    assert events.Tensors("exploitability/full_game")[-1].step == document["iterations"]
+
+    assert "Converged" in cli("evaluate", run).out
+    assert "player_*/2" in cli("export", run, "--export_dir", "exports/glicksberg_gross", "--csv", "atoms.csv").out
+    rows = [row for row in csv.DictReader(io.StringIO(Path("atoms.csv").read_text())) if row["player"] == "1"]
+    assert [float(row["action_0"]) for row in rows] == document["players"][1]["actions"]
+    draws = np.loadtxt(cli("sample", run, "--count", 20_000, "--seed", 1).out.splitlines(), delimiter=",", skiprows=1)
+    mean = np.dot(document["players"][0]["actions"], document["players"][0]["probabilities"])
+    assert draws[:, 0].mean() == pytest.approx(mean, abs=0.015) and abs(np.corrcoef(draws.T)[0, 1]) < 0.04
+    assert cli("plot", run).code == 0 and image.imread(run / "deviations.png").std() > 0
+    cli("sample", run, "--player", 2).refused("no player 2")
+
+
+@pytest.mark.parametrize("name", ["circle", "blotto", "security_2d", "chopstick"])
+def test_every_kind_of_space_is_drawn(cli, name):
+    actions = {"circle": [[1, 0], [0, 1]], "security_2d": [[0.2, 0.3], [1, 1]]}.get(name, [[1, 0, 0], [0.2, 0.3, 0.5]])
+    Path("typed.json").write_text(json.dumps({"players": [{"actions": actions, "probabilities": [0.4, 0.6]}] * 2}))
+    assert cli("plot", "typed.json", "--config", name).code == 0
+    assert image.imread("strategies.png").std() > 0 and image.imread("deviations.png").std() > 0
+
+
+def test_an_unconverged_run_says_so_and_exports_only_if_allowed(cli):
+    flags = ["--config", "interval", "--config.support_size=1"]
+    strict = cli("train", *flags, "--require_convergence")
+    assert strict.code == 3 and "NOT converged" in strict.out and not Path("exports").exists()
+    assert cli("train", *flags).code == 0 and Path("exports/interval/models.config").exists()
+    assert len(list(Path("runs/interval").iterdir())) == 2
+
+
+def test_overrides_reach_settings_and_parameters(cli):
+    flags = ["--config.parameters.valuations=[1,2]", "--config.support_size=(3,5)", "--config.time_limit", "0.001"]
+    assert cli("train", "--config=all_pay", *flags, "--config.method=paper", "--workdir=run").code == 0
+    solution = st.Solution.load("run")
+    assert [len(own) for own in solution.strategies] == [3, 5] and solution.strategies[1].actions.max() > 1
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ([], ["--config"]),
+        (["--config", "nowhere.py"], ["no config 'nowhere.py'", "blotto"]),
+        (["--config", "blotto", "--config.suport_size=3"], ["did you mean 'support_size'"]),
+        (["--config", "blotto", "--config.parameters.field=3"], ["did you mean 'fields'"]),
+        (["--config", "blotto", "--config.parameters.fields=1"], ["fields is 1"]),
+        (["--config", "blotto", "--config.support_size=0"], ["support_size is 0", "1 or more"]),
+        (["--config", "blotto", "--config.steps=many"], ["steps is 'many'"]),
+        (["--config", "blotto", "--config.tolerance=0,1"], ["tolerance is"]),
+        (["--config", "blotto", "--config.support_size=1000000"], ["GiB"]),
+        (["--config", "interval", "--config.symmetric"], ["needs a symmetric game"]),
+        (["--config", "interval", "--workdir", "file/run"], ["Cannot write to the workdir"]),
+        (["--config", "interval", "--export_dir", "file"], ["Cannot write to the export_dir"]),
+        (["--config", "interval", "--serving_path", "models"], ["absolute path"]),
+        (["--config", "interval", "--wrokdir", "run"], ["did you mean --workdir"]),
+    ],
+)
+def test_bad_input_gets_one_line_before_any_training(cli, flags, words):
+    Path("file").touch()
+    cli("train", *flags).refused(*words)
+    assert os.listdir() == ["file"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("def get_config():\n    return missing\n", ["game.py, line 2", "NameError"]),
+        ("x = 1\ndef get_config(:\n", ["game.py, line 2"]),
+        ("x = 1\n", ["no get_config()"]),
+        (CONFIG.replace("Box(-1, 1)", "Box(1, -1)"), ["game.py, line 6", "reversed bounds"]),
+        (CONFIG.replace("support_size", "size"), ["game.py, line 6", "Unknown key 'size'"]),
+        (CONFIG.replace("(x - y) ** 2", "x.cost"), ["game.py, line 6", "AttributeError"]),
+    ],
+)
+def test_an_error_in_a_config_shows_its_file_and_line(cli, text, words):
+    Path("game.py").write_text(text)
+    cli("train", "--config", "game.py").refused(*words)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_files_saved_on_windows_read_as_clean_ones_do(cli, encoding):
+    (folder := Path("mes données")).mkdir()
+    (folder / "jeu é.py").write_bytes(CONFIG.replace("\n", "\r\n").encode(encoding))
+    (folder / "mix é.json").write_bytes(THIRDS.replace("\n", "\r\n").encode(encoding))
+    assert cli("evaluate", folder / "mix é.json", "--config", folder / "jeu é.py", "--output", "out.json").code == 0
+    np.testing.assert_allclose(st.Solution.load("out.json").regrets, [1 / 3, 0], atol=1e-12)
+
+
+def test_paths_with_spaces_and_accents(cli):
+    Path("mon jeu é.py").write_text(CONFIG)
+    Path("début.json").write_text(THIRDS)
+    done = cli("train", "--config", "mon jeu é.py", "--start", "début.json")
+    assert done.code == 0 and "'runs/mon jeu é'" in done.out and Path("exports/mon jeu é/player_0/1").is_dir()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("0.333, 0.333]", "0.333]", ["players[0].probabilities has shape [2] for 3 actions"]),
+        ("0.333, 0.333]", "0.3, 0.3]", ["players[0].probabilities sum to 0.933"]),
+        ("0.333, 0.333]", "1, -0.333]", ["players[0].probabilities[2] is -0.333"]),
+        ('"actions": [0]', '"action": [0]', ["players[1].actions is missing"]),
+        ("[0]", '["zero"]', ["players[1].actions must be a list of finite numbers"]),
+        ("[0]", "[NaN]", ["players[1].actions must be"]),
+        ("[0]", "[[0, 1]]", ["players[1].actions have shape [2]"]),
+        ("[0]", "[7]", ["players[1].actions[0] is 7.0, outside"]),
+        ("[1]}", "[1],}", ["line 3, column"]),
+        ('"players"', '"format_version": 2, "players"', ["format_version 2", "upgrade"]),
+    ],
+)
+def test_a_malformed_strategy_file_names_the_field(cli, old, new, words):
+    Path("typed.json").write_text(THIRDS.replace(old, new))
+    cli("evaluate", "typed.json", "--config", "interval").refused(*words)
+
+
+@pytest.mark.parametrize("command", ["train", "evaluate", "sweep", "sample", "export", "plot"])
+@pytest.mark.parametrize(("flag", "code"), [("--help", 0), ("--mistyped", 2)])
+def test_help_and_typos_do_not_import_tensorflow(command, flag, code):
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", f"sisams_tf.{command}", flag], capture_output=True)
+    assert done.returncode == code and b"tensorflow" not in done.stderr
+
+
+def test_a_terminal_gets_a_progress_bar_and_no_log_noise(tmp_path):
+    reader, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 100))
+    variables = {key: value for key, value in os.environ.items() if not key.startswith("TF_")}
+    command = [sys.executable, "-m", "sisams_tf.train", "--config", "interval"]
+    subprocess.run(command, stderr=terminal, stdout=subprocess.DEVNULL, cwd=tmp_path, env=variables, check=True)
+    os.close(terminal)
+    shown = os.read(reader, 10**6).decode()
+    assert "%|" in shown and "exploitability" in shown and "\n" not in shown
+
+
+def test_sweep_shares_compiled_code_resumes_and_refuses_another_game(cli, monkeypatch):
+    built, build = [], st.SISAMS.compile
+    monkeypatch.setattr(st.SISAMS, "compile", lambda *args, **options: built.append(build(*args, **options)))
+    flags = [
+        "--config=interval",
+        "--config.steps=2000",
+        "--learning_rates=0.01,0.03",
+        "--support_sizes=1,4",
+        "--workdir=s",
+    ]
+    assert cli("sweep", *flags, "--trials=2").code == 0 and len(built) == 2
+    first = list(csv.DictReader(io.StringIO(Path("s/results.csv").read_text())))
+    assert len(first) == 8 and all(
+        (float(row["exploitability"]) > 0.9) == (row["support_size"] == "1") for row in first
+    )
+    assert "8 of 12 trials are done" in cli("sweep", *flags, "--trials=3").err
+    rows = list(csv.DictReader(io.StringIO(Path("s/results.csv").read_text())))
+    assert [row for row in rows if row["seed"] != "2"] == first
+    summary = next(csv.DictReader(io.StringIO(Path("s/summary.csv").read_text())))
+    figures = [float(row["exploitability"]) for row in rows[:3]]
+    assert float(summary["standard_error"]) == pytest.approx(np.std(figures, ddof=1) / 3**0.5)
+    assert EventAccumulator(str(next(Path("s/hparams").iterdir()))).Reload().PluginTagToContent("hparams")
+    assert image.imread("s/exploitability.png").std() > 0
+    cli("sweep", *flags, "--config=circle").refused("a different game")
+    cli("sweep", *flags, "--config.steps=10").refused("steps")
+
+
+def test_sweep_over_a_games_parameter(cli):
+    flags = ["--config.method=auto", "--vary", "parameters.reach=2,4", "--trials=1", "--workdir=s"]
+    assert cli("sweep", "--config=security", *flags).code == 0
+    # With so long a reach the defender stands in the middle and the attacker at an end.
+    values = [float(row["value_0"]) for row in csv.DictReader(io.StringIO(Path("s/results.csv").read_text()))]
+    assert values == pytest.approx([1 / (1 + (0.5 / reach) ** 2) for reach in (2, 4)])

@@ -1,0 +1,104 @@
+"""Each mistake in a utility gets a message with its cause and its fix, or a notice and a right answer."""
+
+import math
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import sisams_tf as st
+from tools import known_games
+
+LINE, PLANE = [st.Box(0, 1)] * 2, [st.Box(0, [1, 1])] * 2
+HERE = r"test_mistakes.py, line \d+\)"
+
+
+@pytest.mark.parametrize(
+    ("spaces", "utility", "message"),
+    [
+        (LINE, lambda x, y: x * y, "returned 1 payoff for 2 players, so player 1 has none; .* Game.zero_sum"),
+        (LINE, lambda x, y: (x, y, x), "returned 3 payoffs for 2 players"),
+        (LINE, lambda x, y: None, "returned nothing"),
+        (LINE, lambda x: (x, x), "one action per player"),
+        (PLANE, lambda x, y: (x[..., 0], x * y), r"Player 1's payoff has shape \[5, 7, 2\].*axis=-1"),
+        (
+            PLANE,
+            lambda x, y: (x[..., 0], tf.reduce_sum(x * y)),
+            r"Player 1's payoff at the actions \(\[.*forgot its axis",
+        ),
+        (LINE, lambda x, y: (x - tf.reduce_mean(x + y), y), "Player 0's payoff .* alone but .* in a batch"),
+        (LINE, lambda x, y: (np.exp(x), y), HERE + " passes an action to NumPy.*tf.exp.*black_box=True"),
+        (LINE, lambda x, y: (math.exp(x), y), HERE + " passes an action to NumPy or math"),
+        (LINE, lambda x, y: (x if x > y else y, y), HERE + " uses an action in a Python if.*tf.where"),
+        (LINE, lambda x, y: (tf.constant(2.0) * x, y), HERE + " mixes float32 constants.*dtype=x.dtype"),
+        (LINE, lambda x, y: (tf.cast(x > y, tf.float32) - x, y), HERE + " mixes float32"),
+        (LINE, lambda x, y: (x, tf.sqrt(y - 0.5)), r"Player 1's payoff is nan at and around the actions \(.*narrow"),
+        (LINE, lambda x, y: (tf.exp(2000 * x), y), "Player 0's payoff is inf at and around"),
+        (LINE, lambda x, y: (x + tf.random.normal([], dtype=x.dtype), y), "two different payoffs.*named seed"),
+        (LINE, lambda x, y: (x, {}["cost"]), HERE + " failed with KeyError"),
+    ],
+)
+def test_mistakes_are_named(spaces, utility, message):
+    with pytest.raises(st.InputError, match=message) as caught:
+        st.solve(st.Game(spaces, utility))
+    assert "\n" not in str(caught.value)
+
+
+def test_a_black_box_that_cannot_take_batches_is_told_the_option():
+    with pytest.raises(st.InputError, match="vectorized=False"):
+        st.solve(st.Game(LINE, lambda x, y: (max(x, y), y), black_box=True))
+
+
+def noticed(solution, *words):
+    return any(all(word in notice for word in words) for notice in solution.notices)
+
+
+@pytest.mark.parametrize(
+    ("wins", "culprit"),
+    [
+        (lambda x, y: (1 + tf.sign(x - y)) / 2, "tf.sign"),
+        (lambda x, y: tf.where(x > y, tf.ones_like(x), tf.zeros_like(x)), "tf.where"),
+        (lambda x, y: tf.cast(tf.argmax(tf.stack([y, x], axis=-1), axis=-1), x.dtype), "tf.argmax"),
+    ],
+)
+def test_an_undeclared_jump_is_named_and_handled(wins, culprit):
+    solution = st.solve(st.Game(LINE, lambda x, y: (wins(x, y) - x, wins(y, x) - y)), 32, tolerance=0.02)
+    assert noticed(solution, "Player 0's payoff jumps by 1 at the actions", culprit, "smooth=False")
+    assert solution.converged and solution.strategies[0].actions @ solution.strategies[
+        0
+    ].probabilities == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_continuous_where_is_no_jump():
+    solution = st.solve(st.Game(LINE[:1], lambda x: tf.where(x > 0.3, 0.3 - x, x - 0.3)))
+    assert (
+        not solution.notices and solution.converged and solution.strategies[0].actions == pytest.approx([0.3], abs=1e-6)
+    )
+
+
+@pytest.mark.parametrize(
+    ("loss", "words"),
+    [
+        (
+            lambda miss: tf.stop_gradient(miss) ** 2,
+            ["Player 0's payoff has a missing or wrong gradient", "smooth=False"],
+        ),
+        (lambda miss: tf.numpy_function(np.square, [miss], miss.dtype), ["XLA cannot compile", "plain graph"]),
+        (lambda miss: tf.math.bessel_i0(miss) + tf.math.special.dawsn(miss) ** 2, ["XLA cannot compile the op Dawsn"]),
+    ],
+)
+def test_fallbacks_give_a_notice_and_the_right_answer(loss, words):
+    solution = st.solve(st.Game(LINE, lambda x, y: (-loss(x - 0.2 - y / 2), -((y - 0.5) ** 2))), 4)
+    assert noticed(solution, *words) and solution.converged
+    assert solution.strategies[0].actions == pytest.approx([0.45], abs=1e-5)
+
+
+def test_isolated_nans_are_stepped_around():
+    root = st.solve(st.Game(LINE, lambda x, y: (tf.sqrt(x) - x * (1 + y), -tf.sqrt(y))))
+    assert noticed(root, "Player 0's gradient is not finite at the isolated actions") and root.converged
+    np.testing.assert_allclose([own.actions for own in root.strategies], [[0.25], [0]], atol=1e-6)
+    contest = st.solve(known_games.tullock(2), start=[([0.0], [1])] * 2)
+    assert noticed(contest, "payoff is nan at the isolated actions (0., 0.)") and contest.converged
+    np.testing.assert_allclose([own.actions for own in contest.strategies], 0.25, atol=1e-6)
+    logarithm = st.solve(st.Game(LINE[:1], lambda x: tf.math.log(x) - 4 * x))
+    assert logarithm.converged and logarithm.strategies[0].actions == pytest.approx([0.25])

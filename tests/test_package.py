@@ -1,0 +1,99 @@
+"""The layout of the source, and the package as it is installed."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+
+import sisams_tf as st
+from tests.conftest import ROOT
+
+MAY_IMPORT = {
+    "core": set(),
+    "games": {"core"},
+    "metagame": {"core"},
+    "evaluation": {"core", "metagame"},
+    "solver": {"core", "metagame", "evaluation"},
+    "outputs": {"core", "metagame", "evaluation", "solver"},
+    "runs": {"core", "metagame", "evaluation", "solver", "outputs"},
+    "commands": {"core", "metagame", "evaluation", "solver", "outputs", "runs"},
+}
+
+
+def test_imports_run_one_way():
+    assert {path.parent.name for path in ROOT.glob("sisams_tf/*/__init__.py")} == set(MAY_IMPORT)
+    for layer, allowed in MAY_IMPORT.items():
+        for path in (ROOT / "sisams_tf" / layer).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    assert not getattr(node, "level", 0), f"{path} has a relative import"
+                    for name in (f"{getattr(node, 'module', '')}.{alias.name}".strip(".") for alias in node.names):
+                        package, used, *_ = [*name.split("."), None]
+                        assert package != "sisams_tf" or used in {layer, *allowed}, f"{path} imports {name}"
+
+
+def test_the_solver_names_no_game():
+    for layer in ("core", "metagame", "evaluation", "solver"):
+        for path in (ROOT / "sisams_tf" / layer).rglob("*.py"):
+            assert not any(name in path.read_text().lower() for name in ("blotto", "chopstick", "all_pay", "security"))
+
+
+def test_public_names():
+    names = "Ball Box Evaluation Game InputError Product SISAMS Simplex Solution Sphere Strategy evaluate games"
+    assert sorted(st.__all__) == [*names.split(), "make_config", "solve"]
+    assert all(getattr(st, name) for name in st.__all__)
+
+
+def python(program, **options):
+    done = subprocess.run([sys.executable, *program], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_importing_prints_nothing_and_changes_nothing():
+    program = """
+import os, sys
+before = dict(os.environ)
+import sisams_tf as st
+assert "tensorflow" not in sys.modules and dict(os.environ) == before
+import sisams_tf.evaluate
+import tensorflow as tf
+[getattr(st, name) for name in st.__all__]
+tf.config.threading.set_intra_op_parallelism_threads(1)  # refused once the runtime has started
+assert tf.config.experimental.tensor_float_32_execution_enabled()
+assert st.evaluate(st.games.interval(), [([0], [1])] * 2).exploitability == 1
+"""
+    done = python(["-c", program])
+    assert (done.stdout, done.stderr) == ("", "")
+
+
+def test_installing_from_a_wheel_and_from_git(tmp_path):
+    source = tmp_path / "source"
+    for name in ("sisams_tf", "configs"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, source)
+    for words in ("init -q", "add .", "-c user.name=test -c user.email=test@example.invalid commit -q -m test"):
+        subprocess.run(["git", *words.split()], cwd=source, check=True)
+    python(["-m", "hatchling", "build", "-t", "wheel"], cwd=source)
+    listings = []
+    for name, origin in (("wheel", next(source.glob("dist/*.whl"))), ("git", f"git+{source.as_uri()}")):
+        python(
+            [
+                "-m",
+                "pip",
+                "install",
+                "--no-index",
+                "--no-deps",
+                "--no-build-isolation",
+                "--target",
+                tmp_path / name,
+                origin,
+            ]
+        )
+        listings.append({str(path.relative_to(tmp_path / name)) for path in (tmp_path / name / "sisams_tf").rglob("*")})
+    assert listings[0] == listings[1] and {"sisams_tf/py.typed", "sisams_tf/configs/blotto.py"} <= listings[0]
+    outside = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(tmp_path / "wheel")}}
+    assert str(tmp_path) in python(["-c", "import sisams_tf; print(sisams_tf.__file__)"], **outside).stdout
+    assert "Converged" in python(["-m", "sisams_tf.train", "--config", "blotto"], **outside).stdout

@@ -1,0 +1,98 @@
+"""Published games with known answers, written as a user would. Scalar ones take `xp`: TensorFlow or NumPy."""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+import sisams_tf as st
+
+UNIT, SIGNED, ANGLE = st.Box(0, 1), st.Box(-1, 1), st.Box(-math.pi, math.pi)
+
+
+def _zero_sum(payoff):
+    return lambda xp, x, y: (payoff(xp, x, y), -payoff(xp, x, y))
+
+
+def _stein_3_10(xp, x, y, z):
+    g = 1 + 2 * x + 3 * x**2
+    return g * (1 + 2 * y * z + 3 * y**2 * z**2), 6 + g * (1 + 2 * y + 3 * z**2), -g * (z + 2 * y * z + 3 * y * z**2)
+
+
+def _hotelling(xp, *sites):
+    shares = []
+    for own in sites:
+        left, right, tied = 0 * own, 1 + 0 * own, 0
+        for other in sites:
+            side, middle = xp.sign(other - own), (own + other) / 2
+            left = xp.maximum(left, xp.where(side < 0, middle, 0 * middle))
+            right = xp.minimum(right, xp.where(side > 0, middle, 1 + 0 * middle))
+            tied = tied + 1 - abs(side)
+        shares.append((right - left) / tied)
+    return shares
+
+
+def _wins(xp, own, other):
+    return (1 + xp.sign(own - other)) / 2
+
+
+FORMULAS = {
+    "parrilo_3_1": ([SIGNED] * 2, _zero_sum(lambda xp, x, y: 2 * x * y**2 - x**2 - y)),
+    "parrilo_3_2": ([SIGNED] * 2, _zero_sum(lambda xp, x, y: 5 * x * y - 2 * x**2 - 2 * x * y**2 - y)),
+    "stein_2_4": ([ANGLE] * 2, lambda xp, x, y: (xp.cos(x - y), xp.cos(x - y - 0.5))),
+    "stein_3_10": ([SIGNED] * 3, _stein_3_10),
+    "torus": ([ANGLE] * 2, lambda xp, x, y: (xp.cos(x) - xp.cos(x - y), 1.5 * xp.cos(y - math.pi / 8) - xp.cos(y - x))),
+    "dresher": ([UNIT] * 2, _zero_sum(lambda xp, x, y: abs(x - y) * (1 - abs(x - y)))),
+    "silent_duel": ([UNIT] * 2, _zero_sum(lambda xp, x, y: x - y + x * y * xp.sign(y - x))),
+    "hard_all_pay": ([UNIT] * 2, lambda xp, x, y: (_wins(xp, x, y) - x, _wins(xp, y, x) - y)),
+    "hotelling": ([UNIT] * 3, _hotelling),
+    "war_of_attrition": (
+        [st.Box(0, math.inf)] * 2,
+        lambda xp, x, y: (_wins(xp, x, y) - xp.minimum(x, y), _wins(xp, y, x) - xp.minimum(x, y)),
+    ),
+    "sion_wolfe": ([UNIT] * 2, _zero_sum(lambda xp, x, y: xp.sign(y - x) * xp.sign(y - x - 0.5))),
+}
+
+
+def game(name, **options):
+    spaces, formula = FORMULAS[name]
+    return st.Game(spaces, lambda *actions: formula(tf, *actions), **options)
+
+
+def numpy_utility(name):
+    return lambda *actions: FORMULAS[name][1](np, *actions)
+
+
+def nie_yang_zhou():
+    return st.Game.zero_sum([st.Ball(3)] * 2, lambda x, y: tf.reduce_sum(x - x**2 * y * [1, 2, 3], axis=-1))
+
+
+def cournot(firms, space=UNIT):
+    return st.Game([space] * firms, lambda *amounts: [own * (1 - sum(amounts)) for own in amounts])
+
+
+def tullock(players):
+    return st.Game([UNIT] * players, lambda *efforts: [own / sum(efforts) - own for own in efforts])
+
+
+def random_game(kind, players, seed):
+    """A game with normal coefficients on products of powers or of harmonics, and its utility in NumPy."""
+    terms = 5 if (kind, players) == ("fourier", 2) else 4 if players == 2 else 3
+    coefficients = np.random.default_rng(seed).normal(size=[players] + [terms] * players).tolist()
+
+    def basis(xp, action):
+        if kind == "polynomial":
+            return [1, action, action**2, action**3][:terms]
+        return [1, xp.cos(action), xp.sin(action), xp.cos(2 * action), xp.sin(2 * action)][:terms]
+
+    def combine(weights, bases):
+        if not bases:
+            return weights
+        return sum(term * combine(inner, bases[1:]) for term, inner in zip(bases[0], weights, strict=True))
+
+    def formula(xp, *actions):
+        bases = [basis(xp, action) for action in actions]
+        return [combine(own, bases) for own in coefficients]
+
+    space = SIGNED if kind == "polynomial" else ANGLE
+    return st.Game([space] * players, lambda *a: formula(tf, *a)), lambda *a: formula(np, *a)
