@@ -1,4 +1,4 @@
-"""Runs a sampler through TensorFlow's C++ loader with XLA disabled, as the model server does, with no Python TensorFlow.
+"""Runs a sampler through TensorFlow's C++ loader with XLA disabled, as the server does, with no Python TensorFlow.
 
 python cpp_loader.py VERSION_FOLDER < batches.json
 """

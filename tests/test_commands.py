@@ -22,7 +22,9 @@ def get_config():
     # Hôtel de ville
     return st.make_config(st.Game.zero_sum([st.Box(-1, 1)] * 2, lambda x, y: (x - y) ** 2), support_size=4)
 """
-THIRDS = '{"players": [\n{"actions": [-1, 0, 1], "probabilities": [0.333, 0.333, 0.333]},\n{"actions": [0], "probabilities": [1]}]}'
+THIRDS = """{"players": [
+{"actions": [-1, 0, 1], "probabilities": [0.333, 0.333, 0.333]},
+{"actions": [0], "probabilities": [1]}]}"""
 
 
 def test_train_leaves_everything_and_the_other_commands_use_it(cli):

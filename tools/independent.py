@@ -194,7 +194,7 @@ def judge_on_grid(utility, profile, low=0.0, high=1.0, ticks=4001):
 
 
 def hard_blotto_regrets(profile):
-    """For two players and three fields. A best response just outbids one atom on each of two fields, or gives them up."""
+    """For two players and three fields. On each of two fields a best response just outbids an atom, or bids 0."""
     regrets = []
     for (own, own_chances), (other, chances) in (profile, profile[::-1]):
         order = np.argsort(other, axis=0)

@@ -1,5 +1,7 @@
 """Times one iteration of the paper's rule on Blotto, here and in JAX. Needs the `benchmark` extra."""
 
+import argparse
+import importlib.util
 import timeit
 
 from tools.measuring import print_header, print_row, quieten
@@ -12,12 +14,18 @@ def microseconds(runners, count):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="few atoms and few steps")
+    sizes = [(8, 10)] if parser.parse_args().quick else [(32, 3000), (128, 300)]
+    if not importlib.util.find_spec("jax"):
+        print("This benchmark needs JAX; install the benchmark extra.")
+        return
     quieten()
     import sisams_tf as st
     from tools.jax_baseline import JaxPaper
 
     print_header("Atoms", "sisams_tf", "JAX, plain", "JAX, same layout", "Plain / sisams_tf")
-    for atoms, count in ((32, 3000), (128, 300)):
+    for atoms, count in sizes:
         rivals = [JaxPaper("blotto", 3, atoms, tuned) for tuned in (False, True)]
         for rival in rivals:
             rival.reset(0)

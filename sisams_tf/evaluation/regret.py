@@ -66,7 +66,7 @@ def _evaluation(survey: Survey, profile: Profile, found: Sequence[Responses], ra
     def gain(payoff: float, responses: Responses, probabilities: Array) -> float:
         # Differences first, so that a large constant in the payoffs cancels exactly.
         with np.errstate(invalid="ignore"):
-            mean = probabilities @ (payoff - responses.atom_values)
+            mean = float(probabilities @ (payoff - responses.atom_values))
         return max(0.0, mean) if np.isfinite(mean) else np.inf
 
     return Evaluation(
@@ -125,7 +125,7 @@ def _rescore(
         error = max(errors[best], errors[doubtful], (gains[doubtful] - regret) / 3 + errors[doubtful])
         deviations.append(trials[best].reshape(rough.deviations[player].shape))
         figures.append([*_mean_and_error(values), regret, error])
-    values, value_errors, regrets, regret_errors = np.transpose(figures)
+    values, value_errors, regrets, regret_errors = np.array(figures).T
     return dataclasses.replace(
         rough,
         values=values,

@@ -115,7 +115,7 @@ class Kernels:
         if key not in self._compiled:
             self._compiled[key] = Compiled(self.survey, functools.partial(self._kernel, *key))
         # Everything travels in one vector, because each tensor that crosses from Python has a price.
-        parts = [draws, _pad(trials, shape[0]).T.ravel(), _pad(profiles, shape[1]).T.ravel()]
+        parts: list[Any] = [draws, _pad(trials, shape[0]).T.ravel(), _pad(profiles, shape[1]).T.ravel()]
         if weights is not None:
             parts += [weights, np.zeros(shape[1] - len(weights))]
         return np.asarray(self._compiled[key](tf.constant(np.concatenate(parts))))[: len(trials)]

@@ -21,11 +21,12 @@ class WriteError(OSError):
 @contextlib.contextmanager
 def writing(path: PathLike, *also: type[Exception]) -> Iterator[None]:
     """Reports a failure to write `path` in one line. `also` names a library's own exceptions for that."""
+    failures: tuple[type[Exception], ...] = (OSError, *also)
     try:
         yield
     except WriteError:
         raise
-    except (OSError, *also) as error:
+    except failures as error:
         cause = getattr(error, "strerror", None) or str(error).strip().splitlines()[0].rpartition("; ")[2]
         fix = "free some space" if "space" in cause or "quota" in cause else "choose a folder that you can write to"
         raise WriteError(f"Cannot write {path}: {cause}. Earlier results are whole; {fix} and run again.") from None

@@ -30,8 +30,8 @@ def strategies_png(game: Game, profile: Profile) -> bytes:
         strategy = profile[player]
         space = game.spaces[player].window(strategy.points, strategy.probabilities)
         if space.dim == 1:
-            _cdf(axes, strategy, 0, label="solution")
             grid = _line(space, 400)[:, 0]
+            _cdf(axes, strategy, 0, grid[[0, -1]], label="solution")
             if game.exact_cdf:
                 axes.plot(grid, game.exact_cdf(player, grid), "k--", linewidth=1, label="exact")
                 axes.legend(loc="upper left")
@@ -43,7 +43,14 @@ def strategies_png(game: Game, profile: Profile) -> bytes:
             _dots(axes, space, strategy, "tab:blue")
         else:
             for coordinate in range(min(space.dim, _MOST_MARGINALS)):
-                _cdf(axes, strategy, coordinate, label=f"action[{coordinate}]", linewidth=1)
+                _cdf(
+                    axes,
+                    strategy,
+                    coordinate,
+                    [strategy.points.min(), strategy.points.max()],
+                    label=f"action[{coordinate}]",
+                    linewidth=1,
+                )
             axes.legend(fontsize="x-small", ncols=2)
             axes.set(xlabel="coordinate's value", ylabel="cumulative probability")
 
@@ -51,7 +58,7 @@ def strategies_png(game: Game, profile: Profile) -> bytes:
 
 
 def deviations_png(oracle: Oracle, profile: Profile, best_deviations: list[Array]) -> bytes:
-    """What each action gains over the player's value. At an equilibrium the gain is 0 at the atoms, and less elsewhere."""
+    """What each action gains over the player's value. At an equilibrium that is 0 at the atoms, and no more."""
 
     def draw(axes: Any, player: int) -> None:
         strategy, space = profile[player], oracle.windows(profile)[player]
@@ -64,7 +71,8 @@ def deviations_png(oracle: Oracle, profile: Profile, best_deviations: list[Array
             lowest = min(np.quantile(gains, 0.3), -1e-12)
             levels = np.linspace(lowest, max(gains.max(), 0) - 1e-3 * lowest, 25)
             filled = axes.tricontourf(*_flatten(space, trials).T, gains, levels, cmap="viridis", extend="min")
-            axes.figure.colorbar(filled, ax=axes, label="gain from deviating", shrink=0.8, format="%.2g")
+            ticks, label = np.linspace(lowest, 0, 5), f"gain from deviating (best: {gains[0]:+.1e})"
+            axes.figure.colorbar(filled, ax=axes, label=label, shrink=0.8, ticks=ticks, format="%.2g")
             _outline(axes, space)
             _dots(axes, space, strategy, "tab:red")
             return
@@ -102,10 +110,10 @@ def _line(space: Space, count: int) -> Array:
     return space.project(middle + space.widths * np.linspace(-0.5, 0.5, count)[:, None])
 
 
-def _cdf(axes: Any, strategy: Strategy, coordinate: int, **style: Any) -> None:
+def _cdf(axes: Any, strategy: Strategy, coordinate: int, ends: Any, **style: Any) -> None:
     order = np.argsort(strategy.points[:, coordinate])
     values, cumulative = strategy.points[order, coordinate], strategy.probabilities[order].cumsum()
-    axes.step([values[0], *values], [0, *cumulative], where="post", **style)
+    axes.step([min(ends[0], values[0]), *values, max(ends[1], values[-1])], [0, *cumulative, 1], where="post", **style)
 
 
 def _is_flat(space: Space) -> bool:
@@ -137,4 +145,4 @@ def _areas(strategy: Strategy) -> Array:
 
 
 def _dots(axes: Any, space: Space, strategy: Strategy, colour: str) -> None:
-    axes.scatter(*_flatten(space, strategy.points).T, _areas(strategy), colour, alpha=0.75, linewidths=0, zorder=3)
+    axes.scatter(*_flatten(space, strategy.points).T, _areas(strategy), colour, alpha=0.75, linewidths=0, clip_on=False)

@@ -140,7 +140,8 @@ class Solution:
         verdict, regrets = (
             ("Converged", "every regret is within") if self.converged else ("NOT converged", "a regret is above")
         )
-        text = f"{verdict}: exploitability {self.exploitability:.2e}; {regrets} {self.tolerance:g} of the payoff range.{stop}"
+        text = f"{verdict}: exploitability {self.exploitability:.2e}; "
+        text += f"{regrets} {self.tolerance:g} of the payoff range.{stop}"
         if len(self.equilibria) > 1:
             text += f"\nThe trials found {len(self.equilibria)} distinct equilibria, listed under 'equilibria'."
         return f"{text}\n{self.advice}".rstrip()

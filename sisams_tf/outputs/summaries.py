@@ -1,5 +1,6 @@
 """TensorBoard summaries of a run, on an axis of iterations."""
 
+import math
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -22,7 +23,7 @@ class Summaries:
     def __init__(self, folder: Path, game: Game, config: Mapping[str, object], state: State) -> None:
         self.folder, self.game = folder, game
         self._pictured = -_PICTURE_SECONDS
-        self._before = (state.steps, state.seconds)
+        self._steps, self._clock = state.steps, time.monotonic()
         table = "\n".join(["key | value", "--- | ---", *(f"`{key}` | `{value}`" for key, value in config.items())])
         with writing(folder, tf.errors.OpError):
             self._writer = tf.summary.create_file_writer(str(folder))
@@ -34,14 +35,14 @@ class Summaries:
         evaluation = current.evaluation
         scalars = {
             "exploitability/full_game": max(evaluation.exploitability, _FLOOR),
+            "exploitability/full_game_log10": math.log10(max(evaluation.exploitability, _FLOOR)),
             "exploitability/best": max(best.evaluation.exploitability, _FLOOR),
             "exploitability/metagame": max(evaluation.metagame_exploitability, _FLOOR),
             f"stage/{1 + _STAGES.index(stage)}_{stage}": max(evaluation.exploitability, _FLOOR),
             "progress/attempt": state.attempts,
         }
-        if stage == "sisams" and state.steps > self._before[0]:
-            scalars["progress/steps_per_second"] = (state.steps - self._before[0]) / (state.seconds - self._before[1])
-        self._before = (state.steps, state.seconds)
+        if state.steps > self._steps:
+            scalars["progress/steps_per_second"] = (state.steps - self._steps) / (time.monotonic() - self._clock)
         for player in range(self.game.players):
             scalars[f"regret/player_{player}"] = evaluation.regrets[player]
             scalars[f"value/player_{player}"] = evaluation.values[player]
@@ -54,6 +55,7 @@ class Summaries:
             if time.monotonic() - self._pictured >= _PICTURE_SECONDS:
                 self._picture(strategies_png(self.game, current.profile))
             self._writer.flush()
+        self._steps, self._clock = state.steps, time.monotonic()
 
     def record_result(self, iteration: int, picture: bytes, report: str) -> None:
         with writing(self.folder, tf.errors.OpError), self._writer.as_default(step=iteration):

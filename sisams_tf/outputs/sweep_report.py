@@ -20,7 +20,7 @@ from sisams_tf.outputs.solution import csv_text
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """`exploitability` is the verdict on the best profile. `curve` is (iteration, the current one's) by a quick search."""
+    """`exploitability` is the best profile's, verified. `curve` follows the current one, by a quick search."""
 
     point: dict[str, Any]
     seed: int

@@ -76,7 +76,7 @@ class ConfigSource:
             return Path(self.name_or_path).absolute()
         if self.name_or_path not in built_in:
             raise InputError(
-                f"There is no config {self.name_or_path!r}; give a Python file's path, or one of: {', '.join(built_in)}."
+                f"There is no config {self.name_or_path!r}; give a file's path, or one of: {', '.join(built_in)}."
             )
         return built_in[self.name_or_path]
 

@@ -216,7 +216,7 @@ class Solver:
         if self.settings.method == "paper":
             budget = "time_limit" if reason == "time_limit" else "steps"
             return f"The paper's rule levels off early: use method auto, or raise {budget} or support_size."
-        if not all(space.bounded for space in self.survey.game.spaces) and best.score > 1e3:
+        if not all(space.bounded for space in self.survey.game.spaces) and best.score > 1:
             return "A payoff seems to grow without limit, so there may be no equilibrium: bound the action spaces."
         if 6 * evaluation.regret_errors.max() > evaluation.regrets.max() and reason == "stall":
             return f"Sampling noise hides any further gain: {looser}, or make the utility less noisy."

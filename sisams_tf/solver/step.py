@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Protocol
 
 import tensorflow as tf
@@ -11,7 +11,7 @@ from sisams_tf.metagame.tables import Shard, Tensors, is_sampled, sampled_payoff
 from sisams_tf.solver.rules.base import UpdateRule
 
 
-class Replicas(Protocol):
+class Replicas(Hashable, Protocol):
     """Devices or machines that share the work of a step."""
 
     def split(self, function: Callable[..., Any], use_xla: bool) -> Callable[..., Any]:

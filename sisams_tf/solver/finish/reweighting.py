@@ -42,7 +42,7 @@ def reweight(oracle: Oracle, pools: Sequence[Pool], units: Array, gap: float) ->
 
     def payoffs_of(candidate: Sequence[Array]) -> list[Array]:
         if oracle.survey.game.players == 2:
-            return [sum(couplings[i][j] @ candidate[j] for j in roles) for i in roles]
+            return [couplings[i][-1 - i] @ candidate[-1 - i] for i in roles]
         profile = profile_of(candidate)
         return [oracle.landscape(i, profile).values(pools[i].points) / units[i] for i in roles]
 
@@ -78,7 +78,7 @@ def _linearised_optimum(
 ) -> list[Array]:
     """Minimises the sum of max(payoffs) - weights . payoffs, with each product taken to first order."""
     sizes, blocks = [len(own) for own in weights], []
-    for own, payoff, row in zip(weights, payoffs, couplings, strict=True):
+    for own, row in zip(weights, couplings, strict=True):
         parts = [matrix - (matrix @ other)[:, None] for matrix, other in zip(row, weights, strict=True)]
         blocks.append([part - own @ part[: len(own)] for part in parts])
     gains = [payoff - payoff[: len(own)] @ own for payoff, own in zip(payoffs, weights, strict=True)]

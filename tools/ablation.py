@@ -1,0 +1,85 @@
+"""Solves several games with one ingredient of `auto` switched off at a time."""
+
+import argparse
+import contextlib
+import math
+import statistics
+import time
+from unittest import mock
+
+from tools.measuring import print_header, print_row, quieten
+
+
+def variants():
+    """Each name maps to settings, and to patches of (owner, attribute, replacement)."""
+    from sisams_tf.solver import stages
+    from sisams_tf.solver.finish import exchange, merging
+    from sisams_tf.solver.solver import Solver
+
+    def no_exchange(_, profile, responses, memory):
+        return profile, memory, False
+
+    no_homotopy = (stages.Round, "_may_be_caught", lambda _: False)
+    no_restarts = (Solver, "_restart_may_help", lambda _: False)
+    return {
+        "everything": ({}, []),
+        "no SISAMS steps": ({"steps": 0}, []),
+        "no resets": ({}, [(stages, "reset_particles", lambda strategy, _: strategy)]),
+        "no exchange": ({}, [(exchange.Exchange, "run", no_exchange)]),
+        "no Newton": ({}, [(stages.Round, "_newton_size", lambda _: math.inf)]),
+        "no homotopy": ({}, [no_homotopy]),
+        "no restarts": ({}, [no_restarts]),
+        "neither of those two": ({}, [no_homotopy, no_restarts]),
+        "no merging": ({}, [(exchange, "merging", mock.Mock(nearest=merging.heaviest, heaviest=merging.heaviest))]),
+        "no shared strategy": ({"symmetric": False}, []),
+    }
+
+
+def cases(quick):
+    """Each name maps to (game, seed) pairs, a support size and a tolerance."""
+    import sisams_tf as st
+    from tools import known_games
+
+    def seeds(game, count=3):
+        return [(game, seed) for seed in range(count)]
+
+    if quick:
+        return {"interval": (seeds(st.games.interval(), 1), 4, 1e-7)}
+    random = [(known_games.random_game(kind, 2, seed)[0], 0) for kind in ("polynomial", "fourier") for seed in range(8)]
+    return {
+        "Blotto, 32 atoms, 1e-12": (seeds(st.games.blotto()), 32, 1e-12),
+        "100-field Blotto, 64 atoms, 5e-5": (seeds(st.games.blotto(fields=100)), 64, 5e-5),
+        "Hard all-pay, 64 atoms, 4.5e-3": (seeds(st.games.all_pay(beta=math.inf)), 64, 4.5e-3),
+        "Random games, 16 atoms, 1e-6": (random, 16, 1e-6),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one small game")
+    quick = parser.parse_args().quick
+    quieten()
+    import sisams_tf as st
+
+    games = cases(quick)
+    print_header("Variant", *games)
+    # The first pass only compiles, so that no row pays for that.
+    for name, (settings, patches) in [("", ({}, [])), *variants().items()]:
+        cells = []
+        for runs, size, tolerance in games.values():
+            results = []
+            for game, seed in runs:
+                with contextlib.ExitStack() as stack:
+                    for patch in patches:
+                        stack.enter_context(mock.patch.object(*patch))
+                    started = time.perf_counter()
+                    solution = st.solve(game, size, tolerance=tolerance, seed=seed, time_limit=5, **settings)
+                results.append((solution.converged, solution.exploitability, time.perf_counter() - started))
+            solved, figures, seconds = zip(*results, strict=True)
+            cells.append(f"{sum(solved)}/{len(runs)}, {max(figures):.1e}, {statistics.mean(seconds):.1f} s")
+        if name:
+            print_row(name, *cells)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""Solves the shipped and the published hard games on several seeds, and grades each answer independently."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+
+from tools import independent
+from tools.measuring import print_header, print_row, quieten
+
+ROUGH = {"dresher": 1e-4, "silent_duel": 1e-3, "hotelling": 3e-3, "war_of_attrition": 1e-3, "sion_wolfe": 1e-3}
+"""Published games with jumps or kinks, each with the tolerance that it is given."""
+
+
+def grade(name, solution):
+    """The exploitability by a search that shares no code with the solver, where there is one."""
+    from tools import known_games
+
+    profile = independent.as_pairs(solution.strategies)
+    if name in independent.GAMES:
+        return independent.judge(independent.GAMES[name], profile, *(5000, 50, 60) * (len(profile) > 2))[1].sum()
+    if name == "hard_blotto":
+        return independent.hard_blotto_regrets(profile).sum()
+    if name not in known_games.FORMULAS:
+        return np.nan
+    bounds = {"high": 20.0} if name == "war_of_attrition" else {}
+    return independent.judge_on_grid(known_games.numpy_utility(name), profile, ticks=1001, **bounds)[1].sum()
+
+
+def main():
+    quieten()
+    import sisams_tf as st
+    from sisams_tf.runs.config import ConfigSource, built_in_configs
+    from tools import known_games
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("games", nargs="*", default=[*built_in_configs(), *ROUGH])
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--save", type=Path, help="a folder for the solution files")
+    parser.add_argument("--quick", action="store_true", help="one small game and one seed")
+    args = parser.parse_args()
+    print_header("Game", "Converged", "Independent", "Own figure", "Atoms", "Value", "Seconds")
+    for name in ["interval"] if args.quick else args.games:
+        rows = []
+        for seed in range(1 if args.quick else args.seeds):
+            if name in ROUGH:
+                game, size, tolerance = known_games.game(name, smooth=False), 256, ROUGH[name]
+            else:
+                game, settings, _ = ConfigSource(name).load()
+                size, tolerance = settings.support_size, settings.tolerance
+            started = time.perf_counter()
+            solution = st.solve(game, size, tolerance=tolerance, method=args.method, seed=seed)
+            seconds = time.perf_counter() - started
+            atoms = max(map(len, solution.strategies))
+            rows.append([grade(name, solution), solution.exploitability, atoms, seconds, solution.converged])
+            if args.save:
+                solution.save(args.save / f"{name}.{seed}.json")
+        found, own, atoms, seconds, _ = np.max(rows, axis=0)
+        converged, value = f"{sum(row[-1] for row in rows)} of {len(rows)}", f"{solution.values[0]:z.4f}"
+        print_row(
+            name, converged, f"{found:.1e}".replace("nan", "none"), f"{own:.1e}", int(atoms), value, f"{seconds:.0f}"
+        )
+
+
+if __name__ == "__main__":
+    main()
