@@ -6,4 +6,4 @@ import sisams_tf as st
 
 
 def get_config():
-    return st.make_config(st.games.chopstick, {"beta": math.inf}, support_size=512, tolerance=2e-2)
+    return st.make_config(st.games.chopstick, {"beta": math.inf}, support_size=512, tolerance=1.5e-2)

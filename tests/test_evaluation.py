@@ -37,6 +37,14 @@ def test_the_search_finds_what_an_independent_one_does(name, game):
     assert (graded.regrets >= regrets - 1e-6).all()
 
 
+def test_the_best_of_very_many_peaks_is_found():
+    """Each of 40 coordinates has three peaks, so the game has 3^40."""
+    phases, line = np.linspace(0, 5, 40), np.linspace(0, 1, 100_001)[:, None]
+    game = st.Game([st.Box(0, np.ones(40))], lambda x: tf.reduce_sum(tf.sin(18 * x + phases) + x, axis=-1))
+    best = (np.sin(18 * line + phases) + line).max(axis=0).sum()
+    assert st.evaluate(game, [([np.zeros(40)], [1])]).regrets[0] == pytest.approx(best - np.sin(phases).sum(), rel=5e-3)
+
+
 def test_a_narrow_peak_is_found():
     game = st.Game([st.Box(0, 1)], lambda x: x / 10 + tf.exp(-(((x - 0.3137) / 2e-4) ** 2)))
     assert st.evaluate(game, [([1.0], [1])]).regrets[0] == pytest.approx(1 + 0.03137 - 0.1, abs=1e-6)

@@ -1,5 +1,7 @@
 """Local ascent from many starting points at once, each with its own step size."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sisams_tf.core.spaces import Array, Space
@@ -7,6 +9,7 @@ from sisams_tf.metagame.oracle import Landscape
 
 _MEMORY = 6
 _PROBES = 6
+_GENERATIONS, _CHILDREN = 24, 96
 
 
 def gradient_ascent(
@@ -82,3 +85,33 @@ def direct_ascent(
         points[gained], values[gained] = probes[winner, rows][gained], found[winner, rows][gained]
         radii = np.minimum(radii * np.where(gained, 1.5, 0.5), 0.25)
     return points, values
+
+
+def recombine(
+    climb: Callable[[Array], tuple[Array, Array]],
+    space: Space,
+    peaks: Array,
+    values: Array,
+    baseline: float,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Appends the peaks found by climbing from the best ones with a few coordinates taken from others.
+
+    In many dimensions there are too many peaks for random starts, but good choices of coordinates tend to combine.
+    It goes on while the best gain over `baseline` grows.
+    """
+    failures = 0
+    for _ in range(_GENERATIONS):
+        best = values.max()
+        _, distinct = np.unique(
+            np.round(-values / max(abs(best - baseline), 1e-12 * abs(best), 1e-100), 4), return_index=True
+        )
+        parents = peaks[distinct[(min(len(distinct), _CHILDREN // 2) * rng.random((2, _CHILDREN)) ** 2).astype(int)]]
+        donors = np.where(rng.random((_CHILDREN, 1)) < 0.5, parents[1], rng.choice(peaks, _CHILDREN))
+        taken = rng.random(donors.shape) < np.exp(rng.uniform(np.log(2 / space.dim), np.log(0.5), (_CHILDREN, 1)))
+        children, heights = climb(space.project(np.where(taken, donors, parents[0])))
+        peaks, values = np.vstack([peaks, children]), np.concatenate([values, heights])
+        failures = 0 if heights.max() > best + 1e-3 * abs(best - baseline) else failures + 1
+        if failures == 4:
+            break
+    return peaks, values

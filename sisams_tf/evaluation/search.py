@@ -1,12 +1,13 @@
 """The search for one player's best responses in the full game."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from scipy.spatial import distance
 
 from sisams_tf.core.spaces import Array, Space
-from sisams_tf.evaluation.ascent import direct_ascent, gradient_ascent
+from sisams_tf.evaluation.ascent import direct_ascent, gradient_ascent, recombine
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 
@@ -24,7 +25,7 @@ class Effort:
         steps: the longest climb.
         precision: a climb stops when it expects to gain less than this share of the regret seen so far.
         cells: the cover and the starts are thinned when one pass over them would cost more payoffs than this.
-        polish: whether to follow a gradient climb with one that trusts no gradient.
+        polish: whether to follow the climb by recombining its peaks, and by a climb that trusts no gradient.
     """
 
     cover: int
@@ -35,7 +36,7 @@ class Effort:
     polish: bool = False
 
     def times(self, factor: int) -> "Effort":
-        return Effort(self.cover * factor, self.starts * factor, 2 * self.steps, 1e-6, self.cells * factor, self.polish)
+        return Effort(self.cover * factor, self.starts * factor, 2 * self.steps, 1e-6, self.cells * factor, factor > 1)
 
 
 GLANCE = Effort(cover=1024, starts=16, steps=0, precision=1e-3, cells=4e6)
@@ -86,7 +87,11 @@ def best_responses(
     if survey.smooth and effort.steps:
         seen = max(covered.max(), atom_values.max()) - atom_values @ strategy.probabilities
         precision = np.clip(effort.precision * seen, 1e-14 * payoff_range, effort.precision * payoff_range)
-        ends, values = gradient_ascent(landscape, limits, window.widths, starts, precision, effort.steps)
+        climb = functools.partial(gradient_ascent, landscape, limits, window.widths, precision=precision)
+        ends, values = climb(starts, steps=effort.steps)
+        if effort.polish and window.dim > 3:
+            value = atom_values @ strategy.probabilities
+            ends, values = recombine(functools.partial(climb, steps=40), limits, ends, values, value, rng)
     else:
         ends, values = starts, landscape.values(starts)
     if effort.polish or not survey.smooth:

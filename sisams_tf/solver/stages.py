@@ -95,6 +95,9 @@ class Round:
             attempt.stage = "verify" if self._looks_solved() else "sisams"
         elif count == steps_left or (warming and not (_WARM_ENOUGH < self.current.score < 0.8 * before)):
             attempt.memory = [own.points for own in atoms]
+            # Graded again, because a quick search would flatter it beside the profiles to come.
+            best, attempt.leader = attempt.leader or self.current, None
+            self._adopt(*self._grade(best.profile))
             attempt.stage = "exchange"
         else:
             limits = self.oracle.windows(atoms, 4)
@@ -155,7 +158,10 @@ class Round:
             while 1 < len(self.current.profile[player]) <= 64 and not self.out_of_time():
                 profile, sizes = self.current.profile, list(map(len, self.current.profile))
                 sizes[player] = (sizes[player] + 1) // 2
-                known = [np.vstack([s.points, r.peaks]) for s, r in zip(profile, attempt.responses, strict=True)]
+                known = [
+                    np.vstack([profile[i].points, attempt.responses[i].peaks, window.cover(self.rng, 128)])
+                    for i, window in enumerate(self.oracle.windows(profile)[: len(profile)])
+                ]
                 smaller, exploitability = self._exchange().thin(profile, sizes, known)
                 if exploitability > len(profile) * goal or (graded := self._grade(smaller))[0].score > goal:
                     break
@@ -218,7 +224,8 @@ class Round:
         return max(self.settings.tolerance, 2e-5 / self.oracle.draws if self.survey.game.stochastic else 0)
 
     def _looks_solved(self) -> bool:
-        margin = 0.5 if self._is_sampled() else 0.9  # the verdict's search will find a little more
+        # The verdict's search will find a little more, and with jumps even that one misses some.
+        margin = 0.5 if self._is_sampled() else 0.9 if self.survey.smooth else 0.7
         return self.settings.tolerance > 0 and self.current.score <= margin * self._goal()
 
     def _is_sampled(self) -> bool:
