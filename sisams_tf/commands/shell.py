@@ -91,7 +91,7 @@ def command(main: Main) -> Callable[..., int]:
             return 130
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 0
+            return 128 + 13  # as if killed by SIGPIPE
         finally:
             logger.removeHandler(notices)
             logger.propagate = propagate

@@ -106,11 +106,14 @@ def _train(args: argparse.Namespace, source: ConfigSource, replicas: "Replicas |
 
 
 def _report(args: argparse.Namespace, solution: "Solution", folder: Path, export_dir: Path) -> int:
+    # Exported first, so that a reader who closes the pipe early cannot prevent it.
+    withheld = args.require_convergence and not solution.converged
+    version = None if withheld else solution.export(export_dir, args.serving_path)
     print(f"\n{solution}\n")
     print(f"Solution  {folder / 'solution.json'}\nPicture   {folder / 'strategies.png'}")
     print(f"Watch     {tensorboard_command(folder if args.workdir else folder.parent)}")
-    if args.require_convergence and not solution.converged:
+    if version is None:
         print("Nothing was exported, because of --require_convergence.")
         return NOT_CONVERGED
-    print(serving_lines(export_dir, solution.export(export_dir, args.serving_path), args.serving_path))
+    print(serving_lines(export_dir, version, args.serving_path))
     return 0

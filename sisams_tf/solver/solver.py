@@ -13,6 +13,7 @@ from sisams_tf.core.errors import InputError
 from sisams_tf.core.survey import Survey
 from sisams_tf.evaluation.regret import new_key
 from sisams_tf.metagame.strategy import Profile, Strategy
+from sisams_tf.solver.advice import advise
 from sisams_tf.solver.limits import require_memory, support_sizes
 from sisams_tf.solver.model import SISAMS, require_symmetry
 from sisams_tf.solver.settings import Settings
@@ -204,31 +205,8 @@ class Solver:
                 rng = np.random.default_rng([settings.seed, 3, self.state.rounds])
                 best = verified(self.survey, best, self.state.attempt.level, rng)
         reason, converged = self.stop_reason() or "interrupted", best.score <= settings.tolerance
-        advice = "" if converged else self._advice(best, reason)
+        advice = "" if converged else advise(self.survey, settings, best, reason, self.state.attempt.crowded)
         return Outcome(best, reason, advice, self.state.equilibria or [best] * converged)
-
-    def _advice(self, best: Candidate, reason: str) -> str:
-        evaluation, looser = best.evaluation, f"accept a tolerance of {1.05 * best.score:.2g}"
-        if reason == "interrupted":
-            return "Run the same command with the same workdir to go on."
-        if self.settings.tolerance == 0 and reason != "time_limit":
-            return "A tolerance of 0 runs all the steps; give one above 0 for a verdict that can be met."
-        if self.settings.method == "paper":
-            budget = "time_limit" if reason == "time_limit" else "steps"
-            return f"The paper's rule levels off early: use method auto, or raise {budget} or support_size."
-        if not all(space.bounded for space in self.survey.game.spaces) and best.score > 1:
-            return "A payoff seems to grow without limit, so there may be no equilibrium: bound the action spaces."
-        if 6 * evaluation.regret_errors.max() > evaluation.regrets.max() and reason == "stall":
-            return f"Sampling noise hides any further gain: {looser}, or make the utility less noisy."
-        missing = "" if self.survey.smooth else " A game with jumps may have no equilibrium at all."
-        if self.state.attempt.crowded or (not self.survey.smooth and reason == "stall"):
-            time_too = " and time_limit" if reason == "time_limit" else ""
-            return f"The support looks too small: raise support_size{time_too}, or {looser}.{missing}"
-        if reason == "time_limit":
-            return f"Raise time_limit, or {looser}.{missing}"
-        if best.score < 1e-8:
-            return f"This is near the limit of float64: {looser}."
-        return f"Try another seed or a larger support_size, or {looser}."
 
 
 def _optimizer(name: str) -> keras.optimizers.Optimizer:

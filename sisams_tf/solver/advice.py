@@ -1,0 +1,32 @@
+"""The likely remedy for a run that did not converge."""
+
+from sisams_tf.core.survey import Survey
+from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.state import Candidate
+
+
+def advise(survey: Survey, settings: Settings, best: Candidate, reason: str, crowded: bool) -> str:
+    """`reason` is why the run stopped, and `crowded` whether the support size held it back."""
+    evaluation, looser = best.evaluation, f"or accept a tolerance of {1.05 * best.score:.2g}"
+    if best.score > 0.1:  # such a profile is no equilibrium by any standard
+        looser = "and do not rely on this profile"
+    if reason == "interrupted":
+        return "Run the same command with the same workdir to go on."
+    if settings.tolerance == 0 and reason != "time_limit":
+        return "A tolerance of 0 runs all the steps; give one above 0 for a verdict that can be met."
+    if settings.method == "paper":
+        budget = "time_limit" if reason == "time_limit" else "steps"
+        return f"The paper's rule levels off early: use method auto, or raise {budget} or support_size."
+    if not all(space.bounded for space in survey.game.spaces) and best.score > 1:
+        return "A payoff seems to grow without limit, so there may be no equilibrium: bound the action spaces."
+    if 6 * evaluation.regret_errors.max() > evaluation.regrets.max() and reason == "stall":
+        return f"Sampling noise hides any further gain: make the utility less noisy, {looser}."
+    missing = "" if survey.smooth else " A game with jumps may have no equilibrium at all."
+    if crowded or (not survey.smooth and reason == "stall"):
+        time_too = " and time_limit" if reason == "time_limit" else ""
+        return f"The support looks too small: raise support_size{time_too}, {looser}.{missing}"
+    if reason == "time_limit":
+        return f"Raise time_limit, {looser}.{missing}"
+    if best.score < 1e-8:
+        return f"This is near the limit of float64: remove any large constant from the payoffs, {looser}."
+    return f"Try another seed or a larger support_size, {looser}."
