@@ -1,9 +1,7 @@
 """Two logical devices, and two worker processes on loopback."""
 
 import contextlib
-import json
 import os
-import socket
 import subprocess
 import sys
 import time
@@ -13,6 +11,7 @@ import pytest
 
 import sisams_tf as st
 from tools.kill_test import newest_checkpoint
+from tools.measuring import loopback_workers
 
 TRAIN = [sys.executable, "-m", "sisams_tf.train"]
 # Plain gradient steps and an odd support: a wrong sum or a padded row would show.
@@ -22,15 +21,12 @@ RUN = ["--config=blotto", "--config.method=paper", "--config.optimizer=sgd", "--
 @contextlib.contextmanager
 def workers(folder, *flags):
     """Each worker runs in a folder of its own, as on separate machines."""
-    with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
-        cluster = {"worker": [f"127.0.0.1:{own.getsockname()[1]}" for own in (first, second)]}
     processes = []
-    for index in range(2):
+    for index, variables in enumerate(loopback_workers()):
         (home := folder / f"host_{index}").mkdir(exist_ok=True)
-        config = json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}})
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "cwd": home}
         processes.append(
-            subprocess.Popen([*TRAIN, *flags, "--workdir=run"], env={**os.environ, "TF_CONFIG": config}, **options)
+            subprocess.Popen([*TRAIN, *flags, "--workdir=run"], env={**os.environ, **variables}, **options)
         )
     try:
         yield processes

@@ -1,13 +1,14 @@
 """Time and peak memory against support size, action dimension, players and steps, each point in a fresh process."""
 
 import argparse
+import concurrent.futures
 import contextlib
 import tempfile
 import time
 import timeit
 from unittest import mock
 
-from tools.measuring import in_fresh_process, peak_megabytes, print_header, print_row
+from tools.measuring import in_fresh_process, loopback_workers, peak_megabytes, print_header, print_row
 
 
 def support_point(atoms, devices=1):
@@ -17,8 +18,22 @@ def support_point(atoms, devices=1):
     replicas = replicas_from_environment(devices)
     model, count = st.SISAMS(st.games.blotto(), atoms, "paper"), max(3, min(300, 2**23 // atoms**2))
     model.compile(replicas=replicas)
+    if replicas and not replicas.is_chief:
+        return replicas.serve(lambda _: model, 2)
     model.advance(1)
-    return min(timeit.repeat(lambda: model.advance(count), number=1, repeat=5)) / count, peak_megabytes()
+    seconds = min(timeit.repeat(lambda: model.advance(count), number=1, repeat=5)) / count
+    if replicas:
+        replicas.dismiss()
+    return seconds, peak_megabytes()
+
+
+def step_on_two_workers(atoms):
+    def worker(environment):
+        return in_fresh_process("tools.growth", "support_point", atoms, environment=environment)
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        (seconds, _), _ = pool.map(worker, loopback_workers())
+    return seconds
 
 
 def solve_point(game, parameters, settings):
@@ -65,18 +80,24 @@ def point(function, *arguments):
 
 
 def support(quick):
-    print_header("Atoms", "us per step", "ns per cell", "MB", "us per step on 2 replicas", "KB reduced per step")
+    print_header("Atoms", "us per step", "ns per cell", "MB")
     for atoms in (32,) if quick else (32, 128, 512, 1024, 2048):
-        (seconds, memory), (split, _) = point("support_point", atoms), point("support_point", atoms, 2)
-        reduced = 2 * atoms * (1 + 2 + 1) * 4 / 1024  # for each atom: a payoff, two position slopes, a weight slope
-        figures = (1e6 * seconds, 1e9 * seconds / atoms**2, memory, 1e6 * split, reduced)
-        print_row(atoms, *(f"{figure:.{int(figure < 20)}f}" for figure in figures))
+        seconds, memory = point("support_point", atoms)
+        print_row(atoms, f"{1e6 * seconds:.0f}", f"{1e9 * seconds / atoms**2:.1f}", f"{memory:.0f}")
+
+
+def replicas(quick):
+    print_header("Atoms", "KB summed per step", "us per step on 2 logical devices", "us per step on 2 workers")
+    for atoms in (1024,) if quick else (32, 1024):
+        summed = 2 * atoms * (1 + 2 + 1) * 4 / 1024  # for each atom: a payoff, two position slopes, a weight slope
+        times = point("support_point", atoms, 2)[0], step_on_two_workers(atoms)
+        print_row(atoms, f"{summed:.0f}", *(f"{1e6 * seconds:.0f}" for seconds in times))
 
 
 def fields(quick):
     print_header("Fields", "Converged", "Exploitability", "Largest regret", "Seconds", "MB")
     for count in (3,) if quick else (3, 10, 30, 100):
-        print_row(count, *point("solve_point", "blotto", {"fields": count}, {"support_size": 128, "tolerance": 2e-4}))
+        print_row(count, *point("solve_point", "blotto", {"fields": count}, {"support_size": 128, "tolerance": 4e-4}))
 
 
 def players(quick):
@@ -89,12 +110,12 @@ def players(quick):
 def steps(quick):
     print_header("Method", "Steps", "Seconds", "Share spent searching", "MB")
     for method in ("paper",) if quick else ("paper", "auto"):
-        for count in (100,) if quick else (100_000, 1_000_000):
+        for count in (100,) if quick else (40_000, 400_000):
             print_row(method, count, *point("steps_point", method, count))
 
 
 def main():
-    tables = {table.__name__: table for table in (support, fields, players, steps)}
+    tables = {table.__name__: table for table in (support, replicas, fields, players, steps)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables), help=f"any of: {', '.join(tables)}")
     parser.add_argument("--quick", action="store_true", help="only the smallest point of each table")

@@ -139,7 +139,7 @@ def _race(contender, name, limit, runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("games", nargs="*", default=list(TARGETS))
-    parser.add_argument("--limit", type=float, default=10, help="seconds for each run of a rival")
+    parser.add_argument("--limit", type=float, default=5, help="seconds for each run of a rival")
     parser.add_argument("--quick", action="store_true", help="the NumPy rivals and auto on one game, briefly")
     args = parser.parse_args()
     for name in ["glicksberg_gross"] if args.quick else args.games:
@@ -150,7 +150,7 @@ def main():
             else:
                 quick_to_finish = contender.startswith("auto") or contender == "double_oracle"
                 runs = 1 if args.quick or contender in CONTENDERS[2:4] else 4 if quick_to_finish else 2
-                _race(contender, name, 0.5 if args.quick else args.limit * (1 + quick_to_finish), runs)
+                _race(contender, name, 0.5 if args.quick else args.limit * (3 if quick_to_finish else 1), runs)
 
 
 if __name__ == "__main__":

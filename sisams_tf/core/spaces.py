@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
-from scipy.stats import qmc
 
 from sisams_tf.core.errors import InputError, require_integer, require_number
 
@@ -17,6 +16,8 @@ Array = NDArray[Any]
 
 def sobol(rng: np.random.Generator, count: int, dim: int) -> Array:
     """Scrambled quasi-random points strictly inside the unit cube."""
+    from scipy.stats import qmc  # slow to import, and --help should answer at once
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # any count will do, not only a power of two
         return np.clip(qmc.Sobol(dim, rng=rng).random(count), 1e-12, 1 - 1e-12)

@@ -90,7 +90,7 @@ def best_responses(
         climb = functools.partial(gradient_ascent, landscape, limits, window.widths, precision=precision)
         ends, values = climb(starts, steps=effort.steps)
         if effort.polish and window.dim > 3:
-            value = atom_values @ strategy.probabilities
+            value = float(atom_values @ strategy.probabilities)
             ends, values = recombine(functools.partial(climb, steps=40), limits, ends, values, value, rng)
     else:
         ends, values = starts, landscape.values(starts)
