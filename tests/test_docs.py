@@ -1,0 +1,119 @@
+"""Runs the examples and commands in the README and the manual."""
+
+import dataclasses
+import json
+import os
+import re
+import shlex
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from pathlib import Path
+
+import pytest
+
+from sisams_tf.solver.settings import Settings
+from tests.conftest import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"(?:<!-- (.*?) -->\n)?```(\w+)\n((?s:.*?))```")
+TOOLS = sorted({line for page in PAGES for line in re.findall(r"^python -m tools\..*", page.read_text(), re.MULTILINE)})
+
+
+def shell(script, **options):
+    variables = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(["bash", "-e", "-c", script], capture_output=True, text=True, env=variables, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def tensorboard_shows_a_run(flags):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    command = [
+        sys.executable,
+        "-m",
+        "tensorboard.main",
+        *flags,
+        "--host=127.0.0.1",
+        f"--port={port}",
+        "--load_fast=false",
+    ]
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as server:
+        try:
+            for _ in range(600):
+                time.sleep(0.2)
+                try:
+                    tags = json.load(direct.open(f"http://127.0.0.1:{port}/data/plugin/scalars/tags", timeout=5))
+                except OSError:
+                    continue
+                if any("exploitability/full_game" in run for run in tags.values()):
+                    return True
+            return False
+        finally:
+            server.kill()
+
+
+def run_line(line, cli):
+    match shlex.split(line, comments=True):
+        case ["make", target]:
+            recipe = shell(f"make --no-print-directory --dry-run {target}", cwd=ROOT).splitlines()[-1]
+            if target == "run":  # the other targets are what is running this test
+                run_line(
+                    recipe.replace(".venv/bin/", "").replace("configs/", f"{shlex.quote(str(ROOT))}/configs/"), cli
+                )
+        case ["pip", "install", *_]:
+            assert "sisams" in shell(f"python -m {line} --dry-run --no-index --no-deps --no-build-isolation", cwd=ROOT)
+        case ["tensorboard", *flags]:
+            assert tensorboard_shows_a_run(flags)
+        case ["python", "-m", module, *flags] if module.startswith("sisams_tf.") and not {"--devices", "--help"} & {
+            *flags
+        }:
+            done = cli(module.removeprefix("sisams_tf."), *flags)
+            assert done.code == 0, done
+        case _:
+            if line not in TOOLS:
+                shell(line)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_examples_run(page, cli):
+    names = {}
+    for mark, language, code in BLOCK.findall(page.read_text()):
+        if mark == "not run":
+            assert all(re.search("docker|model_server|curl|gpu", line) for line in code.splitlines())
+        elif mark.startswith("file: "):
+            Path(mark.removeprefix("file: ")).write_text(code)
+        elif language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        elif "TF_CONFIG" in code:
+            assert "Converged" in shell(code, timeout=240)
+        elif language == "bash":
+            for line in code.splitlines():
+                run_line(line, cli)
+        else:
+            assert language == "text"
+
+
+@pytest.mark.parametrize("line", TOOLS, ids=lambda line: line.split()[2])
+def test_benchmarks_run_in_their_short_form(line, cli):
+    assert shell(f"{line} --quick").strip()
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text())):
+            path = page.parent / target if target else page
+            assert path.exists(), (page, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_manual_gives_every_setting_with_its_default():
+    text = (ROOT / "docs/configuration.md").read_text().replace('"', "'")
+    for key, value in dataclasses.asdict(Settings()).items():
+        assert f"| `{key}` | `{value!r}` |" in text
