@@ -115,3 +115,23 @@ def recombine(
         if failures == 4:
             break
     return peaks, values
+
+
+def tie_ascent(
+    landscape: Landscape, space: Space, peaks: Array, values: Array, ties: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Appends points that just pass an atom of `ties` in several coordinates at once, which random probes rarely do."""
+    levels, rows, columns = np.sort(ties, axis=0), np.arange(count), np.arange(space.dim)
+    for _ in range(8):
+        parents = rng.choice(peaks[np.argsort(-values)[:256]], count)
+        below = np.column_stack([np.searchsorted(levels[:, k], parents[:, k]) - 1 for k in columns])
+        hops = np.rint(rng.normal(size=parents.shape) * rng.choice([0, 1, 4, 16], (count, 1))).astype(int)
+        hair = 1e-11 * np.minimum(space.widths, np.ptp(levels, axis=0) + 1) * rng.choice([-1, 1], (count, 1))
+        trials = levels[(below + hops).clip(0, len(levels) - 1), columns] + hair
+        # Projecting on a budget would move every coordinate off its tie, so one coordinate takes up the slack.
+        trials[rows, rng.integers(space.dim, size=count)] += (space.project(trials) - trials).sum(axis=1)
+        trials = np.unique(space.project(trials), axis=0)
+        heights = landscape.values(trials)
+        best = np.argsort(-heights)[:64]
+        peaks, values = np.vstack([peaks, trials[best]]), np.concatenate([values, heights[best]])
+    return peaks, values

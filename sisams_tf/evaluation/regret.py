@@ -120,9 +120,10 @@ def _rescore(
         picking, scoring = np.split(payoffs - values[:, None], 2)
         (hoped, hoped_errors), (gains, errors) = _mean_and_error(picking), _mean_and_error(scoring)
         best, doubtful = hoped.argmax(), (hoped + 3 * hoped_errors).argmax()
-        # The best-looking deviation may be the atom itself, with no error. What noise might hide still counts.
+        # The best-looking deviation may be the atom itself, with no error. What noise might hide still counts,
+        # so the error is also at least that of the search's top peak, which follows the atoms in `trials`.
         regret = max(0, gains[best])
-        error = max(errors[best], errors[doubtful], (gains[doubtful] - regret) / 3 + errors[doubtful])
+        error = max(*errors[[best, doubtful, len(strategy)]], (gains[doubtful] - regret) / 3 + errors[doubtful])
         deviations.append(trials[best].reshape(rough.deviations[player].shape))
         figures.append([*_mean_and_error(values), regret, error])
     values, value_errors, regrets, regret_errors = np.array(figures).T

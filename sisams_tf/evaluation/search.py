@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import distance
 
 from sisams_tf.core.spaces import Array, Space
-from sisams_tf.evaluation.ascent import direct_ascent, gradient_ascent, recombine
+from sisams_tf.evaluation.ascent import direct_ascent, gradient_ascent, recombine, tie_ascent
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 
@@ -99,6 +99,9 @@ def best_responses(
         radius = 1e-3 if survey.smooth else 0.5 * count ** (-1 / window.dim)
         steps = 20 if survey.smooth else effort.steps // 3
         ends[top], values[top] = direct_ascent(landscape, limits, window.widths, ends[top], radius, steps, rng)
+    if effort.polish and not survey.smooth and window.dim > 1:
+        rivals = [own.points for own in oracle.opponents(profile, player) if own.points.shape[1] == window.dim]
+        ends, values = tie_ascent(landscape, limits, ends, values, np.vstack([atoms, *rivals]), count // 8, rng)
 
     order = np.argsort(-values, kind="stable")
     leaders = _leaders(ends[order] / window.widths, _SAME_PEAK if survey.smooth else 1e-12)
