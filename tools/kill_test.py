@@ -58,7 +58,7 @@ def main():
     quick = parser.parse_args().quick
     kills, failed = 2 if quick else 20, False
     for method, flags in RUNS.items():
-        flags = flags + ["--config.trials=1" if method == "auto" else "--config.steps=40000"] * quick
+        flags = flags + ["--config.trials=2" if method == "auto" else "--config.steps=40000"] * quick
         with tempfile.TemporaryDirectory() as scratch:
             unbroken, _ = finish(flags, Path(scratch, "unbroken"))
             landed = kill_repeatedly(flags, Path(scratch, "broken"), kills, random.Random(0))
