@@ -123,7 +123,9 @@ def _rescore(
         # The best-looking deviation may be the atom itself, with no error. What noise might hide still counts,
         # so the error is also at least that of the search's top peak, which follows the atoms in `trials`.
         regret = max(0, gains[best])
-        error = max(*errors[[best, doubtful, len(strategy)]], (gains[doubtful] - regret) / 3 + errors[doubtful])
+        error = max(
+            errors[best], errors[len(strategy)], errors[doubtful], (gains[doubtful] - regret) / 3 + errors[doubtful]
+        )
         deviations.append(trials[best].reshape(rough.deviations[player].shape))
         figures.append([*_mean_and_error(values), regret, error])
     values, value_errors, regrets, regret_errors = np.array(figures).T
