@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from sisams_tf.runs.api import evaluate as evaluate
     from sisams_tf.runs.api import solve as solve
     from sisams_tf.runs.config import make_config as make_config
-    from sisams_tf.solver.model import SISAMS as SISAMS
+    from sisams_tf.sisams.model import SISAMS as SISAMS
 
 __version__ = "0.1.0"
 
@@ -32,7 +32,7 @@ _HOMES = {
     "Game": "core.game",
     "InputError": "core.errors",
     "Product": "core.spaces",
-    "SISAMS": "solver.model",
+    "SISAMS": "sisams.model",
     "Simplex": "core.spaces",
     "Solution": "outputs.solution",
     "Sphere": "core.spaces",

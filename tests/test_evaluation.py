@@ -6,8 +6,8 @@ import pytest
 import tensorflow as tf
 
 import sisams_tf as st
-from sisams_tf.core.survey import survey_of
 from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.probing.survey import survey_of
 from tools import independent, known_games
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import sisams_tf as st
-from sisams_tf.core.survey import survey_of
 from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.probing.survey import survey_of
 from sisams_tf.solver.finish import homotopy, merging, newton
 from sisams_tf.solver.finish.linear_program import minimise_maxima
 from sisams_tf.solver.resets import reset_particles

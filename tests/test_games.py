@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import sisams_tf as st
-from sisams_tf.core.survey import survey_of
+from sisams_tf.probing.survey import survey_of
 from sisams_tf.runs.config import ConfigSource, built_in_configs
 from tools import independent
 

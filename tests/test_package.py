@@ -12,12 +12,14 @@ from tests.conftest import ROOT
 MAY_IMPORT = {
     "core": set(),
     "games": {"core"},
-    "metagame": {"core"},
-    "evaluation": {"core", "metagame"},
-    "solver": {"core", "metagame", "evaluation"},
-    "outputs": {"core", "metagame", "evaluation", "solver"},
-    "runs": {"core", "metagame", "evaluation", "solver", "outputs"},
-    "commands": {"core", "metagame", "evaluation", "solver", "outputs", "runs"},
+    "probing": {"core"},
+    "metagame": {"core", "probing"},
+    "sisams": {"core", "probing", "metagame"},
+    "evaluation": {"core", "probing", "metagame"},
+    "solver": {"core", "probing", "metagame", "sisams", "evaluation"},
+    "outputs": {"core", "probing", "metagame", "evaluation", "solver"},
+    "runs": {"core", "probing", "metagame", "sisams", "evaluation", "solver", "outputs"},
+    "commands": {"core", "probing", "metagame", "evaluation", "solver", "outputs", "runs"},
 }
 
 
@@ -34,7 +36,7 @@ def test_imports_run_one_way():
 
 
 def test_the_solver_names_no_game():
-    for layer in ("core", "metagame", "evaluation", "solver"):
+    for layer in ("core", "probing", "metagame", "sisams", "evaluation", "solver"):
         for path in (ROOT / "sisams_tf" / layer).rglob("*.py"):
             assert not any(name in path.read_text().lower() for name in ("blotto", "chopstick", "all_pay", "security"))
 

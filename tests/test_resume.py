@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import sisams_tf as st
-from sisams_tf.core.survey import survey_of
+from sisams_tf.probing.survey import survey_of
 from sisams_tf.runs import checkpoints
 from sisams_tf.runs.workdir import held
 from sisams_tf.solver.settings import Settings

@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import sisams_tf as st
-from sisams_tf.core.compiling import Compiled
+from sisams_tf.probing.compiling import Compiled
 from sisams_tf.runs.config import ConfigSource
 from tools import independent, known_games
 from tools.independent import as_pairs

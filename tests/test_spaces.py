@@ -4,9 +4,9 @@ import tensorflow as tf
 from scipy import stats
 
 import sisams_tf as st
-from sisams_tf.core.survey import survey_of
-from sisams_tf.solver.rules import PaperRule
-from sisams_tf.solver.rules.projected import project
+from sisams_tf.probing.survey import survey_of
+from sisams_tf.sisams.rules import PaperRule
+from sisams_tf.sisams.rules.projected import project
 
 SPACES = {
     "scalar": (st.Box(-1, 2), lambda x: (x >= -1) & (x <= 2)),

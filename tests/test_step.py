@@ -9,9 +9,9 @@ import tensorflow as tf
 from scipy import special, stats
 
 import sisams_tf as st
-from sisams_tf.core.survey import survey_of
 from sisams_tf.metagame import tables
-from sisams_tf.solver.step import mix_weights
+from sisams_tf.probing.survey import survey_of
+from sisams_tf.sisams.step import mix_weights
 
 
 def formula(xp, *actions):

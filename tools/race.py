@@ -35,7 +35,7 @@ def _users_blotto():
 
 def _package_runner(method, name, target):
     import sisams_tf as st
-    from sisams_tf.core.survey import survey_of
+    from sisams_tf.probing.survey import survey_of
     from sisams_tf.runs.api import solve
     from sisams_tf.runs.config import ConfigSource
     from sisams_tf.solver.settings import Settings

@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None) -> int:
     if args.output:
         require_writable(args.output.parent, "folder")
 
-    from sisams_tf.core.checks import describe
+    from sisams_tf.probing.checks import describe
     from sisams_tf.runs.api import evaluate, read_profile
     from sisams_tf.runs.run import as_solution
     from sisams_tf.solver.state import Candidate

@@ -25,9 +25,9 @@ def main(argv: Sequence[str] | None) -> int:
     folder = run if run.is_dir() else run.parent
     require_writable(args.output_dir or folder, "output_dir")
 
-    from sisams_tf.core.survey import survey_of
     from sisams_tf.metagame.oracle import Oracle
     from sisams_tf.outputs.plots import deviations_png, strategies_png
+    from sisams_tf.probing.survey import survey_of
     from sisams_tf.runs.api import evaluate, read_profile
     from sisams_tf.runs.checkpoints import load_checkpoint
     from sisams_tf.runs.identity import game_difference

@@ -68,8 +68,8 @@ def main(argv: Sequence[str] | None) -> int:
 def _train(args: argparse.Namespace, source: ConfigSource, replicas: "Replicas | None") -> int:
     import tensorflow as tf
 
-    from sisams_tf.core.survey import survey_of
     from sisams_tf.outputs.samplers import require_serving_path
+    from sisams_tf.probing.survey import survey_of
     from sisams_tf.runs.api import read_profile
     from sisams_tf.runs.progress import Progress
     from sisams_tf.runs.run import Interrupted, run

@@ -1,1 +1,1 @@
-"""Spaces, games, and what can be learned about a game by calling it."""
+"""What a user writes: action spaces and games, and the error that bad input raises."""

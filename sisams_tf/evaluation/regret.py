@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from sisams_tf.core.spaces import Array
-from sisams_tf.core.survey import Survey
 from sisams_tf.evaluation.search import GLANCE, THOROUGH, Effort, Responses, best_responses
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
+from sisams_tf.probing.survey import Survey
 
 _GROUPS = 16
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from sisams_tf.core.checks import explain, nudge, undefined_payoff
-from sisams_tf.core.compiling import Compiled
 from sisams_tf.core.spaces import Array
-from sisams_tf.core.survey import Survey
+from sisams_tf.probing.checks import explain, nudge, undefined_payoff
+from sisams_tf.probing.compiling import Compiled
+from sisams_tf.probing.survey import Survey
 
 Shape = tuple[int, int]
 

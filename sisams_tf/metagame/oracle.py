@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from sisams_tf.core.spaces import Array, Space, sobol
-from sisams_tf.core.survey import Survey
 from sisams_tf.metagame.kernels import Draws, Kernels
 from sisams_tf.metagame.strategy import Profile, Strategy
+from sisams_tf.probing.survey import Survey
 
 _CHUNK_CELLS = 2**21
 _DIFFERENCE = 1e-6

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from sisams_tf.core.utility import Utility
+from sisams_tf.probing.utility import Utility
 
 Tensors = Sequence[tf.Tensor]
 

@@ -11,18 +11,19 @@ import tensorflow as tf
 
 from sisams_tf.core.errors import InputError, require_integer
 from sisams_tf.core.game import Game
-from sisams_tf.core.survey import survey_of
 from sisams_tf.evaluation.regret import Evaluation, verify
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, as_profile
+from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, read_strategies
+from sisams_tf.probing.survey import survey_of
 from sisams_tf.runs.config import require_known_keys
 from sisams_tf.runs.progress import Progress
 from sisams_tf.runs.replicas import Replicas
 from sisams_tf.runs.run import run
 from sisams_tf.runs.workdir import Workdir, held
-from sisams_tf.solver.settings import Settings, SupportSize
+from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.solver import Solver
 
 

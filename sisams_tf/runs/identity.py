@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sisams_tf.core.checks import finite_payoffs
-from sisams_tf.core.structure import probe_points
-from sisams_tf.core.survey import Survey
+from sisams_tf.probing.checks import finite_payoffs
+from sisams_tf.probing.probes import probe_points
+from sisams_tf.probing.survey import Survey
 
 
 def game_identity(survey: Survey) -> dict[str, Any]:

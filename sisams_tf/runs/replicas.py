@@ -18,7 +18,7 @@ import tensorflow as tf
 from sisams_tf.core.errors import InputError, require_integer, summarise
 from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.tables import Shard
-from sisams_tf.solver.model import SISAMS
+from sisams_tf.sisams.model import SISAMS
 
 _DISMISSED = -1
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from sisams_tf.core.errors import InputError, logger
-from sisams_tf.core.survey import Survey, survey_of
 from sisams_tf.outputs.files import read_json, require_known_format, write_json
 from sisams_tf.outputs.sweep_report import Trial, write_report
+from sisams_tf.probing.survey import Survey, survey_of
 from sisams_tf.runs.config import ConfigSource
 from sisams_tf.runs.identity import game_difference, game_identity, settings_difference
 from sisams_tf.runs.run import concluded

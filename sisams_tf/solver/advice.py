@@ -1,6 +1,6 @@
 """The likely remedy for a run that did not converge."""
 
-from sisams_tf.core.survey import Survey
+from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.state import Candidate
 

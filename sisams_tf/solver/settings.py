@@ -2,11 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 from sisams_tf.core.errors import InputError, require_integer, require_number
-
-SupportSize = int | Sequence[int] | None
+from sisams_tf.metagame.support_size import SupportSize, clean_support_size
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,9 +59,3 @@ class Settings:
             )
         if self.method == "paper" and self.trials > 1:
             raise InputError("trials needs method 'auto'; for many trials of 'paper', use python -m sisams_tf.sweep.")
-
-
-def clean_support_size(size: object) -> int | tuple[int, ...] | None:
-    if isinstance(size, list | tuple) or getattr(size, "ndim", 0) == 1:
-        return tuple(require_integer("support_size", each, 1) for each in size)  # type: ignore[attr-defined]
-    return None if size is None else require_integer("support_size", size, 1)

@@ -10,16 +10,16 @@ import tensorflow as tf
 from threadpoolctl import ThreadpoolController
 
 from sisams_tf.core.errors import InputError
-from sisams_tf.core.survey import Survey
 from sisams_tf.evaluation.regret import new_key
+from sisams_tf.metagame.limits import require_memory, support_sizes
 from sisams_tf.metagame.strategy import Profile, Strategy
+from sisams_tf.probing.survey import Survey
+from sisams_tf.sisams.model import SISAMS, require_symmetry
+from sisams_tf.sisams.step import Replicas
 from sisams_tf.solver.advice import advise
-from sisams_tf.solver.limits import require_memory, support_sizes
-from sisams_tf.solver.model import SISAMS, require_symmetry
 from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.stages import Round, verified
 from sisams_tf.solver.state import Attempt, Candidate, State
-from sisams_tf.solver.step import Replicas
 
 _BLAS = ThreadpoolController()
 _STARTING_ATOMS = (None, 1, 3)

@@ -14,15 +14,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sisams_tf.core.spaces import Array
-from sisams_tf.core.survey import Survey
 from sisams_tf.evaluation.regret import assess, verify
 from sisams_tf.evaluation.search import QUICK, ROUTINE, Effort, Responses
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.metagame.tables import cell_count, is_sampled
+from sisams_tf.probing.survey import Survey
+from sisams_tf.sisams.model import SISAMS
 from sisams_tf.solver.finish import homotopy, merging, newton
 from sisams_tf.solver.finish.exchange import Exchange, without
-from sisams_tf.solver.model import SISAMS
 from sisams_tf.solver.resets import reset_particles
 from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.state import Attempt, Candidate

@@ -99,8 +99,7 @@ class Exchange:
         return pools
 
     def _reweight(self, pools: Sequence[Pool]) -> tuple[list[Array], float]:
-        survey = self.oracle.survey
-        units = self.evaluation.payoff_ranges if survey.zero_sum_units is None else survey.zero_sum_units
+        units = self.oracle.survey.regret_units(self.evaluation.payoff_ranges)
         return reweight(self.oracle, pools, units, max(1e-13, _GAP * min(1, self.evaluation.relative_regret)))
 
 

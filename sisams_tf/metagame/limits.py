@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sisams_tf.core.errors import InputError
-from sisams_tf.core.survey import Survey
+from sisams_tf.metagame.support_size import SupportSize, clean_support_size
 from sisams_tf.metagame.tables import cell_count
-from sisams_tf.solver.settings import SupportSize, clean_support_size
+from sisams_tf.probing.survey import Survey
 
 
 def support_sizes(survey: Survey, support_size: SupportSize) -> list[int]:

@@ -5,14 +5,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sisams_tf.core import smoothness, structure
-from sisams_tf.core.checks import checked_utility, finite_payoffs
 from sisams_tf.core.errors import InputError, logger
 from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array, Space
+from sisams_tf.probing import smoothness, structure
+from sisams_tf.probing.checks import checked_utility, finite_payoffs
+from sisams_tf.probing.probes import probe_points
+from sisams_tf.probing.scale import measure_ranges
 
 T = TypeVar("T")
 _MAX_CACHED = 16
+"""Compiled models kept for one game. Each holds tens of megabytes, and a sweep can ask for any number."""
 
 
 class Survey:
@@ -24,8 +27,8 @@ class Survey:
         self._cache: dict[Hashable, Any] = {}
         self.utility = utility = checked_utility(game)
         self.fingerprint = self.take_fingerprint()
-        self.ranges = structure.measure_ranges(utility, game.spaces)
-        rng, probes = np.random.default_rng(0), structure.probe_points(game.spaces, 256)
+        self.ranges = measure_ranges(utility, game.spaces)
+        rng, probes = np.random.default_rng(0), probe_points(game.spaces, 256)
         with np.errstate(all="ignore"):  # isolated NaN payoffs are allowed
             self.smooth = game.smooth and not self.notify(smoothness.find_jump(utility, self.ranges, rng))
             self.differentiable = (
@@ -52,13 +55,17 @@ class Survey:
 
     def take_fingerprint(self) -> Array:
         """Payoffs at fixed profiles, which tell one game from another whatever its source code looks like."""
-        return finite_payoffs(self.utility, structure.probe_points(self.game.spaces, 256))[0]
+        return finite_payoffs(self.utility, probe_points(self.game.spaces, 256))[0]
 
     def ranges_within(self, windows: Sequence[Space]) -> Array:
         """Payoff ranges; for unbounded spaces, over the given windows."""
         if all(space.bounded for space in self.game.spaces):
             return self.ranges
-        return structure.measure_ranges(self.utility, windows)
+        return measure_ranges(self.utility, windows)
+
+    def regret_units(self, ranges: Array) -> Array:
+        """The units in which players' regrets are added up: those that make the sum convex, or else `ranges`."""
+        return ranges if self.zero_sum_units is None else self.zero_sum_units
 
     def _fits_float32(self, probes: Sequence[Array], payoffs: Array) -> bool:
         if self.game.black_box or self.game.stochastic:  # noise differs between dtypes, so it cannot be compared

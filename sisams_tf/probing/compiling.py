@@ -6,7 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from sisams_tf.core.survey import Survey
+from sisams_tf.probing.survey import Survey
 
 _COMPILE_ERRORS = (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError, tf.errors.NotFoundError)
 

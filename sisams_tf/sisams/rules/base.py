@@ -6,7 +6,7 @@ import keras
 import tensorflow as tf
 
 from sisams_tf.core.spaces import Array
-from sisams_tf.core.survey import Survey
+from sisams_tf.probing.survey import Survey
 
 
 class UpdateRule(abc.ABC):

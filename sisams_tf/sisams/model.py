@@ -8,17 +8,17 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from sisams_tf.core.compiling import Compiled, without_tf32
 from sisams_tf.core.errors import InputError, require_integer, require_number
 from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array
-from sisams_tf.core.survey import Survey, survey_of
+from sisams_tf.metagame.limits import require_memory, support_sizes
 from sisams_tf.metagame.strategy import Profile, Strategy, as_profile
+from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.metagame.tables import SAMPLES, is_sampled
-from sisams_tf.solver.limits import require_memory, support_sizes
-from sisams_tf.solver.rules import RULES
-from sisams_tf.solver.settings import SupportSize
-from sisams_tf.solver.step import Replicas, Step
+from sisams_tf.probing.compiling import Compiled, without_tf32
+from sisams_tf.probing.survey import Survey, survey_of
+from sisams_tf.sisams.rules import RULES
+from sisams_tf.sisams.step import Replicas, Step
 
 Schedule = float | Callable[[tf.Tensor], tf.Tensor]
 _LOGIT_SPAN = 30.0

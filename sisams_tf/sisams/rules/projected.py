@@ -4,7 +4,7 @@ import keras
 import tensorflow as tf
 
 from sisams_tf.core.spaces import Array, Ball, Box, Product, Simplex, Space, Sphere
-from sisams_tf.solver.rules.base import UpdateRule, decay
+from sisams_tf.sisams.rules.base import UpdateRule, decay
 
 _LONGEST_MOVE = 0.05
 _MARGIN = 1e-6
@@ -33,8 +33,7 @@ class ProjectedRule(UpdateRule):
         return project(self.spaces[player], parameters)
 
     def unit(self, player: int) -> float:
-        units = self.survey.zero_sum_units
-        return float((self.survey.ranges if units is None else units)[player])
+        return float(self.survey.regret_units(self.survey.ranges)[player])
 
     def support_direction(self, player: int, slope: tf.Tensor, iteration: tf.Tensor) -> tf.Tensor:
         """A step of one over the curvature, cut to a small part of the space."""

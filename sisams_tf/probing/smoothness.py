@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
-from sisams_tf.core.checks import describe
 from sisams_tf.core.spaces import Array
-from sisams_tf.core.utility import NO_SEED, Utility
+from sisams_tf.probing.checks import describe
+from sisams_tf.probing.utility import NO_SEED, Utility
 
 _STEP = 1e-5
 _JUMPING_OPS = {

@@ -9,7 +9,7 @@ import tensorflow as tf
 from sisams_tf.core.errors import InputError, summarise, user_location
 from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array, Space
-from sisams_tf.core.utility import NO_SEED, Utility
+from sisams_tf.probing.utility import NO_SEED, Utility
 
 _ROWS, _COLUMNS = 5, 7
 _NUDGE = 1e-9

@@ -1,7 +1,7 @@
 """Update rules: how the SISAMS step's gradients become moves. A new rule is one file and one entry here."""
 
-from sisams_tf.solver.rules.base import UpdateRule
-from sisams_tf.solver.rules.paper import PaperRule
-from sisams_tf.solver.rules.projected import ProjectedRule
+from sisams_tf.sisams.rules.base import UpdateRule
+from sisams_tf.sisams.rules.paper import PaperRule
+from sisams_tf.sisams.rules.projected import ProjectedRule
 
 RULES: dict[str, type[UpdateRule]] = {"auto": ProjectedRule, "paper": PaperRule}

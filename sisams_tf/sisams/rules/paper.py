@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from sisams_tf.core.spaces import Array, Ball, Box, Product, Simplex, Space, Sphere
-from sisams_tf.solver.rules.base import UpdateRule, decay
+from sisams_tf.sisams.rules.base import UpdateRule, decay
 
 
 class PaperRule(UpdateRule):

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import tensorflow as tf
 
 from sisams_tf.metagame.tables import Shard, Tensors, is_sampled, sampled_payoffs, tensor_payoffs
-from sisams_tf.solver.rules.base import UpdateRule
+from sisams_tf.sisams.rules.base import UpdateRule
 
 
 class Replicas(Hashable, Protocol):

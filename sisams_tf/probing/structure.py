@@ -1,0 +1,49 @@
+"""Detects structure that the solver can use: symmetry, and payoffs that sum to zero."""
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.probing.checks import describe
+from sisams_tf.probing.probes import payoff_draws, probe_points
+from sisams_tf.probing.utility import Utility
+
+
+def find_asymmetry(utility: Utility, ranges: Array) -> str | None:
+    """Why the players cannot be interchanged, or None if they can."""
+    spaces, players = utility.game.spaces, utility.game.players
+    for player, space in enumerate(spaces):
+        if space != spaces[0]:
+            return f"player {player}'s space is {space} and player 0's is {spaces[0]}"
+    # Undefined payoffs are nudged differently for each player, so they say nothing about symmetry.
+    points = probe_points(spaces, 256)
+    defined = np.isfinite(utility.arrays([rows[None] for rows in points])).all(axis=(0, 1))
+    points = [rows[defined] for rows in points]
+    original = payoff_draws(utility, points)
+    swap, cycle = [1, 0, *range(2, players)], [*range(1, players), 0]  # these two generate every permutation
+    for order in (swap, cycle) if players > 1 else ():
+        gaps = payoff_draws(utility, [points[player] for player in order]) - original[:, order]
+        slack = (
+            1e-9 * ranges[order, None] + 1e-14 * np.abs(original[0, order]) + 7 * gaps.std(axis=0) / len(gaps) ** 0.5
+        )
+        for seat, row in np.argwhere(np.abs(gaps.mean(axis=0)) > slack):
+            return (
+                f"player {order[seat]}'s payoff at the actions ({describe(spaces, [rows[row] for rows in points])}) "
+                f"changes by {gaps[:, seat, row].mean():.3g} when the players change seats"
+            )
+    return None
+
+
+def zero_sum_units(utility: Utility, ranges: Array) -> Array | None:
+    """Payoff units in which a two-player game is zero-sum up to terms that depend on one action alone, if any."""
+    if utility.game.players != 2:
+        return None
+    rng = np.random.default_rng(0)
+    x, y = (space.sample(rng, 32) for space in utility.game.spaces)
+    if utility.game.spaces[0] == utility.game.spaces[1]:
+        y[:4] = x[:4]  # a game can be zero-sum everywhere but at ties
+    table = utility.arrays([x[:, None], y[None]]) / ranges[:, None, None]
+    first, second = np.diff(np.diff(table, axis=1), axis=2)  # what is left is the interaction
+    sizes = np.array([np.linalg.norm(first), np.linalg.norm(second)])
+    if not sizes.min() > 1e-6 or np.linalg.norm(first / sizes[0] + second / sizes[1]) > 1e-6:
+        return None
+    return ranges * sizes / sizes.max()
