@@ -6,8 +6,8 @@ import pytest
 import sisams_tf as st
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.probing.survey import survey_of
-from sisams_tf.solver.finish import homotopy, merging, newton
-from sisams_tf.solver.finish.linear_program import minimise_maxima
+from sisams_tf.solver.numerics import barrier_path, levenberg_marquardt, merging
+from sisams_tf.solver.numerics.linear_program import minimise_maxima
 from sisams_tf.solver.resets import reset_particles
 from tools import known_games, rivals
 
@@ -26,7 +26,7 @@ def test_the_linear_program_matches_highs_despite_duplicates(seed):
 @pytest.mark.parametrize(("sizes", "seed"), list(itertools.product([(12, 9), (5, 6, 4)], range(4))))
 def test_the_homotopy_ends_at_a_nash_equilibrium(sizes, seed):
     tensors = np.random.default_rng(seed).random((len(sizes), *sizes))
-    weights = homotopy.trace_equilibrium(list(tensors), lambda: False)
+    weights = barrier_path.trace_equilibrium(list(tensors), lambda: False)
     for player, tensor in enumerate(tensors):
         others = [item for seat, own in enumerate(weights) if seat != player for item in (own, [seat])]
         payoffs = np.einsum(tensor, range(len(sizes)), *others, [player])
@@ -36,7 +36,7 @@ def test_the_homotopy_ends_at_a_nash_equilibrium(sizes, seed):
 def test_newton_moves_weights_and_positions_to_the_closed_form():
     survey = survey_of(known_games.game("parrilo_3_2"))
     rough = [st.Strategy([[0.3]], [1]), st.Strategy([[-1], [1]], [0.3, 0.7])]
-    first, second = newton.polish(Oracle(survey), rough, survey.ranges, lambda: False)
+    first, second = levenberg_marquardt.polish(Oracle(survey), rough, survey.ranges, lambda: False)
     np.testing.assert_allclose([*first.actions[0], *second.probabilities], [0.2, 0.22, 0.78], atol=1e-11)
 
 

@@ -13,8 +13,8 @@ import sisams_tf as st
 from sisams_tf.probing.survey import survey_of
 from sisams_tf.runs import checkpoints
 from sisams_tf.runs.workdir import held
+from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.settings import Settings
-from sisams_tf.solver.solver import Solver
 from tests.test_samplers import linux_only, serve
 from tools import kill_test, known_games
 

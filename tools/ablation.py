@@ -13,8 +13,8 @@ from tools.measuring import print_header, print_row, quieten
 def variants():
     """Each name maps to settings, and to patches of (owner, attribute, replacement)."""
     from sisams_tf.solver import stages
-    from sisams_tf.solver.finish import exchange, merging
-    from sisams_tf.solver.solver import Solver
+    from sisams_tf.solver.loop import Solver
+    from sisams_tf.solver.numerics import exchange, merging
 
     def no_exchange(_, profile, responses, memory):
         return profile, memory, False

@@ -38,8 +38,8 @@ def _package_runner(method, name, target):
     from sisams_tf.probing.survey import survey_of
     from sisams_tf.runs.api import solve
     from sisams_tf.runs.config import ConfigSource
+    from sisams_tf.solver.loop import Solver
     from sisams_tf.solver.settings import Settings
-    from sisams_tf.solver.solver import Solver
     from tools.independent import as_pairs
 
     game, settings, _ = ConfigSource(name).load()

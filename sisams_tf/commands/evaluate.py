@@ -29,12 +29,14 @@ def main(argv: Sequence[str] | None) -> int:
         require_writable(args.output.parent, "folder")
 
     from sisams_tf.probing.checks import describe
-    from sisams_tf.runs.api import evaluate, read_profile
+    from sisams_tf.probing.survey import survey_of
+    from sisams_tf.runs.api import grade, read_profile
     from sisams_tf.runs.run import as_solution
-    from sisams_tf.solver.state import Candidate
+    from sisams_tf.solver.candidate import Candidate
 
     game, settings, _ = source.load()
-    graded = Candidate(read_profile(game, strategies), evaluate(game, strategies, seed=settings.seed))
+    profile = read_profile(game, strategies)
+    graded = Candidate(profile, grade(survey_of(game), profile, settings.seed))
     solution = as_solution(game, graded, settings.tolerance)
     print(solution)
     for player, (space, deviation) in enumerate(zip(game.spaces, solution.deviations, strict=True)):

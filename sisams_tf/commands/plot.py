@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None) -> int:
     from sisams_tf.metagame.oracle import Oracle
     from sisams_tf.outputs.plots import deviations_png, strategies_png
     from sisams_tf.probing.survey import survey_of
-    from sisams_tf.runs.api import evaluate, read_profile
+    from sisams_tf.runs.api import grade, read_profile
     from sisams_tf.runs.checkpoints import load_checkpoint
     from sisams_tf.runs.identity import game_difference
     from sisams_tf.runs.workdir import CHECKPOINTS
@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None) -> int:
     profile = read_profile(game, strategies)
     pictures = {
         "strategies.png": strategies_png(game, profile),
-        "deviations.png": deviations_png(Oracle.at_level(survey, 1), profile, evaluate(game, profile).deviations),
+        "deviations.png": deviations_png(Oracle.at_level(survey, 1), profile, grade(survey, profile).deviations),
     }
     for name, picture in pictures.items():
         write_atomically(path := (args.output_dir or folder) / name, picture)

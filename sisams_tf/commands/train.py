@@ -74,13 +74,14 @@ def _train(args: argparse.Namespace, source: ConfigSource, replicas: "Replicas |
     from sisams_tf.runs.progress import Progress
     from sisams_tf.runs.run import Interrupted, run
     from sisams_tf.runs.workdir import Workdir, held, new_folder
-    from sisams_tf.solver.solver import Solver
+    from sisams_tf.solver.loop import Solver
+    from sisams_tf.solver.plan import plan_for
 
     game, settings, parameters = source.load()
     start = None if args.start is None else read_profile(game, args.start)
-    solver = Solver(survey_of(game), settings, start, replicas)
+    solver = Solver(plan_for(survey_of(game), settings, start, replicas))
     if replicas and not replicas.is_chief:
-        replicas.serve(solver.model, game.players)
+        replicas.serve(solver.plan.stepping.model, game.players)
         return 0
 
     name = source.path.stem

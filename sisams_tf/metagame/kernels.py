@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.probing.checks import explain, nudge, undefined_payoff
 from sisams_tf.probing.compiling import Compiled
@@ -105,6 +106,7 @@ class Kernels:
             shape = (max(16, 2**16 // columns), min(columns, 4096))
         for row in range(0, rows, shape[0]):
             for column in range(0, columns, shape[1]):
+                check_interrupt()
                 yield slice(row, row + shape[0]), slice(column, column + shape[1]), shape
 
     def _run(

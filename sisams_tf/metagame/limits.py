@@ -5,20 +5,32 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sisams_tf.core.errors import InputError
+from sisams_tf.metagame.strategy import Profile
 from sisams_tf.metagame.support_size import SupportSize, clean_support_size
 from sisams_tf.metagame.tables import cell_count
 from sisams_tf.probing.survey import Survey
 
+_SMOOTH_ATOMS = 64
+"""Smooth payoffs in a few dimensions have equilibria of a few dozen atoms, to many digits."""
+_ROUGH_ATOMS = 256
+"""With jumps the error falls only as 1 / atoms."""
+_CROWD_ATOMS = 32
+"""Past three players, a payoff costs a high power of the atoms."""
 
-def support_sizes(survey: Survey, support_size: SupportSize) -> list[int]:
-    """One size per player. Payoffs with jumps need many atoms, because their error falls only as 1 / atoms."""
-    players = survey.game.players
-    sizes = clean_support_size(support_size) or (32 if players > 3 else 64 if survey.smooth else 256)
-    if isinstance(sizes, int):
-        return [sizes] * players
+
+def support_sizes(survey: Survey, support_size: SupportSize, start: Profile | None = None) -> list[int]:
+    """One size per player. An unset size suits the game, and makes room for `start`."""
+    players, given = survey.game.players, clean_support_size(support_size)
+    if given is None:
+        default = _CROWD_ATOMS if players > 3 else _SMOOTH_ATOMS if survey.smooth else _ROUGH_ATOMS
+        return [max([default, *map(len, start or ())])] * players
+    sizes = [given] * players if isinstance(given, int) else list(given)
     if len(sizes) != players:
         raise InputError(f"support_size has {len(sizes)} entries for {players} players; give one, or one per player.")
-    return list(sizes)
+    for player, strategy in enumerate(start or ()):
+        if len(strategy) > sizes[player]:
+            raise InputError(f"Player {player}'s start has {len(strategy)} atoms; raise support_size to that.")
+    return sizes
 
 
 def estimated_bytes(survey: Survey, sizes: Sequence[int], finish: bool) -> int:

@@ -11,10 +11,13 @@ from sisams_tf.core.game import Game
 from sisams_tf.metagame.strategy import effective_size
 from sisams_tf.outputs.files import writing
 from sisams_tf.outputs.plots import strategies_png
-from sisams_tf.solver.state import Candidate, State
+from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.state import State
 
 _PICTURE_SECONDS = 10.0
-_STAGES = ("sisams", "exchange", "newton", "homotopy", "tidy", "verify")
+"""Drawing takes a few tenths of a second."""
+_PREFIXES = {"sisams": "1_", "exchange": "2_", "newton": "3_", "homotopy": "4_", "tidy": "5_", "verify": "6_"}
+"""TensorBoard sorts its tags, and these methods read best in the order that they run. Others need no entry."""
 _FLOOR = 1e-17
 """Keeps an exact 0 visible on a logarithmic axis."""
 
@@ -23,14 +26,14 @@ class Summaries:
     def __init__(self, folder: Path, game: Game, config: Mapping[str, object], state: State) -> None:
         self.folder, self.game = folder, game
         self._pictured = -_PICTURE_SECONDS
-        self._steps, self._clock = state.steps, time.monotonic()
+        self._steps, self._clock = state.spent.steps, time.monotonic()
         table = "\n".join(["key | value", "--- | ---", *(f"`{key}` | `{value}`" for key, value in config.items())])
         with writing(folder, tf.errors.OpError):
             self._writer = tf.summary.create_file_writer(str(folder))
-            with self._writer.as_default(step=state.iterations):
+            with self._writer.as_default(step=state.spent.iterations):
                 tf.summary.text("config", table)
 
-    def record_round(self, stage: str, state: State, best: Candidate) -> None:
+    def record_round(self, method: str, state: State, best: Candidate) -> None:
         current = state.attempt.current or best
         evaluation = current.evaluation
         scalars = {
@@ -38,24 +41,24 @@ class Summaries:
             "exploitability/full_game_log10": math.log10(max(evaluation.exploitability, _FLOOR)),
             "exploitability/best": max(best.evaluation.exploitability, _FLOOR),
             "exploitability/metagame": max(evaluation.metagame_exploitability, _FLOOR),
-            f"stage/{1 + _STAGES.index(stage)}_{stage}": max(evaluation.exploitability, _FLOOR),
-            "progress/attempt": state.attempts,
+            f"stage/{_PREFIXES.get(method, '')}{method}": max(evaluation.exploitability, _FLOOR),
+            "progress/attempt": state.attempt.number,
         }
-        if state.steps > self._steps:
-            scalars["progress/steps_per_second"] = (state.steps - self._steps) / (time.monotonic() - self._clock)
+        if state.spent.steps > self._steps:
+            scalars["progress/steps_per_second"] = (state.spent.steps - self._steps) / (time.monotonic() - self._clock)
         for player in range(self.game.players):
             scalars[f"regret/player_{player}"] = evaluation.regrets[player]
             scalars[f"value/player_{player}"] = evaluation.values[player]
             scalars[f"effective_support/player_{player}"] = effective_size(
                 current.profile[player % len(current.profile)]
             )
-        with writing(self.folder, tf.errors.OpError), self._writer.as_default(step=state.iterations):
+        with writing(self.folder, tf.errors.OpError), self._writer.as_default(step=state.spent.iterations):
             for name, value in scalars.items():
                 tf.summary.scalar(name, value)
             if time.monotonic() - self._pictured >= _PICTURE_SECONDS:
                 self._picture(strategies_png(self.game, current.profile))
             self._writer.flush()
-        self._steps, self._clock = state.steps, time.monotonic()
+        self._steps, self._clock = state.spent.steps, time.monotonic()
 
     def record_result(self, iteration: int, picture: bytes, report: str) -> None:
         with writing(self.folder, tf.errors.OpError), self._writer.as_default(step=iteration):

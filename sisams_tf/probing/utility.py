@@ -13,6 +13,7 @@ import tensorflow as tf
 
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.game import Game
+from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
 
 NO_SEED = np.zeros(2, np.int32)
@@ -65,6 +66,7 @@ class Utility:
         return payoffs
 
     def _call_single(self, actions: Sequence[Array], key: int) -> Sequence[Any]:
+        check_interrupt()
         try:
             return self._call(actions, key, ())
         except ArithmeticError:  # plain Python raises where NumPy returns NaN

@@ -17,14 +17,15 @@ from sisams_tf.metagame.strategy import Profile, as_profile
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, read_strategies
-from sisams_tf.probing.survey import survey_of
+from sisams_tf.probing.survey import Survey, survey_of
 from sisams_tf.runs.config import require_known_keys
 from sisams_tf.runs.progress import Progress
 from sisams_tf.runs.replicas import Replicas
 from sisams_tf.runs.run import run
 from sisams_tf.runs.workdir import Workdir, held
+from sisams_tf.solver.loop import Solver
+from sisams_tf.solver.plan import plan_for
 from sisams_tf.solver.settings import Settings
-from sisams_tf.solver.solver import Solver
 
 
 def solve(
@@ -54,7 +55,7 @@ def solve(
     replicas = None if distribute is None else Replicas(distribute)
     if replicas and replicas.has_workers:
         raise InputError("solve works on one machine; for several, run python -m sisams_tf.train with TF_CONFIG set.")
-    solver = Solver(survey, checked, None if start is None else read_profile(game, start), replicas)
+    solver = Solver(plan_for(survey, checked, None if start is None else read_profile(game, start), replicas))
     with contextlib.nullcontext() if workdir is None else held(Path(workdir)):
         folder = None if workdir is None else Workdir(Path(workdir), solver, {})
         with Progress(solver, progress) as show:
@@ -67,8 +68,12 @@ def evaluate(game: Game, strategies: Any, *, seed: int = 0) -> Evaluation:
     `strategies` is a Solution, the path of a strategy file, or a list that has for each player a Strategy, an
     (actions, probabilities) pair, or a dict with those two keys.
     """
-    survey, rng = survey_of(game), np.random.default_rng(require_integer("seed", seed, 0))
-    profile = read_profile(game, strategies)
+    return grade(survey_of(game), read_profile(game, strategies), require_integer("seed", seed, 0))
+
+
+def grade(survey: Survey, profile: Profile, seed: int = 0) -> Evaluation:
+    """`evaluate`, for a profile that has been read and checked."""
+    rng = np.random.default_rng(seed)
     alike = all(
         np.array_equal(own.actions, profile[0].actions) and np.array_equal(own.probabilities, profile[0].probabilities)
         for own in profile

@@ -1,12 +1,14 @@
 """Checkpoints: a NumPy archive with one JSON document, whose arrays are the archive's other members.
 
-The archive's checksums reveal damage, and nothing in it is pickled. Changing a stored class's fields changes the
-format: raise `FORMAT_VERSION` and migrate the older documents in `_read`.
+The archive's checksums reveal damage, and nothing in it is pickled. The format is the keys that `_document` writes:
+the game, the settings, the work spent and the profiles found. None of them depends on how the solver works.
+`scratch` is outside the format. It lets the same code go on bit for bit, and any other code ignores it.
 """
 
 import dataclasses
 import io
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,34 +16,37 @@ import numpy as np
 
 from sisams_tf.core.errors import InputError, logger
 from sisams_tf.core.spaces import Array
-from sisams_tf.evaluation.regret import Evaluation
-from sisams_tf.evaluation.search import Responses
-from sisams_tf.metagame.strategy import Strategy
+from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.outputs.files import require_known_format, write_atomically
-from sisams_tf.solver.state import Attempt, Candidate, State
+from sisams_tf.runs.migrations import checkpoint_from_format_1
+from sisams_tf.runs.scratch import from_scratch, to_scratch
+from sisams_tf.solver.state import Results, Spent, State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEPT = 3
-_CLASSES = {cls.__name__: cls for cls in (Attempt, Candidate, Evaluation, Responses, State, Strategy)}
+"""Older checkpoints stand in for a damaged one."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
     game: dict[str, Any]
     settings: dict[str, Any]
-    state: State
+    results: Results
+    state: State | None
+    """None if other code wrote the checkpoint."""
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     arrays: dict[str, Any] = {}
-    document = {
-        "format_version": FORMAT_VERSION,
-        "game": checkpoint.game,
-        "settings": checkpoint.settings,
-        "state": _encode(checkpoint.state, arrays),
-    }
-    buffer, older = io.BytesIO(), _newest_first(folder)
-    np.savez(buffer, document=np.frombuffer(json.dumps(document).encode(), np.uint8), **arrays)
+
+    def set_aside(value: Array | np.generic) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        arrays[name := f"array_{len(arrays)}"] = value
+        return {"array": name}
+
+    text, buffer, older = json.dumps(_document(checkpoint), default=set_aside), io.BytesIO(), _newest_first(folder)
+    np.savez(buffer, document=np.frombuffer(text.encode(), np.uint8), **arrays)
     write_atomically(folder / f"{int(older[0].stem) + 1 if older else 1:08d}.npz", buffer.getvalue())
     for path in [*older[_KEPT - 1 :], *folder.glob(".*.partial")]:
         path.unlink()
@@ -67,30 +72,49 @@ def _newest_first(folder: Path) -> list[Path]:
     return sorted((path for path in folder.glob("*.npz") if path.stem.isdecimal()), reverse=True)
 
 
+def _document(checkpoint: Checkpoint) -> dict[str, Any]:
+    results, spent = checkpoint.results, checkpoint.results.spent
+
+    def players(profile: Profile) -> list[dict[str, Array]]:
+        return [{"actions": own.actions, "probabilities": own.probabilities} for own in profile]
+
+    return {
+        "format_version": FORMAT_VERSION,
+        "game": checkpoint.game,
+        "settings": checkpoint.settings,
+        "rounds": spent.rounds,
+        "steps": spent.steps,
+        "iterations": spent.iterations,
+        "seconds": spent.seconds,
+        "attempts": results.attempts,
+        "successes": results.successes,
+        "best": results.best and players(results.best),
+        "equilibria": [players(profile) for profile in results.equilibria],
+        "scratch": checkpoint.state and to_scratch(checkpoint.state),
+    }
+
+
 def _read(path: Path) -> Checkpoint:
     with np.load(io.BytesIO(path.read_bytes())) as archive:
-        document = json.loads(archive["document"].tobytes())
-        require_known_format(path, document["format_version"], FORMAT_VERSION)
-        return Checkpoint(document["game"], document["settings"], _decode(document["state"], dict(archive)))
+
+        def with_arrays(item: dict[str, Any]) -> Any:
+            return archive[item["array"]] if list(item) == ["array"] else item
+
+        document = json.loads(archive["document"].tobytes(), object_hook=with_arrays)
+    require_known_format(path, document["format_version"], FORMAT_VERSION)
+    if document["format_version"] == 1:
+        document = checkpoint_from_format_1(document)
+    return Checkpoint(document["game"], document["settings"], _results(document), from_scratch(document["scratch"]))
 
 
-def _encode(value: Any, arrays: dict[str, Array]) -> Any:
-    if dataclasses.is_dataclass(value):
-        fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
-        return {"class": type(value).__name__, "fields": fields}
-    if isinstance(value, np.ndarray):
-        arrays[name := f"array_{len(arrays)}"] = value
-        return {"array": name}
-    if isinstance(value, list):
-        return [_encode(item, arrays) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+def _results(document: Mapping[str, Any]) -> Results:
+    def profile(players: list[dict[str, Array]]) -> Profile:
+        return [Strategy(own["actions"], own["probabilities"]) for own in players]
 
-
-def _decode(value: Any, arrays: dict[str, Array]) -> Any:
-    if isinstance(value, list):
-        return [_decode(item, arrays) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "array" in value:
-        return arrays[value["array"]]
-    return _CLASSES[value["class"]](**{name: _decode(item, arrays) for name, item in value["fields"].items()})
+    return Results(
+        best=document["best"] and profile(document["best"]),
+        equilibria=[profile(players) for players in document["equilibria"]],
+        attempts=document["attempts"],
+        successes=document["successes"],
+        spent=Spent(document["rounds"], document["steps"], document["iterations"], document["seconds"]),
+    )

@@ -1,17 +1,16 @@
 """Drives a solver to its end, with or without a folder."""
 
-import contextlib
 import dataclasses
 import signal
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from sisams_tf.core.game import Game
+from sisams_tf.core.interrupts import deferred_ctrl_c, deferred_signals
 from sisams_tf.outputs.solution import Solution
 from sisams_tf.runs.workdir import Workdir
-from sisams_tf.solver.solver import Solver
-from sisams_tf.solver.state import Candidate
+from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.loop import Solver
 
 
 class Interrupted(KeyboardInterrupt):
@@ -31,7 +30,7 @@ def as_solution(game: Game, candidate: Candidate, tolerance: float, **facts: Any
 
 def concluded(solver: Solver) -> Solution:
     outcome, game, settings = solver.conclude(), solver.survey.game, solver.settings
-    facts = {"method": settings.method, "iterations": solver.state.iterations, "stop_reason": outcome.stop_reason}
+    facts = {"method": settings.method, "iterations": solver.state.spent.iterations, "stop_reason": outcome.stop_reason}
     return as_solution(
         game,
         outcome.best,
@@ -39,48 +38,31 @@ def concluded(solver: Solver) -> Solution:
         advice=outcome.advice,
         equilibria=[as_solution(game, found, settings.tolerance, **facts) for found in outcome.equilibria],
         notices=list(solver.survey.notices),
-        seconds=solver.state.seconds,
+        seconds=solver.state.spent.seconds,
         **facts,
     )
 
 
 def run(solver: Solver, workdir: Workdir | None, on_round: Callable[[str], None]) -> Solution:
     if workdir is None:
-        for stage in solver.rounds():
-            on_round(stage)
-        return concluded(solver)
-    with _stop_signals() as received:
+        with deferred_ctrl_c():
+            for method in solver.rounds():
+                on_round(method)
+            return concluded(solver)
+    with deferred_signals(signal.SIGINT, signal.SIGTERM) as requests:
         try:
-            for stage in solver.rounds():
-                workdir.record_round(stage)
-                on_round(stage)
-            workdir.save()
-            solution = concluded(solver)
-            workdir.record_result(solution)
-            return solution
+            for method in solver.rounds():
+                workdir.record_round(method)
+                on_round(method)
         except BaseException:
-            if not received:  # TensorFlow may have wrapped the interrupt in an error of its own
+            if not requests.received:  # TensorFlow may have wrapped the interrupt in an error of its own
                 raise
         workdir.save()
-        best = concluded(solver) if solver.state.rounds else None
-        if best:
-            workdir.record_result(best)
-        raise Interrupted(received[0], best)
-
-
-@contextlib.contextmanager
-def _stop_signals() -> Iterator[list[int]]:
-    """Makes SIGTERM act like Ctrl-C, which abandons the round in hand. Yields the signals received."""
-    received: list[int] = []
-
-    def stop(number: int, _: object) -> None:
-        received.append(number)
-        raise KeyboardInterrupt
-
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, stop) for number in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+        requests.honoured = 1  # only a second signal skips the grading
+        solution = concluded(solver) if solver.state.spent.rounds else None
+        if solution:
+            workdir.record_result(solution)
+    if requests.received:
+        raise Interrupted(requests.received[0], solution)
+    assert solution is not None
+    return solution

@@ -14,10 +14,11 @@ from sisams_tf.outputs.sweep_report import Trial, write_report
 from sisams_tf.probing.survey import Survey, survey_of
 from sisams_tf.runs.config import ConfigSource
 from sisams_tf.runs.identity import game_difference, game_identity, settings_difference
-from sisams_tf.runs.run import concluded
+from sisams_tf.runs.run import run
 from sisams_tf.runs.workdir import held
+from sisams_tf.solver.loop import Solver
+from sisams_tf.solver.plan import plan_for
 from sisams_tf.solver.settings import Settings
-from sisams_tf.solver.solver import Solver
 
 FORMAT_VERSION = 1
 _RATES = ("weight_learning_rate", "support_learning_rate")
@@ -36,7 +37,7 @@ class _Point:
         return hashlib.sha256(json.dumps(self.values, sort_keys=True).encode()).hexdigest()[:12]
 
     def solver(self, trial: int) -> Solver:
-        return Solver(self.survey, dataclasses.replace(self.settings, seed=self.settings.seed + trial))
+        return Solver(plan_for(self.survey, dataclasses.replace(self.settings, seed=self.settings.seed + trial)))
 
 
 def sweep(
@@ -118,11 +119,11 @@ def _store_point(folder: Path, point: _Point) -> None:
 
 
 def _run_trial(point: _Point, trial: int) -> Trial:
-    solver, curve = point.solver(trial), []
-    for _ in solver.rounds():
-        current = solver.state.attempt.current or solver.leader
-        curve.append([solver.state.iterations, current.evaluation.exploitability])
-    solution = concluded(solver)
+    solver = point.solver(trial)
+    curve: list[list[float]] = []
+    solution = run(
+        solver, None, lambda _: curve.append([solver.state.spent.iterations, solver.current.evaluation.exploitability])
+    )
     return Trial(
         point=point.values,
         seed=solver.settings.seed,

@@ -17,10 +17,11 @@ from sisams_tf.outputs.solution import FILE_NAME, Solution
 from sisams_tf.outputs.summaries import Summaries
 from sisams_tf.runs.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
 from sisams_tf.runs.identity import game_difference, game_identity, settings_difference
-from sisams_tf.solver.solver import Solver
+from sisams_tf.solver.loop import Solver
 
 CHECKPOINTS = "checkpoints"
 CHECKPOINT_SECONDS = 2.0
+"""Writing one takes milliseconds, so little work is ever at risk."""
 _BUDGETS = ("tolerance", "time_limit", "steps", "trials")
 """The settings that may change when a run is continued."""
 
@@ -61,7 +62,7 @@ class Workdir:
 
     def __init__(self, folder: Path, solver: Solver, parameters: Mapping[str, object]) -> None:
         self.folder, self.solver = folder, solver
-        settings = {**dataclasses.asdict(solver.settings), "support_size": solver.sizes}
+        settings = {**dataclasses.asdict(solver.settings), "support_size": solver.plan.sizes}
         self._fixed = {key: value for key, value in settings.items() if key not in _BUDGETS}
         self._resume()
         self._game = game_identity(solver.survey)
@@ -78,18 +79,24 @@ class Workdir:
             difference = difference or settings_difference(stored.settings, self._fixed)
         if difference:
             raise InputError(f"{self.folder} holds {difference}; choose another workdir. Nothing was changed.")
-        if stored is not None and stored.state.rounds:
-            self.solver.state = state = stored.state
-            logger.warning(f"Resuming {self.folder} from iteration {state.iterations}, {state.seconds:.0f} s in.")
+        if stored is None or not (spent := stored.results.spent).rounds:
+            return
+        how = "" if stored.state else " Another version wrote it, so it goes on from its best profile."
+        logger.warning(f"Resuming {self.folder} from iteration {spent.iterations}, {spent.seconds:.0f} s in.{how}")
+        if stored.state:
+            self.solver.state = stored.state
+        else:
+            self.solver.take_over(stored.results)
 
     def save(self) -> None:
-        save_checkpoint(self.folder / CHECKPOINTS, Checkpoint(self._game, self._fixed, self.solver.state))
+        checkpoint = Checkpoint(self._game, self._fixed, self.solver.results(), self.solver.state)
+        save_checkpoint(self.folder / CHECKPOINTS, checkpoint)
         self._saved = time.monotonic()
 
-    def record_round(self, stage: str) -> None:
+    def record_round(self, method: str) -> None:
         if time.monotonic() - self._saved >= CHECKPOINT_SECONDS:
             self.save()
-        self._summaries.record_round(stage, self.solver.state, self.solver.leader)
+        self._summaries.record_round(method, self.solver.state, self.solver.leader)
 
     def record_result(self, solution: Solution) -> None:
         solution.save(self.folder / FILE_NAME)

@@ -1,1 +1,1 @@
-"""Update rules, the Keras model and the finish. Nothing here names a game or touches a file."""
+"""One loop, a plan, and the methods that take turns in it. Nothing here names a game or touches a file."""

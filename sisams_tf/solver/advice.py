@@ -1,8 +1,8 @@
 """The likely remedy for a run that did not converge."""
 
 from sisams_tf.probing.survey import Survey
+from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.settings import Settings
-from sisams_tf.solver.state import Candidate
 
 
 def advise(survey: Survey, settings: Settings, best: Candidate, reason: str, crowded: bool) -> str:

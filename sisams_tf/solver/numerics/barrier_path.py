@@ -13,12 +13,17 @@ import numpy as np
 from sisams_tf.core.spaces import Array
 
 _MAX_STEPS = 600
+"""A path that is longer has probably closed into a loop."""
 _LAST_BARRIER = 1e-7
-
-
-def pool_size(players: int) -> int:
-    """The most atoms per player for which the payoff tensors stay small."""
-    return min(96, int(2 ** (17 / players)))
+"""The regret is about mu times the atoms, which is close enough for Newton's method to finish."""
+_FIRST_CORRECTIONS, _CORRECTIONS = 20, 5
+"""The first point is only guessed. Later, a correction that needs more shows that the step was too long."""
+_ON_PATH = 1e-4
+"""A correction this short leaves an error of its square."""
+_STRAIGHT_ENOUGH = 0.9
+"""The least cosine between successive tangents. A sharper turn may be a jump to another path."""
+_GROWTH, _SHORTEST, _LONGEST = 1.5, 1e-7, 20
+"""Steps grow while they succeed. The path is nearly straight in logarithms at its end, so they may get long."""
 
 
 def trace_equilibrium(tensors: Sequence[Array], out_of_time: Callable[[], bool]) -> list[Array]:
@@ -28,16 +33,16 @@ def trace_equilibrium(tensors: Sequence[Array], out_of_time: Callable[[], bool])
     # A point is every log weight, then every player's value divided by 1 + mu * atoms, then log mu.
     point = np.concatenate([*(np.full(size, -np.log(size)) for size in sizes), [n / (1 + n) for n in sizes], [0.0]])
     last = np.eye(len(point))[-1]
-    point, tangent = _correct(system, point, -last, 20) or (point, -last)
+    point, tangent = _correct(system, point, -last, _FIRST_CORRECTIONS) or (point, -last)
     length = 1.0
     for _ in range(_MAX_STEPS):
-        if point[-1] < np.log(_LAST_BARRIER) or length < 1e-7 or out_of_time():
+        if point[-1] < np.log(_LAST_BARRIER) or length < _SHORTEST or out_of_time():
             break
-        corrected = _correct(system, point + length * tangent, tangent, 5)
-        if corrected is None or corrected[1] @ tangent < 0.9:  # a sharp turn may be a jump to another path
+        corrected = _correct(system, point + length * tangent, tangent, _CORRECTIONS)
+        if corrected is None or corrected[1] @ tangent < _STRAIGHT_ENOUGH:
             length /= 2
         else:
-            (point, tangent), length = corrected, min(1.5 * length, 20)
+            (point, tangent), length = corrected, min(_GROWTH * length, _LONGEST)
     return [own / own.sum() for own in np.split(np.exp(point[: sum(sizes)]), np.cumsum(sizes)[:-1])]
 
 
@@ -56,13 +61,16 @@ def _correct(
             if not np.abs(move).max() < 1:
                 return None
         point = point + move
-        if np.abs(move).max() < 1e-4:
+        if np.abs(move).max() < _ON_PATH:
             return point, tangent / np.linalg.norm(tangent)
     return None
 
 
 def _system(tensors: Sequence[Array], point: Array) -> tuple[Array, Array]:
-    """The residuals of value - payoff - mu / weight and of the weights' sums, and their Jacobian."""
+    """The residuals `[unknowns - 1]` and their Jacobian `[unknowns - 1, unknowns]` in (log w, c, log mu).
+
+    For each player, with n atoms that earn u: c * (1 + mu * n) - u - mu / w for each atom, and sum(w) - 1.
+    """
     sizes, mu = tensors[0].shape, np.exp(point[-1])
     ends = np.cumsum(sizes)
     atoms = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]

@@ -9,6 +9,14 @@ from sisams_tf.metagame.strategy import Strategy, mixture
 
 DEAD = 1e-12
 """An atom with less weight than this is dropped."""
+_STRAY = 0.02
+"""An atom with less than this share of the mean weight belongs to no cluster."""
+_CLUSTER_WIDTH = 0.03
+"""In widths of the space: about as far as exploring scatters the atoms around one true atom."""
+_DUPLICATE = 1e-7
+"""In widths. Merging atoms this close moves a smooth payoff by its square, which is rounding."""
+_ZERO = 1e-15
+"""In widths. A coordinate this small is what rounding left of 0."""
 
 
 def by_peak(space: Space, strategy: Strategy, responses: Responses, atoms: int) -> Strategy:
@@ -22,8 +30,16 @@ def by_peak(space: Space, strategy: Strategy, responses: Responses, atoms: int) 
     along[space.walled(responses.peaks)] = 0  # the atom of a peak on the boundary belongs exactly there
     points = space.project(responses.peaks + np.einsum("kf,kfd->kd", along, basis))
     tempting = responses.peak_values > strategy.probabilities @ responses.atom_values
-    kept = (mass > 0) | (tempting & ((mass == 0).cumsum() <= min(2 + len(strategy) // 4, atoms - (mass > 0).sum())))
+    # A few newcomers at a time, because each is an unknown that Newton's method may have to drive back to 0.
+    newcomers = min(2 + len(strategy) // 4, atoms - (mass > 0).sum())
+    kept = (mass > 0) | (tempting & ((mass == 0).cumsum() <= newcomers))
     return Strategy(points[kept], mass[kept])
+
+
+def by_distance(space: Space, strategy: Strategy) -> Strategy:
+    """Drops stray atoms and merges close ones, for payoffs whose jumps make peaks meaningless."""
+    heavy = mixture(strategy.points, strategy.probabilities, _STRAY / len(strategy))
+    return nearest(space, heavy, len(heavy), within=_CLUSTER_WIDTH)
 
 
 def nearest(space: Space, strategy: Strategy, atoms: int, within: float = 0.0) -> Strategy:
@@ -39,7 +55,7 @@ def nearest(space: Space, strategy: Strategy, atoms: int, within: float = 0.0) -
         partner = costs.argmin(axis=1)
         first = np.flatnonzero((partner[partner] == np.arange(len(weights))) & (partner > np.arange(len(weights))))
         first = first[np.argsort(costs[first, partner[first]], kind="stable")]
-        needed = min(len(weights) - atoms, 1 + len(first) // 3)
+        needed = min(len(weights) - atoms, 1 + len(first) // 3)  # the cheapest third, since merging changes the costs
         first = first[: max(needed, (costs[first, partner[first]] == 0).sum())]
         if not len(first):
             break
@@ -52,7 +68,7 @@ def nearest(space: Space, strategy: Strategy, atoms: int, within: float = 0.0) -
     return Strategy(points, weights)
 
 
-def heaviest(space: Space, strategy: Strategy, atoms: int) -> Strategy:
+def heaviest(strategy: Strategy, atoms: int) -> Strategy:
     """Keeps the most likely atoms."""
     kept = np.argsort(-strategy.probabilities, kind="stable")[:atoms]
     return mixture(strategy.points[kept], strategy.probabilities[kept])
@@ -62,7 +78,7 @@ def tidy(space: Space, strategy: Strategy, smooth: bool) -> Strategy:
     """Drops dead atoms, merges duplicates and sorts. Beside a jump, only exact duplicates are merged."""
     live = mixture(strategy.points, strategy.probabilities, DEAD)
     if smooth:
-        live = nearest(space, live, len(live), within=1e-7)
-        live = Strategy(np.where(np.abs(live.points) < 1e-15 * space.widths, 0, live.points), live.probabilities)
+        live = nearest(space, live, len(live), within=_DUPLICATE)
+        live = Strategy(np.where(np.abs(live.points) < _ZERO * space.widths, 0, live.points), live.probabilities)
     points, labels = np.unique(live.points, axis=0, return_inverse=True)
     return mixture(points, np.bincount(labels.ravel(), live.probabilities))

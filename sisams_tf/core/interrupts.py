@@ -1,0 +1,61 @@
+"""Stop signals that take effect only where the work can be dropped cleanly.
+
+Python runs a signal's handler at whatever line comes next, and libraries are not written for an exception there.
+TensorFlow Probability's bijector cache is left with a half-built entry, whose finalizer later prints a traceback;
+inside a finalizer the exception itself is printed and lost. So the handler only takes a note, and long loops call
+`check_interrupt`.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import signal
+import threading
+from collections.abc import Iterator
+
+
+@dataclasses.dataclass
+class StopRequests:
+    received: list[int] = dataclasses.field(default_factory=list)
+    """The signals' numbers."""
+    honoured: int = 0
+
+
+_REQUESTS: contextvars.ContextVar[StopRequests | None] = contextvars.ContextVar("stop_requests", default=None)
+
+
+def check_interrupt() -> None:
+    """Raises KeyboardInterrupt if this thread's work has been asked to stop since the last time that it did."""
+    requests = _REQUESTS.get()
+    if requests and requests.honoured < len(requests.received):
+        requests.honoured = len(requests.received)
+        raise KeyboardInterrupt
+
+
+@contextlib.contextmanager
+def deferred_signals(*numbers: int) -> Iterator[StopRequests]:
+    """Holds these signals for `check_interrupt`. A second one raises at once, in case the utility hangs."""
+    requests = StopRequests()
+
+    def note(number: int, _: object) -> None:
+        requests.received.append(number)
+        if len(requests.received) > 1:
+            raise KeyboardInterrupt
+
+    numbers = numbers if threading.current_thread() is threading.main_thread() else ()
+    token, before = _REQUESTS.set(requests), {number: signal.signal(number, note) for number in numbers}
+    try:
+        yield requests
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+        _REQUESTS.reset(token)
+
+
+@contextlib.contextmanager
+def deferred_ctrl_c() -> Iterator[None]:
+    """Ctrl-C raises KeyboardInterrupt as usual, but at a safe place. A handler of the program's own is left alone."""
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    with deferred_signals(*[signal.SIGINT] * is_usual):
+        yield
+        check_interrupt()

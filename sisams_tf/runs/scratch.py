@@ -1,0 +1,59 @@
+"""The solver's working state as plain data, which only the very code that wrote it reads back.
+
+So the state's classes can change freely, in shape or in meaning, with no new format and no number to remember to raise.
+"""
+
+import dataclasses
+import functools
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from sisams_tf.evaluation.regret import Evaluation
+from sisams_tf.evaluation.search import Responses
+from sisams_tf.metagame.strategy import Strategy
+from sisams_tf.solver.attempt import Attempt
+from sisams_tf.solver.best import Best
+from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.state import Spent, State
+
+_CLASSES = {cls.__name__: cls for cls in (Attempt, Best, Candidate, Evaluation, Responses, Spent, State, Strategy)}
+
+
+@functools.cache
+def code_signature() -> str:
+    """Differs when the package's source does, or the libraries that lay out the model's variables."""
+    digest = hashlib.sha256(f"{keras.__version__} {tf.__version__}".encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def to_scratch(state: State) -> dict[str, Any]:
+    return {"code": code_signature(), "state": _plain(state)}
+
+
+def from_scratch(scratch: dict[str, Any] | None) -> State | None:
+    return _rebuilt(scratch["state"]) if scratch and scratch["code"] == code_signature() else None
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"class": _CLASSES[type(value).__name__].__name__, "fields": _plain(fields)}
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, list) else value
+
+
+def _rebuilt(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_rebuilt(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "class" in value:
+        return _CLASSES[value["class"]](**_rebuilt(value["fields"]))
+    return {key: _rebuilt(item) for key, item in value.items()}

@@ -1,0 +1,65 @@
+"""One descent from one start: what its methods share, and what each keeps for itself."""
+
+import dataclasses
+import enum
+import math
+from typing import Any
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.search import Responses
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.solver.candidate import Candidate
+
+
+class Standing(enum.StrEnum):
+    """How far the profile in hand has come. Methods hand over through this, so none has to know another."""
+
+    STARTING = enum.auto()
+    """The opening is not over."""
+    ROUGH = enum.auto()
+    """It has not yet been fitted to the deviations that are known."""
+    REFINED = enum.auto()
+    SUBMITTED = enum.auto()
+    """It looks solved, and waits for its verdict."""
+    PASSED = enum.auto()
+    REJECTED = enum.auto()
+    """It failed its verdict, and more work would not help."""
+
+
+@dataclasses.dataclass
+class Attempt:
+    """Fields are replaced and never changed in place, so a shallow copy is enough to undo a round."""
+
+    number: int
+    """Counted from 1."""
+    shared: bool
+    """Whether all players use one strategy."""
+    start: Profile | None = None
+    standing: Standing = Standing.STARTING
+    current: Candidate | None = None
+    leader: Candidate | None = None
+    """The best profile of this attempt, at this level."""
+    responses: list[Responses] = dataclasses.field(default_factory=list)
+    """Each player's local best responses to `current`."""
+    memory: list[Array] = dataclasses.field(default_factory=list)
+    """Each player's recently dropped atoms and known deviations, newest first."""
+    level: int = 0
+    """Each level quadruples the samples, or the search if nothing is sampled."""
+    moves: int = 0
+    """Rounds that replaced the profile for better or worse."""
+    leapt_at: int = 0
+    """The latest of those moves that went somewhere unrelated."""
+    mark: float = math.inf
+    """The score when it last fell markedly, `idle` moves ago."""
+    idle: int = 0
+    crowded: bool = False
+    """Whether the support size has held the profile back since then."""
+    method_states: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    """The fields of each method's own state, under the method's name."""
+
+    def __post_init__(self) -> None:
+        self.standing = Standing(self.standing)  # a checkpoint holds it as text
+
+    def meets(self, tolerance: float) -> bool:
+        """Whether it passed its verdict. A resumed run may have been given a tighter tolerance since."""
+        return self.standing == Standing.PASSED and self.current is not None and self.current.score <= tolerance

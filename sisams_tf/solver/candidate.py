@@ -1,0 +1,51 @@
+"""A profile with its grade, and the verdict that makes the grade final."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import distance
+
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.evaluation.regret import Evaluation, verify
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.probing.survey import Survey
+from sisams_tf.solver.numerics import merging
+
+_SAME_EQUILIBRIUM = 0.02
+"""Pure profiles within 1% of a width of each other count as one equilibrium, found twice."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidate:
+    """A profile with its grade. `verified` says that the grade comes from a search it was not trained against."""
+
+    profile: Profile
+    evaluation: Evaluation
+    verified: bool = False
+
+    @property
+    def score(self) -> float:
+        return self.evaluation.relative_regret
+
+    def resembles(self, other: "Candidate", spaces: list[Space]) -> bool:
+        """Whether each player's two strategies are close in energy distance, measured in widths of its space."""
+        for player, space in enumerate(spaces):
+            a, b = (candidate.profile[player % len(candidate.profile)] for candidate in (self, other))
+            points = np.vstack([a.points, b.points]) / space.widths
+            signed = np.concatenate([a.probabilities, -b.probabilities])
+            if -signed @ distance.cdist(points, points) @ signed > _SAME_EQUILIBRIUM:
+                return False
+        return True
+
+
+def verified(
+    survey: Survey, profile: Profile, level: int, rng: np.random.Generator, deviations: Sequence[Array]
+) -> Candidate:
+    """The profile, tidied and graded by a fresh search that is also told the `deviations` found so far."""
+    oracle = Oracle.at_level(survey, level + 1)
+    windows = oracle.windows(profile)
+    profile = [merging.tidy(windows[i], own, survey.smooth) for i, own in enumerate(profile)]
+    hints = [deviation.reshape(1, -1) for deviation in deviations]
+    return Candidate(profile, verify(oracle, profile, rng, hints), verified=True)

@@ -1,0 +1,129 @@
+"""The one loop: it runs a round, keeps the best profile and decides when to stop. It knows no method by name."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from time import monotonic
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from sisams_tf.core.interrupts import check_interrupt
+from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.solver.advice import advise
+from sisams_tf.solver.attempt import Attempt, Standing
+from sisams_tf.solver.best import Best
+from sisams_tf.solver.candidate import Candidate, verified
+from sisams_tf.solver.plan import Plan
+from sisams_tf.solver.round import Round
+from sisams_tf.solver.state import Results, Spent, State
+
+_BLAS = ThreadpoolController()
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """The verified best profile, why the run stopped, and the likely remedy if it is not converged."""
+
+    best: Candidate
+    stop_reason: str
+    advice: str
+    equilibria: list[Candidate]
+
+
+class Solver:
+    """All randomness comes from the seed and the round's number, so `state` alone decides what happens next."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.survey, self.settings = plan, plan.survey, plan.settings
+        self.state = State(plan.attempt(1))
+        self._stop_reason: str | None = None
+
+    def rounds(self) -> Iterator[str]:
+        """Advances `state` one round at a time, and yields the name of the method that took it."""
+        started = monotonic() - self.state.spent.seconds
+        self.state = dataclasses.replace(self.state, earlier=self.state.earlier.within(self.settings.tolerance))
+        while not (reason := self._reason_to_stop()):
+            check_interrupt()
+            if name := self._offer_round(started):
+                yield name
+            elif reason := self.plan.reason_to_give_up(self.state):
+                break
+            else:
+                self.state = State(self.plan.attempt(self.state.attempt.number + 1), self.best, self.state.spent)
+        self._stop_reason = reason
+
+    def _reason_to_stop(self) -> str | None:
+        spent, awaits_verdict = self.state.spent, self.state.attempt.standing == Standing.SUBMITTED
+        if self.best.successes >= self.settings.trials:
+            return "tolerance"
+        if spent.rounds and spent.seconds >= self.settings.time_limit and not awaits_verdict:
+            return "time_limit"
+        return None
+
+    def _offer_round(self, started: float) -> str | None:
+        """Gives the round to the plan's first method that takes it. If none does, the attempt is over."""
+        # A copy, so that an interrupt in the middle of a round leaves the state as it was.
+        attempt, spent, settings = dataclasses.replace(self.state.attempt), self.state.spent, self.settings
+        rng, deadline = np.random.default_rng([settings.seed, 2, spent.rounds]), started + settings.time_limit
+        this = Round(self.survey, settings, self.plan.sizes, attempt, rng, lambda: monotonic() > deadline, spent.steps)
+        # BLAS threads spin while they wait, which starves XLA's; one thread also makes sums repeatable.
+        with _BLAS.limit(limits=1, user_api="blas"):
+            for method in self.plan.methods(attempt):
+                if attempt.standing not in method.takes:
+                    continue
+                before = dataclasses.replace(method.init(), **attempt.method_states.get(method.name, {}))
+                if (after := method.step(this, before)) is not None:
+                    attempt.method_states = {**attempt.method_states, method.name: vars(after)}
+                    iterations = spent.iterations + this.steps - spent.steps + method.iterations
+                    spent = Spent(spent.rounds + 1, this.steps, iterations, monotonic() - started)
+                    self.state = State(attempt, self.state.earlier, spent)
+                    return method.name
+        return None
+
+    @property
+    def best(self) -> Best:
+        """The best of all attempts, this one included."""
+        return self.state.earlier.including(self.state.attempt, self.survey, self.settings.tolerance)
+
+    @property
+    def leader(self) -> Candidate:
+        leader = self.best.candidate
+        assert leader is not None, "no round has run"
+        return leader
+
+    @property
+    def current(self) -> Candidate:
+        return self.state.attempt.current or self.leader
+
+    def conclude(self) -> Outcome:
+        """Gives the verdict on the best profile so far. It leaves `state` as it is, so the run can go on."""
+        best, attempt = self.leader, self.state.attempt
+        if not best.verified:
+            best = self._verified(best.profile, attempt.level, best.evaluation.deviations)
+        reason, converged = self._stop_reason or "interrupted", best.score <= self.settings.tolerance
+        advice = "" if converged else advise(self.survey, self.settings, best, reason, attempt.crowded)
+        return Outcome(best, reason, advice, self.best.equilibria or [best] * converged)
+
+    def results(self) -> Results:
+        best, state = self.best, self.state
+        profile = best.candidate.profile if best.candidate else None
+        equilibria = [found.profile for found in best.equilibria]
+        return Results(profile, equilibria, state.attempt.number, best.successes, state.spent)
+
+    def take_over(self, results: Results) -> None:
+        """Goes on from a run that other code began. Its profiles get a fresh verdict, by today's standard."""
+        if results.best is None:
+            return
+        # Equilibria, where there are any, include the best profile.
+        checked = [self._verified(profile, level=1) for profile in results.equilibria or [results.best]]
+        leader = min(checked, key=lambda candidate: candidate.score)
+        earlier = Best(leader, checked, max(1, results.successes)).within(self.settings.tolerance)
+        resumed = Attempt(results.attempts, len(leader.profile) < self.survey.game.players, leader.profile)
+        attempt = self.plan.attempt(results.attempts + 1) if earlier.equilibria else resumed
+        self.state = State(attempt, earlier, results.spent)
+
+    def _verified(self, profile: Profile, level: int, deviations: Sequence[Array] = ()) -> Candidate:
+        rng = np.random.default_rng([self.settings.seed, 3, self.state.spent.rounds])
+        with _BLAS.limit(limits=1, user_api="blas"):
+            return verified(self.survey, profile, level, rng, deviations)

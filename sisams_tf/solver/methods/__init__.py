@@ -1,0 +1,1 @@
+"""The ways of solving and of checking, a file for each. `plan.py` says which of them a game gets."""

@@ -1,0 +1,60 @@
+"""Merges each cluster of atoms into one, and solves the equilibrium conditions in the weights and positions."""
+
+import dataclasses
+import math
+
+from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.method import Method
+from sisams_tf.solver.numerics.levenberg_marquardt import polish
+from sisams_tf.solver.round import Graded, Round
+
+CHEAP_UNKNOWNS = 400
+"""Up to this size a try costs about as much as a round of exchange."""
+_MOST_UNKNOWNS, _SLOW_MOVES = 1600, 2
+"""A system up to this size takes seconds, so it is tried only after this many moves without a marked gain."""
+_LONGEST_WAIT = 4
+"""The moves between tries double after each failure, up to this, which leaves two tries before a stall."""
+_MOST_CLUSTERS_WITH_JUMPS = 4
+"""Jumps may lie far from the equilibrium, which then shows as a few clusters. More of them mean a density."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Tries:
+    latest: int = 0
+    """The attempt's count of moves at the latest try."""
+    wait: int = 1
+    """How many more moves make another try worthwhile."""
+
+
+class Newton(Method[Tries]):
+    name = "newton"
+    takes = (Standing.REFINED,)
+
+    def init(self) -> Tries:
+        return Tries()
+
+    def step(self, this: Round, state: Tries) -> Tries | None:
+        attempt = this.attempt
+        wait = 1 if attempt.leapt_at > state.latest else state.wait  # failures elsewhere say nothing about here
+        most = _MOST_UNKNOWNS if attempt.idle >= _SLOW_MOVES else CHEAP_UNKNOWNS
+        if attempt.moves < state.latest + wait or unknowns(this) > most:
+            return None
+        graded = polished(this)
+        won = graded.candidate.score < this.current.score
+        this.remember([own.points for own in (this.current if won else graded.candidate).profile])
+        if won:
+            this.adopt(graded, Standing.REFINED)
+        return Tries(attempt.moves, 1 if won else min(2 * wait, _LONGEST_WAIT))
+
+
+def unknowns(this: Round) -> float:
+    """The size of the system for the round's clusters; infinite if the method does not apply to them."""
+    clusters = this.clusters
+    has_density = not this.survey.smooth and max(map(len, clusters)) > _MOST_CLUSTERS_WITH_JUMPS
+    if has_density or not this.oracle.is_listed(clusters):
+        return math.inf
+    return sum(len(own) * (1 + own.points.shape[1]) for own in clusters)
+
+
+def polished(this: Round) -> Graded:
+    return this.grade(polish(this.oracle, this.clusters, this.current.evaluation.payoff_ranges, this.out_of_time))

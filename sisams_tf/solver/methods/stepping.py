@@ -1,0 +1,79 @@
+"""What the methods that run the Keras model have in common."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.search import QUICK
+from sisams_tf.metagame.strategy import Profile, mixture
+from sisams_tf.metagame.tables import cell_count, is_sampled
+from sisams_tf.probing.survey import Survey
+from sisams_tf.sisams.model import SISAMS
+from sisams_tf.solver.method import Method
+from sisams_tf.solver.numerics.merging import DEAD
+from sisams_tf.solver.round import Graded, Round
+
+_SHORTEST_RUN = 200
+"""Runs of steps start this long and grow by half, so that curves are dense early and searching is cheap late."""
+# A round's length follows from these rough costs, and not from the clock, so that a run can be repeated exactly.
+_COST_PER_SECOND = 4e8
+"""In coordinates of payoff cells, for two players on a CPU."""
+_LOOP_COST = 5000
+"""The overhead of an iteration, however small the metagame."""
+_SAMPLED_COST, _TENSOR_COST = 4, 24
+"""With more players, a cell has several payoffs, and the full tensor is laid out less well."""
+_PSEUDOGRADIENT_COST = 3
+"""The table itself, and one on each side of it."""
+_BLACK_BOX_COST, _SINGLE_CALL_COST = 20, 2000
+"""NumPy on batches, and a Python call for each cell."""
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelState:
+    variables: list[Array] = dataclasses.field(default_factory=list)
+    """The Keras model's variables, optimizer and random state; empty before the first round."""
+    iterations: int = 0
+
+
+class Stepping(Method[ModelState]):
+    name = "sisams"
+    iterations = 0
+
+    def init(self) -> ModelState:
+        return ModelState()
+
+    @abc.abstractmethod
+    def model(self, shared: bool) -> SISAMS:
+        """The Keras model, compiled once for each game and shape."""
+
+
+def steps_per_second(survey: Survey, model: SISAMS) -> float:
+    game = survey.game
+    sizes: Sequence[int] = model.sizes * (game.players // len(model.sizes))
+    per_cell = 1 if game.players <= 2 else _SAMPLED_COST if is_sampled(sizes) else _TENSOR_COST
+    cost = cell_count(sizes) * max(space.dim for space in game.spaces) * per_cell + _LOOP_COST
+    if not survey.differentiable:
+        cost *= _PSEUDOGRADIENT_COST
+    if game.black_box:
+        cost *= _SINGLE_CALL_COST if survey.utility.singly else _BLACK_BOX_COST
+    return max(1, _COST_PER_SECOND / cost)
+
+
+def growing_run(survey: Survey, model: SISAMS, state: ModelState) -> float:
+    """How many steps the next round has, in a run that goes on to the last step. It lasts about a second at most."""
+    return min(steps_per_second(survey, model), max(_SHORTEST_RUN, state.iterations // 2))
+
+
+def steps_left(this: Round) -> int:
+    return max(0, this.settings.steps - this.steps)
+
+
+def run_steps(this: Round, model: SISAMS, wanted: float) -> tuple[int, Profile, Graded]:
+    """The number of steps that the budget allowed, all the model's atoms after them, and the live ones graded."""
+    count = min(math.ceil(wanted), steps_left(this))
+    model.advance(count)
+    this.steps += count
+    atoms = model.profile()
+    return count, atoms, this.grade([mixture(own.points, own.probabilities, DEAD) for own in atoms], QUICK)

@@ -1,0 +1,62 @@
+"""Gives a submitted profile its verdict, and sends work back when the evidence has to be stronger."""
+
+from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.candidate import verified
+from sisams_tf.solver.method import NoState, Stateless
+from sisams_tf.solver.round import Round
+
+_TOP_LEVEL, _TOP_LEVEL_WITH_NOISE = 2, 3
+"""Past 16 times the search or the samples, or 64 times the draws, a round would take minutes."""
+
+
+class Verdict(Stateless):
+    """A failed verdict shows that the attempt's own search or samples were too weak, so it raises the level."""
+
+    name = "verify"
+    takes = (Standing.SUBMITTED,)
+    iterations = 0
+
+    def step(self, this: Round, state: NoState) -> NoState:
+        attempt, submitted = this.attempt, this.current
+        checked = verified(this.survey, submitted.profile, attempt.level, this.rng, submitted.evaluation.deviations)
+        attempt.current = attempt.leader = checked
+        if checked.score <= this.settings.tolerance:
+            attempt.standing = Standing.PASSED
+        elif this.is_sampled and attempt.level >= _top_level(this):
+            attempt.standing = Standing.REJECTED
+        else:
+            this.reopen(checked, min(attempt.level + 1, _top_level(this)))
+        return state
+
+
+class Reopen(Stateless):
+    """Goes back to work when a run that had passed is resumed with a tighter tolerance."""
+
+    name = "reopen"
+    takes = (Standing.PASSED,)
+    iterations = 0
+
+    def step(self, this: Round, state: NoState) -> NoState | None:
+        if this.attempt.meets(this.settings.tolerance):
+            return None
+        this.reopen(this.current, this.attempt.level)
+        return state
+
+
+class Resample(Stateless):
+    """The last resort of an attempt whose grades rest on samples: go on from its best profile with more of them."""
+
+    name = "resample"
+    takes = (Standing.REFINED,)
+    iterations = 0
+
+    def step(self, this: Round, state: NoState) -> NoState | None:
+        attempt = this.attempt
+        if not this.is_sampled or attempt.level >= _top_level(this):
+            return None
+        this.reopen(attempt.leader or this.current, attempt.level + 1)
+        return state
+
+
+def _top_level(this: Round) -> int:
+    return _TOP_LEVEL_WITH_NOISE if this.survey.game.stochastic else _TOP_LEVEL

@@ -1,0 +1,78 @@
+"""Opens an attempt with SISAMS steps, for as long as they gain. A tolerance of 0 runs them all."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from sisams_tf.evaluation.regret import new_key
+from sisams_tf.probing.survey import Survey
+from sisams_tf.sisams.model import SISAMS
+from sisams_tf.sisams.step import Replicas
+from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.methods.stepping import (
+    ModelState,
+    Stepping,
+    growing_run,
+    run_steps,
+    steps_left,
+    steps_per_second,
+)
+from sisams_tf.solver.resets import reset_particles
+from sisams_tf.solver.round import Round
+
+_MOST_CELLS = 2**13
+"""In a smooth game the steps only have to find the region; the finish adds atoms as it needs them."""
+_MOST_PLAYERS_TABULATED = 4
+"""With more, that many cells would leave each player too few atoms, and the metagame is sampled instead."""
+_RUN_STEPS, _RUN_SECONDS = 100, 0.5
+"""The longest run between two grades. Most of the gain comes in the first few hundred steps."""
+_WORTH_ANOTHER_RUN = 0.8
+"""A run must take the score below this share of the best, or a round of the finish would have gained more."""
+_WARM_ENOUGH = 1e-5
+"""Below this score the finish is sure to be quicker."""
+
+
+@dataclasses.dataclass(frozen=True)
+class WarmUp(Stepping):
+    takes = (Standing.STARTING,)
+
+    survey: Survey
+    sizes: Sequence[int]
+    replicas: Replicas | None
+    atoms: int | None = None
+    """How many atoms start with any weight; by default, all."""
+
+    def step(self, this: Round, state: ModelState) -> ModelState:
+        attempt, model, to_the_end = this.attempt, self.model(this.attempt.shared), this.settings.tolerance == 0
+        if state.variables:
+            model.restore(state.variables)
+        else:
+            model.reset(new_key(this.rng), self.atoms)
+        short_run = min(_RUN_SECONDS * steps_per_second(self.survey, model), _RUN_STEPS)
+        before = attempt.leader.score if attempt.leader else math.inf
+        count, atoms, graded = run_steps(
+            this, model, growing_run(self.survey, model, state) if to_the_end else short_run
+        )
+        this.adopt(graded, Standing.STARTING)
+        if steps_left(this) and (to_the_end or _WARM_ENOUGH < this.current.score < _WORTH_ANOTHER_RUN * before):
+            limits = this.oracle.windows(atoms, 4)
+            peaks = [limit.project(own.peaks) for limit, own in zip(limits, attempt.responses, strict=False)]
+            model.load([reset_particles(own, best) for own, best in zip(atoms, peaks, strict=True)])
+            return ModelState(model.snapshot(), state.iterations + count)
+        attempt.memory = [own.points for own in atoms]
+        # Graded again, because a quick search would flatter it beside the profiles to come.
+        best, attempt.leader = attempt.leader or this.current, None
+        this.adopt(this.grade(best.profile), Standing.ROUGH)
+        return ModelState()
+
+    def model(self, shared: bool) -> SISAMS:
+        sizes, players = self.sizes, self.survey.game.players
+        if self.survey.smooth and players <= _MOST_PLAYERS_TABULATED:
+            sizes = [min(size, int(_MOST_CELLS ** (1 / players))) for size in sizes]
+
+        def build() -> SISAMS:
+            model = SISAMS(self.survey.game, sizes, "auto", symmetric=shared)
+            model.compile(replicas=self.replicas)
+            return model
+
+        return self.survey.cached((WarmUp, tuple(sizes), shared, self.replicas), build)

@@ -1,0 +1,69 @@
+"""Reweights a profile among more points, or among fewer."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.regret import Evaluation
+from sisams_tf.evaluation.search import beside_ties
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Profile, mixture
+from sisams_tf.solver.numerics import merging
+from sisams_tf.solver.numerics.reweighting import Pool, reweight
+
+_GAP = 1e-2
+"""Programs are solved to this share of the regret. Solving exactly fits the pool, and is exploited from outside it."""
+_LEAST_GAP = 1e-13
+"""What float64 lets a program reach."""
+_MOST_RIVALS = 2
+"""Ties with more rivals' atoms than this would make the programs grow with the players."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Pooling:
+    """`evaluation` is the grade of the profile that the work starts from. It sets the units and the precision."""
+
+    oracle: Oracle
+    evaluation: Evaluation
+    rng: np.random.Generator
+
+    def reweighted(self, profile: Profile, new: Sequence[Array], deviations: Sequence[Array]) -> tuple[Profile, float]:
+        """The best profile on the atoms and the `new` points, and its exploitability by those and `deviations`."""
+        pools = self._pools(profile, new, deviations)
+        units = self.oracle.survey.regret_units(self.evaluation.payoff_ranges)
+        gap = max(_LEAST_GAP, _GAP * min(1, self.evaluation.relative_regret))
+        weights, exploitability = reweight(self.oracle, pools, units, gap)
+        return [mixture(pool.playable, own) for pool, own in zip(pools, weights, strict=True)], exploitability
+
+    def thin(self, profile: Profile, sizes: Sequence[int], deviations: Sequence[Array]) -> tuple[Profile, float]:
+        """The same for at most `sizes` atoms. Merging suits atoms in clusters, and dropping suits scattered ones."""
+        windows = self.oracle.windows(profile)
+        merged = [merging.nearest(windows[i], own, sizes[i]) for i, own in enumerate(profile)]
+        dropped = [merging.heaviest(own, sizes[i]) for i, own in enumerate(profile)]
+        differ = any(len(without(first.points, second.points)) for first, second in zip(merged, dropped, strict=True))
+        nothing_new = [own.points[:0] for own in profile]
+        outcomes = [
+            self.reweighted(own, nothing_new, deviations) for own in ([merged, dropped] if differ else [merged])
+        ]
+        return min(outcomes, key=lambda outcome: outcome[1])
+
+    def _pools(self, profile: Profile, new: Sequence[Array], deviations: Sequence[Array]) -> list[Pool]:
+        playable = [np.vstack([s.points, without(more, s.points)]) for s, more in zip(profile, new, strict=True)]
+        pools = []
+        for i, (window, strategy) in enumerate(zip(self.oracle.windows(profile), profile, strict=False)):
+            rows = deviations[i]
+            if not self.oracle.survey.smooth:
+                rivals = [own for j, own in enumerate(playable) if j != i or len(playable) == 1][:_MOST_RIVALS]
+                ties = beside_ties(window, rivals, len(playable[i]), self.rng)
+                rows = np.vstack([rows, self.oracle.survey.game.spaces[i].project(ties)])
+            points = np.vstack([playable[i], without(rows, playable[i])])
+            pools.append(Pool(points, np.pad(strategy.probabilities, (0, len(playable[i]) - len(strategy)))))
+        return pools
+
+
+def without(points: Array, taken: Array) -> Array:
+    """The distinct rows of `points` that are not in `taken`, in their order."""
+    _, firsts = np.unique(np.vstack([taken, points]), axis=0, return_index=True)
+    return points[np.sort(firsts[firsts >= len(taken)]) - len(taken)]

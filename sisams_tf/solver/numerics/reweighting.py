@@ -1,0 +1,139 @@
+"""New weights for fixed points, by a linear program that minimises the linearised exploitability.
+
+Player i has weights w_i [playable] and payoffs u_i [points], so its gains are g_i = u_i - w_i . u_i. Exploitability
+is the sum over i of max(g_i). With C_ij [points, playable] the derivative of u_i in w_j, new weights x give
+
+    g_i(x) = g_i + sum over j of D_ij x_j - g_i . x_i      to first order, where
+    D_ij   = C_ij, less its mean under w_j along each row, and then less its mean under w_i down each column.
+
+Each x_i sums to 1, so g_i can join the matrix of x_i, and the program is to minimise the sum of max(block_i @ x).
+In a game that is zero-sum up to each player's own costs, the second-order terms cancel and one program is exact.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Profile, mixture
+from sisams_tf.solver.numerics.linear_program import minimise_maxima
+
+Couplings = dict[tuple[int, int], Array]
+"""C_ij. There is no C_ii unless the players share a strategy."""
+
+_LINEARISATIONS, _WORTH_ANOTHER = 2, 0.9
+"""A second program follows only if the first took the exploitability below this share. New points gain more."""
+_STEP_LENGTHS = 0.5 ** np.arange(9)
+"""Toward the program's solution, which overshoots where the second-order terms matter."""
+_DUST = 5
+"""An interior-point method leaves about this many gaps of weight, in all, on the points that do not belong."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Pool:
+    """One player's candidate `points`. The first `len(weights)` may be played, and all may be deviated to."""
+
+    points: Array
+    weights: Array
+
+    @property
+    def playable(self) -> Array:
+        return self.points[: len(self.weights)]
+
+
+def reweight(oracle: Oracle, pools: Sequence[Pool], units: Array, gap: float) -> tuple[list[Array], float]:
+    """Weights with a lower sum of regrets within the pools, and that sum, in `units` and to a precision of `gap`."""
+    weights = [pool.weights for pool in pools]
+    metagame = _Metagame(oracle, pools, units)
+    for _ in range(_LINEARISATIONS):
+        optimum = _linearised_optimum(metagame.couplings(weights), metagame.gains(weights), weights, gap)
+        target = [_swept(own, _DUST * gap) for own in optimum]
+        if oracle.survey.zero_sum_units is not None:
+            return target, metagame.exploitability(target)
+        start = metagame.exploitability(weights)
+        weights, best = _line_search(metagame, weights, start, target)
+        if best > _WORTH_ANOTHER * start or best < gap:
+            break
+    return weights, best
+
+
+class _Metagame:
+    """Payoffs within the pools, as functions of the weights."""
+
+    def __init__(self, oracle: Oracle, pools: Sequence[Pool], units: Array) -> None:
+        self.oracle, self.pools, self.units = oracle, pools, units
+        # With two players the couplings are the payoff matrices, whatever the weights.
+        self._matrices = self._couplings([pool.weights for pool in pools]) if oracle.survey.game.players == 2 else None
+
+    def couplings(self, weights: Sequence[Array]) -> Couplings:
+        return self._matrices or self._couplings(weights)
+
+    def gains(self, weights: Sequence[Array]) -> list[Array]:
+        if self._matrices:
+            payoffs = [matrix @ weights[j] for (_, j), matrix in self._matrices.items()]
+        else:
+            profile = self._profile(weights)
+            payoffs = [
+                self.oracle.landscape(i, profile).values(pool.points) / self.units[i]
+                for i, pool in enumerate(self.pools)
+            ]
+        return [payoff - payoff[: len(own)] @ own for payoff, own in zip(payoffs, weights, strict=True)]
+
+    def exploitability(self, weights: Sequence[Array]) -> float:
+        return float(sum(own.max() for own in self.gains(weights)))
+
+    def _couplings(self, weights: Sequence[Array]) -> Couplings:
+        pools, profile = self.pools, self._profile(weights)
+        shared = len(pools) < self.oracle.survey.game.players
+        return {
+            (i, j): self.oracle.coupling(i, j, pools[i].points, pools[j].playable, profile) / self.units[i]
+            for i, j in ([(0, 0)] if shared else itertools.permutations(range(len(pools)), 2))
+        }
+
+    def _profile(self, weights: Sequence[Array]) -> Profile:
+        return [mixture(pool.playable, own) for pool, own in zip(self.pools, weights, strict=True)]
+
+
+def _linearised_optimum(couplings: Couplings, gains: list[Array], weights: Sequence[Array], gap: float) -> list[Array]:
+    sizes = [len(own) for own in weights]
+    centred = {(i, j): _centred(matrix, weights[i], weights[j]) for (i, j), matrix in couplings.items()}
+    if len(weights) == 2:
+        # The term g_i . x_i is the same for all rows, so it can move to the other's maximum. Then each x_i appears in
+        # one maximum only: two small programs, not one large.
+        programs = [centred[1 - i, i] + gains[1 - i][:, None] - gains[i][: sizes[i]] for i in range(2)]
+        return [minimise_maxima([program], [program.shape[1]], gap) for program in programs]
+    for i, gain in enumerate(gains):
+        centred[i, i] = centred.get((i, i), 0) + gain[:, None] - gain[: sizes[i]]
+    blocks = [np.hstack([centred[i, j] for j in range(len(sizes))]) for i in range(len(sizes))]
+    return np.split(minimise_maxima(blocks, sizes, gap), np.cumsum(sizes)[:-1])
+
+
+def _centred(coupling: Array, own: Array, other: Array) -> Array:
+    """D_ij from C_ij, w_i and w_j."""
+    rows = coupling - (coupling @ other)[:, None]
+    return rows - own @ rows[: len(own)]
+
+
+def _line_search(
+    metagame: _Metagame, weights: list[Array], start: float, target: Sequence[Array]
+) -> tuple[list[Array], float]:
+    """The best weights on the way to `target` and their exploitability, which is `start` at `weights`."""
+    best, chosen = start, weights
+    for length in _STEP_LENGTHS:
+        candidate = [own + length * (goal - own) for own, goal in zip(weights, target, strict=True)]
+        if (found := metagame.exploitability(candidate)) < best:
+            best, chosen = found, candidate
+        elif best < start:
+            break
+    return chosen, best
+
+
+def _swept(weights: Array, dust: float) -> Array:
+    """Without the lightest weights, as many as sum to less than `dust`."""
+    order = np.argsort(weights)
+    kept = weights.copy()
+    kept[order[:-1][weights[order[:-1]].cumsum() < dust]] = 0
+    return kept / kept.sum()

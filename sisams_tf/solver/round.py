@@ -1,0 +1,119 @@
+"""What a method sees in a round, and the ways in which it can change the attempt."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.regret import assess, new_key
+from sisams_tf.evaluation.search import ROUTINE, Effort, Responses
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.probing.survey import Survey
+from sisams_tf.solver.attempt import Attempt, Standing
+from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.numerics import merging
+from sisams_tf.solver.settings import Settings
+
+_MARKED_GAIN = 0.85
+"""A score below this share of the mark is progress. Smaller gains are within the scatter of the search."""
+_FIT_PER_DRAW = 2e-5
+"""With noise, fitting one set of draws more closely than this over their number brings the truth no nearer."""
+_MARGIN_SMOOTH, _MARGIN_JUMPS, _MARGIN_SAMPLED = 0.9, 0.7, 0.5
+"""Shares of the goal that look solved. The verdict's search finds a little more, and new samples more again."""
+
+
+class Graded(NamedTuple):
+    candidate: Candidate
+    responses: list[Responses]
+
+
+@dataclasses.dataclass
+class Round:
+    survey: Survey
+    settings: Settings
+    sizes: Sequence[int]
+    """The most atoms for each player."""
+    attempt: Attempt
+    rng: np.random.Generator
+    out_of_time: Callable[[], bool]
+    steps: int
+    """SISAMS iterations over all attempts. A method that runs some adds them."""
+
+    @property
+    def oracle(self) -> Oracle:
+        """Its random numbers stay the same through an attempt's level, so that grades can be compared."""
+        key = new_key(np.random.default_rng([self.settings.seed, 1, self.attempt.number, self.attempt.level]))
+        return Oracle.at_level(self.survey, self.attempt.level, key)
+
+    @property
+    def current(self) -> Candidate:
+        assert self.attempt.current is not None
+        return self.attempt.current
+
+    @functools.cached_property
+    def clusters(self) -> Profile:
+        """The round's opening profile, with one atom for each cluster of atoms."""
+        profile, responses, spaces = self.current.profile, self.attempt.responses, self.survey.game.spaces
+        if self.survey.smooth:
+            return [merging.by_peak(spaces[i], own, responses[i], self.sizes[i]) for i, own in enumerate(profile)]
+        windows = self.oracle.windows(profile)
+        return [merging.by_distance(windows[i], own) for i, own in enumerate(profile)]
+
+    @property
+    def goal(self) -> float:
+        """The score worth aiming for."""
+        return max(self.settings.tolerance, _FIT_PER_DRAW / self.oracle.draws if self.survey.game.stochastic else 0)
+
+    @property
+    def looks_solved(self) -> bool:
+        margin = _MARGIN_SAMPLED if self.is_sampled else _MARGIN_SMOOTH if self.survey.smooth else _MARGIN_JUMPS
+        return self.settings.tolerance > 0 and self.current.score <= margin * self.goal
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether grades rest on random draws or on a sample of the opponents' profiles."""
+        return self.survey.game.stochastic or not self.oracle.is_listed(self.current.profile)
+
+    def grade(self, profile: Profile, effort: Effort = ROUTINE) -> Graded:
+        """Searches the full game for deviations from the profile. It changes nothing in the attempt."""
+        if self.attempt.level:
+            effort = effort.times(1 if self.is_sampled else 4**self.attempt.level)
+        evaluation, responses = assess(self.oracle, profile, effort, self.rng, self.attempt.memory)
+        return Graded(Candidate(profile, evaluation), responses)
+
+    def adopt(self, graded: Graded, standing: Standing) -> None:
+        """Makes it the profile in hand, and the leader if it is the best so far."""
+        attempt, score = self.attempt, graded.candidate.score
+        attempt.current, attempt.responses, attempt.standing = *graded, standing
+        if attempt.leader is None or score < attempt.leader.score:
+            attempt.leader = graded.candidate
+        if standing == Standing.REFINED and score < _MARKED_GAIN * attempt.mark:
+            attempt.mark, attempt.idle, attempt.crowded = score, 0, False
+
+    def move(self, graded: Graded, *, leap: bool = False) -> None:
+        """Adopts it for better or worse. Moves that bring no marked gain count toward a stall."""
+        attempt = self.attempt
+        attempt.moves, attempt.idle = attempt.moves + 1, attempt.idle + 1
+        if leap:
+            attempt.leapt_at = attempt.moves
+        self.adopt(graded, Standing.REFINED)
+
+    def reopen(self, candidate: Candidate, level: int) -> None:
+        """Goes back to work on a profile, at this level and mindful of the deviations that were found from it."""
+        attempt = self.attempt
+        attempt.memory = attempt.memory or [own.points for own in candidate.profile]
+        self.remember([deviation.reshape(1, -1) for deviation in candidate.evaluation.deviations])
+        if level > attempt.level:
+            attempt.level, attempt.mark, attempt.idle = level, math.inf, 0
+        if self.is_sampled:  # grades from different samples cannot be compared
+            attempt.leader = None
+        self.adopt(self.grade(candidate.profile), Standing.ROUGH)
+
+    def remember(self, points: Sequence[Array]) -> None:
+        """Keeps each player's `points` as places to search from and to try again."""
+        self.attempt.memory = [np.vstack([new, old]) for new, old in zip(points, self.attempt.memory, strict=False)]
