@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test setup
+.PHONY: run test test-oldest setup
 
 run: setup
 	@$(BIN)/python -m sisams_tf.train --config configs/blotto.py
@@ -11,6 +11,13 @@ test: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# Each dependency at the minor version of its lower bound.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z-]*\)[^>]*>=\([0-9.]*\),.*/\1~=\2.0/p' pyproject.toml > .venv-oldest/pins.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/pins.txt --editable ".[test]"
+	.venv-oldest/bin/pytest -n 2 --dist worksteal
 
 setup: .venv/.installed
 

@@ -1,15 +1,12 @@
 import dataclasses
 import importlib
-import os
 from pathlib import Path
 
 import pytest
 
-from tools.measuring import quieten
-
-quieten()
 ROOT = Path(__file__).parents[1]
-os.environ["PYTHONPATH"] = str(ROOT)
+HANG_SECONDS = 1800
+"""No test waits for a time to pass. This only ends a wait for something that will never come."""
 
 
 @dataclasses.dataclass

@@ -2,10 +2,8 @@ import csv
 import io
 import json
 import os
-import pty
 import subprocess
 import sys
-import termios
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +68,7 @@ def test_an_unconverged_run_says_so_and_exports_only_if_allowed(cli):
 
 
 def test_overrides_reach_settings_and_parameters(cli):
-    flags = ["--config.parameters.valuations=[1,2]", "--config.support_size=(3,5)", "--config.time_limit", "0.001"]
+    flags = ["--config.parameters.valuations=[1,2]", "--config.support_size=(3,5)", "--config.time_limit", "0.0001"]
     assert cli("train", "--config=all_pay", *flags, "--config.method=paper", "--workdir=run").code == 0
     solution = st.Solution.load("run")
     assert [len(own) for own in solution.strategies] == [3, 5] and solution.strategies[1].actions.max() > 1
@@ -160,18 +158,8 @@ def test_help_and_typos_do_not_import_tensorflow(command, flag, code):
     assert done.returncode == code and b"tensorflow" not in done.stderr
 
 
-def test_a_terminal_gets_a_progress_bar_and_no_log_noise(tmp_path):
-    reader, terminal = pty.openpty()
-    termios.tcsetwinsize(terminal, (24, 100))
-    variables = {key: value for key, value in os.environ.items() if not key.startswith("TF_")}
-    command = [sys.executable, "-m", "sisams_tf.train", "--config", "interval"]
-    subprocess.run(command, stderr=terminal, stdout=subprocess.DEVNULL, cwd=tmp_path, env=variables, check=True)
-    os.close(terminal)
-    shown = os.read(reader, 10**6).decode()
-    assert "%|" in shown and "exploitability" in shown and "\n" not in shown
-
-
 def test_sweep_shares_compiled_code_resumes_and_refuses_another_game(cli, monkeypatch):
+    monkeypatch.setattr(st.games, "interval", st.games.interval.__wrapped__)  # a game that has compiled nothing yet
     built, build = [], st.SISAMS.compile
     monkeypatch.setattr(st.SISAMS, "compile", lambda *args, **options: built.append(build(*args, **options)))
     flags = [

@@ -1,11 +1,11 @@
 """Runs the examples and commands in the README and the manual."""
 
 import dataclasses
+import importlib
 import json
 import os
 import re
 import shlex
-import socket
 import subprocess
 import sys
 import time
@@ -15,7 +15,9 @@ from pathlib import Path
 import pytest
 
 from sisams_tf.solver.settings import Settings
-from tests.conftest import ROOT
+from tests.conftest import HANG_SECONDS, ROOT
+from tools import measuring
+from tools.forked import Forked, train
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"(?:<!-- (.*?) -->\n)?```(\w+)\n((?s:.*?))```")
@@ -30,8 +32,7 @@ def shell(script, **options):
 
 
 def tensorboard_shows_a_run(flags):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port, _ = measuring.free_ports()
     command = [
         sys.executable,
         "-m",
@@ -44,7 +45,8 @@ def tensorboard_shows_a_run(flags):
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as server:
         try:
-            for _ in range(600):
+            for _ in range(5 * HANG_SECONDS):
+                assert server.poll() is None
                 time.sleep(0.2)
                 try:
                     tags = json.load(direct.open(f"http://127.0.0.1:{port}/data/plugin/scalars/tags", timeout=5))
@@ -69,9 +71,11 @@ def run_line(line, cli):
             assert "sisams" in shell(f"python -m {line} --dry-run --no-index --no-deps --no-build-isolation", cwd=ROOT)
         case ["tensorboard", *flags]:
             assert tensorboard_shows_a_run(flags)
-        case ["python", "-m", module, *flags] if module.startswith("sisams_tf.") and not {"--devices", "--help"} & {
-            *flags
-        }:
+        case ["python", "-m", "sisams_tf.train", *flags] if "--devices" in flags:
+            with Forked(train, *flags) as job:
+                code, output = job.finish(HANG_SECONDS)
+            assert code == 0 and "2 CPU replicas" in output, output
+        case ["python", "-m", module, *flags] if module.startswith("sisams_tf.") and "--help" not in flags:
             done = cli(module.removeprefix("sisams_tf."), *flags)
             assert done.code == 0, done
         case _:
@@ -90,7 +94,10 @@ def test_examples_run(page, cli):
         elif language == "python":
             exec(compile(code, str(page), "exec"), names)
         elif "TF_CONFIG" in code:
-            assert "Converged" in shell(code, timeout=240)
+            first, second = measuring.free_ports()
+            code = code.replace("23456", str(first)).replace("23457", str(second))
+            code = code.replace("--workdir", "--config.time_limit=None --workdir")
+            assert "Converged" in shell(code, timeout=HANG_SECONDS)
         elif language == "bash":
             for line in code.splitlines():
                 run_line(line, cli)
@@ -99,8 +106,36 @@ def test_examples_run(page, cli):
 
 
 @pytest.mark.parametrize("line", TOOLS, ids=lambda line: line.split()[2])
-def test_benchmarks_run_in_their_short_form(line, cli):
-    assert shell(f"{line} --quick").strip()
+def test_benchmarks_run_in_their_short_form(line, cli, monkeypatch, capsys):
+    """Fresh processes serve only to keep the measurements apart, so here they are used only where devices need them."""
+
+    def in_this_process(module, function, *arguments, environment=None):
+        if environment:
+            return in_forked_process(module, function, *arguments, environment=environment)
+        result = getattr(importlib.import_module(module), function)(*json.loads(json.dumps(arguments)))
+        return json.loads(json.dumps(result))
+
+    _, _, name, *flags = shlex.split(line)
+    tool = importlib.import_module(name)
+    monkeypatch.setattr(tool, "in_fresh_process", in_this_process, raising=False)
+    monkeypatch.setattr(sys, "argv", [name, *flags, "--quick"])
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    assert not tool.main() and capsys.readouterr().out.strip()
+
+
+def print_result(module, function, *arguments):
+    print(json.dumps(getattr(importlib.import_module(module), function)(*arguments)))
+
+
+def in_forked_process(*call, environment):
+    with Forked(print_result, *call, environment=environment) as job:
+        code, output = job.finish(HANG_SECONDS)
+    assert code == 0, output
+    return json.loads(output.splitlines()[-1])
+
+
+def test_a_fresh_process_gets_its_arguments_and_environment():
+    assert measuring.in_fresh_process("os", "getenv", "COLOUR", environment={"COLOUR": "it's red"}) == "it's red"
 
 
 def test_links_lead_somewhere():

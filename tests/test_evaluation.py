@@ -42,7 +42,9 @@ def test_the_best_of_very_many_peaks_is_found():
     phases, line = np.linspace(0, 5, 40), np.linspace(0, 1, 100_001)[:, None]
     game = st.Game([st.Box(0, np.ones(40))], lambda x: tf.reduce_sum(tf.sin(18 * x + phases) + x, axis=-1))
     best = (np.sin(18 * line + phases) + line).max(axis=0).sum()
-    assert st.evaluate(game, [([np.zeros(40)], [1])]).regrets[0] == pytest.approx(best - np.sin(phases).sum(), rel=5e-3)
+    for seed in range(3):
+        found = st.evaluate(game, [([np.zeros(40)], [1])], seed=seed).regrets[0]
+        assert found == pytest.approx(best - np.sin(phases).sum(), rel=1e-3)
 
 
 def test_a_narrow_peak_is_found():

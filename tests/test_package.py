@@ -1,12 +1,16 @@
 """The layout of the source, and the package as it is installed."""
 
 import ast
+import contextlib
 import os
+import pty
 import shutil
 import subprocess
 import sys
+import termios
 
 import sisams_tf as st
+from sisams_tf.runs import api
 from tests.conftest import ROOT
 
 MAY_IMPORT = {
@@ -47,6 +51,13 @@ def test_public_names():
     assert all(getattr(st, name) for name in st.__all__)
 
 
+def test_every_public_name_has_an_example():
+    """pytest runs them as doctests."""
+    public = [getattr(st, name) for name in st.__all__ if name not in ("games", "evaluate")] + [api.evaluate]
+    for item in public + [getattr(st.games, name) for name in st.games.__all__]:
+        assert ">>> " in item.__doc__, item
+
+
 def python(program, **options):
     done = subprocess.run([sys.executable, *program], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
@@ -70,7 +81,24 @@ assert st.evaluate(st.games.interval(), [([0], [1])] * 2).exploitability == 1
     assert (done.stdout, done.stderr) == ("", "")
 
 
-def test_installing_from_a_wheel_and_from_git(tmp_path):
+def on_a_terminal(program, cwd, env):
+    """What the program shows on standard error, and what it prints, with TensorFlow's logging as a user has it."""
+    reader, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 100))
+    env = {key: value for key, value in env.items() if not key.startswith("TF_")}
+    with subprocess.Popen([sys.executable, *program], stderr=terminal, stdout=subprocess.PIPE, cwd=cwd, env=env) as job:
+        os.close(terminal)
+        shown = b""
+        with contextlib.suppress(OSError):  # how Linux says that the other end has closed
+            while chunk := os.read(reader, 4096):
+                shown += chunk
+        printed, _ = job.communicate()
+    os.close(reader)
+    assert job.returncode == 0, shown
+    return shown.decode(), printed.decode()
+
+
+def test_installing_from_a_wheel_and_from_git_and_running_on_a_terminal(tmp_path):
     source = tmp_path / "source"
     for name in ("sisams_tf", "configs"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -98,4 +126,8 @@ def test_installing_from_a_wheel_and_from_git(tmp_path):
     assert listings[0] == listings[1] and {"sisams_tf/py.typed", "sisams_tf/configs/blotto.py"} <= listings[0]
     outside = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(tmp_path / "wheel")}}
     assert str(tmp_path) in python(["-c", "import sisams_tf; print(sisams_tf.__file__)"], **outside).stdout
-    assert "Converged" in python(["-m", "sisams_tf.train", "--config", "blotto"], **outside).stdout
+    shown, printed = on_a_terminal(
+        ["-m", "sisams_tf.train", "--config=interval", "--config.time_limit=None"], **outside
+    )
+    assert "Converged" in printed
+    assert "%|" in shown and "exploitability" in shown and "\n" not in shown, "a progress bar, and no log noise"

@@ -16,6 +16,8 @@ from tensorflow_serving.config import model_server_config_pb2
 
 import sisams_tf as st
 from sisams_tf.outputs.samplers import export_samplers
+from tests.conftest import HANG_SECONDS
+from tools.forked import Forked
 
 CHANCES = np.array([0.1, 0.6, 0.3])
 STRATEGIES = [st.Strategy([0, 1, 2], CHANCES), st.Strategy([[0, 5], [1, 6], [2, 7]], CHANCES)]
@@ -80,11 +82,12 @@ def test_exports_at_once_get_different_versions(tmp_path):
     assert sorted(path.name for path in (tmp_path / "player_1").iterdir()) == ["1", "2", "3"]
 
 
+def export_again_and_again(folder):
+    for _ in range(100_000):
+        export_samplers([st.Strategy([4.0], [1.0])] * 2, folder)
+
+
 def test_a_polling_reader_never_meets_a_broken_version(tmp_path):
-    forever = (
-        "import sys, sisams_tf as st; from sisams_tf.outputs.samplers import export_samplers\n"
-        "for _ in range(2000): export_samplers([st.Strategy([4.0], [1.0])] * 2, sys.argv[1])"
-    )
     rng, seen = random.Random(0), set()
 
     def poll():
@@ -93,20 +96,19 @@ def test_a_polling_reader_never_meets_a_broken_version(tmp_path):
         assert all({"saved_model.pb", "variables.index", "tf_serving_warmup_requests"} <= names for names in files)
         seen.update(new)
 
-    writers = [subprocess.Popen([sys.executable, "-c", forever, tmp_path], stderr=subprocess.DEVNULL) for _ in range(3)]
+    writers = [Forked(export_again_and_again, tmp_path) for _ in range(3)]
     try:
         for writer in writers:
-            target, deadline = len(seen) + 6, time.monotonic() + 120
+            target, deadline = len(seen) + 6, time.monotonic() + HANG_SECONDS
             while len(seen) < target:
                 assert time.monotonic() < deadline
                 poll()
-                time.sleep(0.001)
+                time.sleep(0.002)
             time.sleep(rng.uniform(0, 0.1))
             writer.kill()
     finally:
         for writer in writers:
             writer.kill()
-            writer.wait()
     poll()
     for path in seen:
         assert (

@@ -18,7 +18,7 @@ def atoms(solution):
 
 
 def solved_on_grid(name):
-    solution, space = st.solve(known_games.game(name)), known_games.FORMULAS[name][0][0]
+    solution, space = st.solve(known_games.shared(name)), known_games.FORMULAS[name][0][0]
     utility = known_games.numpy_utility(name)
     _, regrets = independent.judge_on_grid(utility, as_pairs(solution.strategies), *space.low, *space.high)
     assert solution.converged and (regrets <= 1e-6 * solution.payoff_ranges).all()
@@ -82,7 +82,7 @@ def test_stein_3_10():
 
 def test_trials_list_the_torus_games_equilibria():
     solved_on_grid("torus")
-    solution = st.solve(known_games.game("torus"), trials=12)
+    solution = st.solve(known_games.shared("torus"), trials=12)
     pure = np.array([atoms(found) for found in solution.equilibria if len(atoms(found)) == 2])
     for listed in ([-1.063, 1.014], [1.408, -0.325]):
         assert (np.abs(pure - listed).max(axis=1) < 2e-3).sum() == 1
@@ -111,9 +111,7 @@ def test_cournot_and_tullock(n):
 
 def test_many_unequal_players():
     costs = np.linspace(0, 0.1, 6)
-    game = st.Game(
-        [st.Box(0, 1)] * 6, lambda *q: [own * (1 - sum(q) - cost) for own, cost in zip(q, costs, strict=True)]
-    )
+    game = known_games.cournot(6, costs=costs)
     np.testing.assert_allclose(atoms(st.solve(game)), (1 + costs.sum()) / 7 - costs, atol=1e-6)
     with pytest.raises(st.InputError, match=r"needs a symmetric game, but player \d's payoff at the actions"):
         st.solve(game, symmetric=True)
@@ -146,7 +144,7 @@ def test_unbounded_and_product_spaces():
 
 
 def test_a_payoff_that_grows_without_limit_is_not_converged():
-    solution = st.solve(st.Game([st.Box(0, math.inf)], lambda x: x), time_limit=3)
+    solution = st.solve(st.Game([st.Box(0, math.inf)], lambda x: x), time_limit=0.03)
     assert not solution.converged and "bound the action spaces" in solution.advice
 
 
@@ -169,7 +167,7 @@ def test_a_support_that_is_too_small_says_so():
 
 
 def test_time_limit_and_zero_tolerance():
-    hurried = st.solve(st.games.chopstick(), time_limit=1e-3)
+    hurried = st.solve(st.games.chopstick(), time_limit=1e-4)
     assert (hurried.stop_reason, hurried.converged) == ("time_limit", False) and "time_limit" in hurried.advice
     assert st.solve(st.games.interval(), tolerance=0, steps=1234).iterations >= 1234
 
@@ -179,7 +177,7 @@ def test_time_limit_and_zero_tolerance():
 @pytest.mark.parametrize("kind", ["polynomial", "fourier"])
 def test_random_games_never_get_a_false_verdict(kind, players, seed):
     game, utility = known_games.random_game(kind, players, seed)
-    solution, space = st.solve(game, 2 if seed == 2 else 16, seed=seed, time_limit=8), game.spaces[0]
+    solution, space = st.solve(game, 2 if seed == 2 else 16, seed=seed, time_limit=0.3), game.spaces[0]
     for strategy in solution.strategies:
         assert strategy.probabilities.min() > 0 and strategy.probabilities.sum() == pytest.approx(1, abs=1e-12)
         assert (np.diff(strategy.actions) > 0).all() and np.abs(strategy.actions).max() <= space.high
@@ -193,7 +191,7 @@ def test_random_games_never_get_a_false_verdict(kind, players, seed):
 
 
 def test_a_start_is_used_and_the_seed_fixes_the_result():
-    game = known_games.game("torus")
+    game = known_games.shared("torus")
     for start in ([-1.0, 1.0], [1.4, -0.3]):
         np.testing.assert_allclose(atoms(st.solve(game, start=[([a], [1]) for a in start])), start, atol=0.1)
     kept = st.solve(game, 3, method="paper", steps=0, start=[([0.5, 1], [0.25, 0.75]), ([2], [1])])

@@ -12,25 +12,27 @@ from tools.measuring import print_header, print_row, quieten
 
 def variants():
     """Each name maps to settings, and to patches of (owner, attribute, replacement)."""
-    from sisams_tf.solver import stages
-    from sisams_tf.solver.loop import Solver
-    from sisams_tf.solver.numerics import exchange, merging
+    from sisams_tf.solver.methods import exchange, newton
+    from sisams_tf.solver.methods.homotopy import Homotopy
+    from sisams_tf.solver.numerics import merging, pools
+    from sisams_tf.solver.plan import AutoPlan
 
-    def no_exchange(_, profile, responses, memory):
-        return profile, memory, False
+    def no_newcomers(this):
+        nothing = [own.points[:0] for own in this.current.profile]
+        return nothing, [own.peaks for own in this.attempt.responses]
 
-    no_homotopy = (stages.Round, "_may_be_caught", lambda _: False)
-    no_restarts = (Solver, "_restart_may_help", lambda _: False)
+    only_dropping = mock.Mock(nearest=lambda _, own, size: merging.heaviest(own, size), heaviest=merging.heaviest)
+    no_homotopy = (Homotopy, "step", lambda *_: None)
+    no_restarts = (AutoPlan, "reason_to_give_up", lambda *_: "stall")
     return {
         "everything": ({}, []),
         "no SISAMS steps": ({"steps": 0}, []),
-        "no resets": ({}, [(stages, "reset_particles", lambda strategy, _: strategy)]),
-        "no exchange": ({}, [(exchange.Exchange, "run", no_exchange)]),
-        "no Newton": ({}, [(stages.Round, "_newton_size", lambda _: math.inf)]),
+        "no new atoms": ({}, [(exchange, "_newcomers", no_newcomers)]),
+        "no Newton": ({}, [(newton, "unknowns", lambda _: math.inf)]),
         "no homotopy": ({}, [no_homotopy]),
         "no restarts": ({}, [no_restarts]),
         "neither of those two": ({}, [no_homotopy, no_restarts]),
-        "no merging": ({}, [(exchange, "merging", mock.Mock(nearest=merging.heaviest, heaviest=merging.heaviest))]),
+        "no merging": ({}, [(pools, "merging", only_dropping)]),
         "no shared strategy": ({"symmetric": False}, []),
     }
 
@@ -48,8 +50,8 @@ def cases(quick):
     random = [(known_games.random_game(kind, 2, seed)[0], 0) for kind in ("polynomial", "fourier") for seed in range(8)]
     return {
         "Blotto, 32 atoms, 1e-12": (seeds(st.games.blotto()), 32, 1e-12),
-        "100-field Blotto, 64 atoms, 5e-5": (seeds(st.games.blotto(fields=100)), 64, 5e-5),
-        "Hard all-pay, 64 atoms, 4.5e-3": (seeds(st.games.all_pay(beta=math.inf)), 64, 4.5e-3),
+        "100-field Blotto, 64 atoms, 1e-4": (seeds(st.games.blotto(fields=100)), 64, 1e-4),
+        "Hard all-pay, 64 atoms, 7e-3": (seeds(st.games.all_pay(beta=math.inf)), 64, 7e-3),
         "Random games, 16 atoms, 1e-6": (random, 16, 1e-6),
     }
 

@@ -16,7 +16,7 @@ def support_point(atoms, devices=1):
     from sisams_tf.runs.replicas import replicas_from_environment
 
     replicas = replicas_from_environment(devices)
-    model, count = st.SISAMS(st.games.blotto(), atoms, "paper"), max(3, min(300, 2**23 // atoms**2))
+    model, count = st.SISAMS(st.games.blotto(), atoms, "paper"), max(3, min(300, 2**23 // atoms**2, atoms**2))
     model.compile(replicas=replicas)
     if replicas and not replicas.is_chief:
         return replicas.serve(lambda _: model, 2)
@@ -52,7 +52,8 @@ def solve_point(game, parameters, settings):
 
 def steps_point(method, steps):
     import sisams_tf as st
-    from sisams_tf.solver import solver, stages
+    from sisams_tf.solver import loop
+    from sisams_tf.solver import round as one_round
 
     searching = [0.0]
 
@@ -67,7 +68,7 @@ def steps_point(method, steps):
 
     solve, game = st.solve, st.games.blotto()
     with contextlib.ExitStack() as stack:
-        for module, name in ((stages, "assess"), (solver, "verified")):
+        for module, name in ((one_round, "assess"), (loop, "verified")):
             stack.enter_context(mock.patch.object(module, name, timed(getattr(module, name))))
         folder, started = stack.enter_context(tempfile.TemporaryDirectory()), time.perf_counter()
         solve(game, 64, method=method, steps=steps, tolerance=0, time_limit=None, workdir=folder)
@@ -88,9 +89,11 @@ def support(quick):
 
 def replicas(quick):
     print_header("Atoms", "KB summed per step", "us per step on 2 logical devices", "us per step on 2 workers")
-    for atoms in (1024,) if quick else (32, 1024):
+    for atoms in (4,) if quick else (32, 1024):
         summed = 2 * atoms * (1 + 2 + 1) * 4 / 1024  # for each atom: a payoff, two position slopes, a weight slope
-        times = point("support_point", atoms, 2)[0], step_on_two_workers(atoms)
+        # Without TF_CONFIG, which would take precedence over the devices.
+        mirrored, _ = in_fresh_process("tools.growth", "support_point", atoms, 2, environment={"TF_CONFIG": ""})
+        times = mirrored, step_on_two_workers(atoms)
         print_row(atoms, f"{summed:.0f}", *(f"{1e6 * seconds:.0f}" for seconds in times))
 
 

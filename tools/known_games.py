@@ -1,5 +1,6 @@
 """Published games with known answers, written as a user would. Scalar ones take `xp`: TensorFlow or NumPy."""
 
+import functools
 import math
 
 import numpy as np
@@ -59,6 +60,10 @@ def game(name, **options):
     return st.Game(spaces, lambda *actions: formula(tf, *actions), **options)
 
 
+shared = functools.cache(game)
+"""The same object for the same name, which keeps its compiled code."""
+
+
 def numpy_utility(name):
     return lambda *actions: FORMULAS[name][1](np, *actions)
 
@@ -67,32 +72,39 @@ def nie_yang_zhou():
     return st.Game.zero_sum([st.Ball(3)] * 2, lambda x, y: tf.reduce_sum(x - x**2 * y * [1, 2, 3], axis=-1))
 
 
-def cournot(firms, space=UNIT):
-    return st.Game([space] * firms, lambda *amounts: [own * (1 - sum(amounts)) for own in amounts])
+def cournot(firms, space=UNIT, costs=None):
+    def profits(*amounts):
+        price = 1 - sum(amounts)
+        return [own * (price if costs is None else price - costs[i]) for i, own in enumerate(amounts)]
+
+    return st.Game([space] * firms, profits)
 
 
 def tullock(players):
-    return st.Game([UNIT] * players, lambda *efforts: [own / sum(efforts) - own for own in efforts])
+    def payoffs(*efforts):
+        total = sum(efforts)
+        return [own / total - own for own in efforts]
+
+    return st.Game([UNIT] * players, payoffs)
 
 
 def random_game(kind, players, seed):
     """A game with normal coefficients on products of powers or of harmonics, and its utility in NumPy."""
     terms = 5 if (kind, players) == ("fourier", 2) else 4 if players == 2 else 3
-    coefficients = np.random.default_rng(seed).normal(size=[players] + [terms] * players).tolist()
+    coefficients = np.random.default_rng(seed).normal(size=[players] + [terms] * players)
 
     def basis(xp, action):
         if kind == "polynomial":
             return [1, action, action**2, action**3][:terms]
         return [1, xp.cos(action), xp.sin(action), xp.cos(2 * action), xp.sin(2 * action)][:terms]
 
-    def combine(weights, bases):
-        if not bases:
-            return weights
-        return sum(term * combine(inner, bases[1:]) for term, inner in zip(bases[0], weights, strict=True))
-
     def formula(xp, *actions):
-        bases = [basis(xp, action) for action in actions]
-        return [combine(own, bases) for own in coefficients]
+        # Coefficients stay on trailing axes, and each action's basis uses one of them up, the last player's first.
+        table = coefficients
+        for seat in reversed(range(players)):
+            action = xp.reshape(actions[seat], [*actions[seat].shape, *[1] * (seat + 1)])
+            table = sum(term * table[..., k] for k, term in enumerate(basis(xp, action)))
+        return [table[..., player] for player in range(players)]
 
     space = SIGNED if kind == "polynomial" else ANGLE
     return st.Game([space] * players, lambda *a: formula(tf, *a)), lambda *a: formula(np, *a)

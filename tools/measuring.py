@@ -32,10 +32,14 @@ def in_fresh_process(module, function, *arguments, environment=None):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def free_ports():
+    with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
+        return first.getsockname()[1], second.getsockname()[1]
+
+
 def loopback_workers():
     """Environment variables for each of two workers on this machine."""
-    with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
-        cluster = {"worker": [f"127.0.0.1:{own.getsockname()[1]}" for own in (first, second)]}
+    cluster = {"worker": [f"127.0.0.1:{port}" for port in free_ports()]}
     return [{"TF_CONFIG": json.dumps({"cluster": cluster, "task": {"type": "worker", "index": i}})} for i in (0, 1)]
 
 

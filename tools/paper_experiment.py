@@ -19,7 +19,8 @@ def main():
     quieten()
     from matplotlib.figure import Figure
 
-    from sisams_tf.outputs.sweep_report import by_point, draw_curves, mean_and_error
+    from sisams_tf.evaluation.statistics import mean_and_error
+    from sisams_tf.outputs.sweep_report import by_point, draw_curves
     from sisams_tf.runs.config import ConfigSource
     from sisams_tf.runs.sweep import sweep
 

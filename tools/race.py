@@ -39,6 +39,7 @@ def _package_runner(method, name, target):
     from sisams_tf.runs.api import solve
     from sisams_tf.runs.config import ConfigSource
     from sisams_tf.solver.loop import Solver
+    from sisams_tf.solver.plan import plan_for
     from sisams_tf.solver.settings import Settings
     from tools.independent import as_pairs
 
@@ -48,7 +49,9 @@ def _package_runner(method, name, target):
         _ = st.Strategy([0], [1]).distribution  # imports TensorFlow Probability before the clock starts
 
     def paper(seed):
-        solver = Solver(survey_of(game), Settings("paper", min(settings.support_size, 128), 0, steps=10**9, seed=seed))
+        solver = Solver(
+            plan_for(survey_of(game), Settings("paper", min(settings.support_size, 128), 0, steps=10**9, seed=seed))
+        )
         for _ in solver.rounds():
             yield as_pairs(solver.leader.profile)
 

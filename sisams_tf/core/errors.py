@@ -16,7 +16,15 @@ _LIBRARY_FOLDERS = (
 
 
 class InputError(ValueError):
-    """Something that the user supplied is wrong. The message is one line, with the cause and the fix."""
+    """Something that the user supplied is wrong. The message is one line, with the cause and the fix.
+
+    >>> import sisams_tf as st
+    >>> try:
+    ...     st.Box(1, 0)
+    ... except InputError as error:
+    ...     print(error)
+    Box(1.0, 0.0) has reversed bounds; write the lower one first, as Box(low, high).
+    """
 
 
 def require_integer(name: str, value: object, least: int) -> int:

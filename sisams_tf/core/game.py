@@ -30,6 +30,11 @@ class Game:
         black_box: True if the utility takes and returns NumPy arrays.
         vectorized: False if the utility can take only one profile at a time.
         exact_cdf: a known equilibrium's distribution function, to draw beside one-dimensional strategies.
+
+    >>> from sisams_tf import Box
+    >>> duopoly = Game([Box(0, 100)] * 2, lambda x, y: (x * (90 - x - y), y * (90 - x - y)))
+    >>> duopoly.players, duopoly.utility(30, 30)
+    (2, (900, 900))
     """
 
     def __init__(
@@ -70,7 +75,12 @@ class Game:
 
     @classmethod
     def zero_sum(cls, spaces: Sequence[Space], payoff: Callable[..., Any], **options: Any) -> "Game":
-        """A two-player game in which the first player gets `payoff` and the second gets its negative."""
+        """A two-player game in which the first player gets `payoff` and the second gets its negative.
+
+        >>> from sisams_tf import Box
+        >>> Game.zero_sum([Box(-1, 1)] * 2, lambda x, y: (x - y) ** 2).utility(1, -1)
+        (4, -4)
+        """
 
         def utility(x: Any, y: Any, **seed: Any) -> tuple[Any, Any]:
             first = payoff(x, y, **seed)

@@ -13,6 +13,11 @@ from sisams_tf.core.errors import InputError, require_integer, require_number
 
 Array = NDArray[Any]
 
+_LEAST_STRETCH, _MOST_STRETCH, _TO_CORNERS = 0.3, 4, 100
+"""A cover's stretched points are scaled about its centre in this range, and one in eight enough to reach a corner."""
+_WINDOW = 4
+"""A window reaches this many times a strategy's mean distance from the bound, which holds most of its tail."""
+
 
 def sobol(rng: np.random.Generator, count: int, dim: int) -> Array:
     """Scrambled quasi-random points strictly inside the unit cube."""
@@ -68,8 +73,8 @@ class Space(abc.ABC):
         points = self.sample(rng, count)
         centre = points.mean(axis=0)
         stretched = rng.permutation(count)[: count // (8 if self.dim == 1 else 2)]
-        factors = np.exp(rng.uniform(np.log(0.3), np.log(4), (len(stretched), 1)))
-        factors[::8] = 100
+        factors = np.exp(rng.uniform(np.log(_LEAST_STRETCH), np.log(_MOST_STRETCH), (len(stretched), 1)))
+        factors[::8] = _TO_CORNERS
         points[stretched] = self.project(centre + factors * (points[stretched] - centre))
         return points
 
@@ -132,7 +137,7 @@ class Box(Space):
         if self.bounded:
             return self
         # A mean, not a maximum: a far atom of no weight must not inflate the payoff range.
-        radius = zoom * np.maximum(1, 4 * probabilities @ np.abs(points - self._anchor))
+        radius = zoom * np.maximum(1, _WINDOW * probabilities @ np.abs(points - self._anchor))
         low, high = self._bounds_within(np.maximum(radius, 1e-9 * np.abs(self._anchor)))
         return Box(low.reshape(self.shape), high.reshape(self.shape))
 
@@ -188,7 +193,11 @@ def _frames(points: Array) -> Array:
 
 
 class Sphere(Space):
-    """Vectors of `dim` numbers with length 1. `Sphere(2)` is the circle."""
+    """Vectors of `dim` numbers with length 1. `Sphere(2)` is the circle.
+
+    >>> Sphere(2).project(np.array([[3.0, 4.0]]))
+    array([[0.6, 0.8]])
+    """
 
     def __init__(self, dim: int) -> None:
         self.shape = (require_integer("Sphere's dim", dim, 2),)
@@ -211,7 +220,12 @@ class Sphere(Space):
 
 
 class Ball(Space):
-    """Vectors of `dim` numbers with length at most 1."""
+    """Vectors of `dim` numbers with length at most 1.
+
+    >>> Ball(2).project(np.array([[0.1, 0.2], [3.0, 4.0]]))
+    array([[0.1, 0.2],
+           [0.6, 0.8]])
+    """
 
     def __init__(self, dim: int) -> None:
         self.shape = (require_integer("Ball's dim", dim, 1),)

@@ -7,11 +7,18 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.search import GLANCE, THOROUGH, Effort, Responses, best_responses
+from sisams_tf.evaluation.statistics import mean_and_error
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.survey import Survey
 
 _GROUPS = 16
+"""Independent estimates behind a standard error. With fewer, the error itself would be too uncertain."""
+_RESCORED = 16
+"""Peaks that get fresh samples. Noise can hide the true best among the first few."""
+_MOST_PLAYERS_SEARCHED_IN_FULL = 3
+_COSTLY = dataclasses.replace(THOROUGH, cover=4096, starts=128, steps=100)
+"""The verdict's search for more players than that, or with noise, where each payoff is a long sum."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +34,11 @@ class Evaluation:
         payoff_ranges: what a tolerance is relative to.
         metagame_exploitability: the gain from deviating among the profile's own atoms. It can be 0 for a useless
             profile.
+
+    >>> import sisams_tf as st
+    >>> graded = st.evaluate(st.games.interval(), [([0], [1]), ([0], [1])])
+    >>> graded.exploitability, graded.metagame_exploitability
+    (1.0, 0.0)
     """
 
     values: Array
@@ -88,8 +100,8 @@ def verify(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Se
     oracle = dataclasses.replace(oracle, key=new_key(rng))
     profile = [profile[seat % len(profile)] for seat in range(survey.game.players)]
     effort, ranges = THOROUGH, survey.ranges_within(oracle.windows(profile))
-    if len(profile) > 3 or oracle.draws > 1:
-        effort = dataclasses.replace(effort, cover=4096, starts=128, steps=100, cells=effort.cells / len(profile) ** 2)
+    if len(profile) > _MOST_PLAYERS_SEARCHED_IN_FULL or oracle.draws > 1:
+        effort = dataclasses.replace(_COSTLY, cells=effort.cells / len(profile) ** 2)
     found: list[Responses] = []
     for player in range(len(profile)):
         known = hints[player] if hints else None
@@ -113,12 +125,12 @@ def _rescore(
     oracle = dataclasses.replace(oracle, draws=max(1, oracle.draws // 4))
     deviations, figures = [], []
     for player, (strategy, responses) in enumerate(zip(profile, found, strict=True)):
-        trials = np.vstack([strategy.points, responses.peaks[:16]])
+        trials = np.vstack([strategy.points, responses.peaks[:_RESCORED]])
         groups = [dataclasses.replace(oracle, key=new_key(rng)) for _ in range(2 * _GROUPS)]
         payoffs = np.stack([group.landscape(player, profile).values(trials) for group in groups])
         values = payoffs[:, : len(strategy)] @ strategy.probabilities
         picking, scoring = np.split(payoffs - values[:, None], 2)
-        (hoped, hoped_errors), (gains, errors) = _mean_and_error(picking), _mean_and_error(scoring)
+        (hoped, hoped_errors), (gains, errors) = mean_and_error(picking), mean_and_error(scoring)
         best, doubtful = hoped.argmax(), (hoped + 3 * hoped_errors).argmax()
         # The best-looking deviation may be the atom itself, with no error. What noise might hide still counts,
         # so the error is also at least that of the search's top peak, which follows the atoms in `trials`.
@@ -127,7 +139,7 @@ def _rescore(
             errors[best], errors[len(strategy)], errors[doubtful], (gains[doubtful] - regret) / 3 + errors[doubtful]
         )
         deviations.append(trials[best].reshape(rough.deviations[player].shape))
-        figures.append([*_mean_and_error(values), regret, error])
+        figures.append([*mean_and_error(values), regret, error])
     values, value_errors, regrets, regret_errors = np.array(figures).T
     return dataclasses.replace(
         rough,
@@ -137,7 +149,3 @@ def _rescore(
         value_errors=value_errors,
         regret_errors=regret_errors,
     )
-
-
-def _mean_and_error(groups: Array) -> tuple[Array, Array]:
-    return groups.mean(axis=0), groups.std(axis=0, ddof=1) / np.sqrt(len(groups))

@@ -7,12 +7,31 @@ import numpy as np
 from scipy.spatial import distance
 
 from sisams_tf.core.spaces import Array, Space
-from sisams_tf.evaluation.ascent import direct_ascent, gradient_ascent, recombine, tie_ascent
+from sisams_tf.evaluation.ascent import direct_ascent, recombine, scan_coordinates, tie_ascent
+from sisams_tf.evaluation.gradient_ascent import gradient_ascent
+from sisams_tf.evaluation.peaks import Peaks
+from sisams_tf.evaluation.ties import Ties
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 
-_SAME_PEAK = 1e-3
-_FARTHEST = 1e6
+_SAME_PEAK, _SAME_PEAK_WITH_JUMPS = 1e-3, 1e-12
+"""In widths. Short climbs end about this far from their peak; beside a jump, a hair makes another peak."""
+_FARTHEST, _ZOOMS = 1e6, 13
+"""An unbounded space is covered at each power of ten, out to this many windows and in to its inverse."""
+_SINGLE_CALL_COST = 300
+"""A Python call for one profile, in compiled payoff cells."""
+_MOST_THINNING = 16
+"""However costly the payoffs, a search keeps one in this many of its points."""
+_CLIMBING_PASSES = 4
+"""The climbs together may cost this many passes over the cover."""
+_ROUNDING = 1e-14
+"""A gain below this share of the payoff range cannot be told from rounding."""
+_MOST_DIMENSIONS_COVERED = 3
+"""In more, random starts miss most peaks, and recombining finds better ones."""
+_CHILD_STEPS = 40
+"""A recombined point starts close to its peak."""
+_KINK_CLIMBS, _KINK_RADIUS, _KINK_STEPS = 8, 1e-3, 20
+"""Probes around the best few peaks of a smooth payoff, in case a kink stopped the gradient's climb just short."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,13 +55,19 @@ class Effort:
     polish: bool = False
 
     def times(self, factor: int) -> "Effort":
-        return Effort(self.cover * factor, self.starts * factor, 2 * self.steps, 1e-6, self.cells * factor, factor > 1)
+        """More points by `factor`, and longer climbs that are as precise as a verdict's."""
+        steps, precision = 2 * self.steps, THOROUGH.precision
+        return Effort(self.cover * factor, self.starts * factor, steps, precision, self.cells * factor, factor > 1)
 
 
 GLANCE = Effort(cover=1024, starts=16, steps=0, precision=1e-3, cells=4e6)
+"""Confirms, for another player of a symmetric game, the peaks that are already known."""
 QUICK = Effort(cover=1024, starts=32, steps=12, precision=1e-3, cells=4e6)
+"""Follows the SISAMS steps, whose regrets are large and easy to find."""
 ROUTINE = Effort(cover=1500, starts=64, steps=30, precision=1e-4, cells=3e7)
+"""Finds the peaks that the finish needs in each round."""
 THOROUGH = Effort(cover=24576, starts=448, steps=300, precision=1e-6, cells=1.5e8, polish=True)
+"""The verdict's: about a second for a small game."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,79 +91,105 @@ def best_responses(
     hints: Array | None = None,
 ) -> Responses:
     """Tries a cover of the space, its boundaries, `hints` and both sides of ties, then climbs from the best."""
-    survey, strategy = oracle.survey, profile[player % len(profile)]
-    atoms, landscape = strategy.points, oracle.landscape(player, profile)
-    window, limits = oracle.windows(profile)[player], oracle.windows(profile, _FARTHEST)[player]
-    cost = len(landscape.weights) * oracle.draws * (300 if survey.utility.singly and survey.game.black_box else 1)
-    count = int(np.clip(effort.cells / cost, effort.cover // 16, effort.cover))
+    search = _Search(oracle, profile, player, effort, rng)
+    covered = search.cover(hints)
+    starts = search.atoms.joined(_promising(covered, search.window, search.climbers, rng))
+    if not oracle.survey.smooth:
+        return search.responses(search.climb_among_jumps(starts))
+    seen = max(covered.values.max(), search.atoms.values.max()) - search.value
+    precision = np.clip(effort.precision * seen, _ROUNDING * payoff_range, effort.precision * payoff_range)
+    return search.responses(search.climb_slopes(starts, precision))
 
-    trials = [window.cover(rng, count), _scatter(window, atoms, count // 4, rng)]
-    trials.append(_scatter(window, trials[0], count // 8, rng))  # finds peaks that hug a boundary
-    if not survey.game.spaces[player].bounded:
-        zooms = np.geomspace(1 / _FARTHEST, _FARTHEST, 13)
-        trials += [oracle.windows(profile, zoom)[player].cover(rng, 8 + count // 16) for zoom in zooms]
-    if not survey.smooth or effort.polish:
-        trials.append(beside_ties(window, [atoms, *(s.points for s in oracle.opponents(profile, player))], count, rng))
-    candidates = limits.project(np.vstack(trials if hints is None else [*trials, hints]))
-    climbers = int(np.clip(4 * effort.cells / (cost * (1 + effort.steps)), effort.starts // 16, effort.starts))
-    atom_values, covered = landscape.values(atoms), landscape.values(candidates)
-    starts = np.vstack([atoms, _promising(candidates, covered, window, climbers, rng)])
 
-    if survey.smooth and effort.steps:
-        seen = max(covered.max(), atom_values.max()) - atom_values @ strategy.probabilities
-        precision = np.clip(effort.precision * seen, 1e-14 * payoff_range, effort.precision * payoff_range)
-        climb = functools.partial(gradient_ascent, landscape, limits, window.widths, precision=precision)
-        ends, values = climb(starts, steps=effort.steps)
-        if effort.polish and window.dim > 3:
-            value = float(atom_values @ strategy.probabilities)
-            ends, values = recombine(functools.partial(climb, steps=40), limits, ends, values, value, rng)
-    else:
-        ends, values = starts, landscape.values(starts)
-    if effort.polish or not survey.smooth:
-        top = np.argsort(-values)[: 8 if survey.smooth else climbers]
-        radius = 1e-3 if survey.smooth else 0.5 * count ** (-1 / window.dim)
-        steps = 20 if survey.smooth else effort.steps // 3
-        ends[top], values[top] = direct_ascent(landscape, limits, window.widths, ends[top], radius, steps, rng)
-    if effort.polish and not survey.smooth and window.dim > 1:
-        rivals = [own.points for own in oracle.opponents(profile, player) if own.points.shape[1] == window.dim]
-        ends, values = tie_ascent(landscape, limits, ends, values, np.vstack([atoms, *rivals]), count // 8, rng)
+class _Search:
+    """One player's view of a profile. Climbs keep their rows in order, so the first rows belong to the atoms."""
 
-    order = np.argsort(-values, kind="stable")
-    leaders = _leaders(ends[order] / window.widths, _SAME_PEAK if survey.smooth else 1e-12)
-    peaks, labels = np.unique(leaders, return_inverse=True)
-    atom_peaks = labels[np.argsort(order)[: len(atoms)]]
-    return Responses(ends[order[peaks]], values[order[peaks]], atom_values, atom_peaks)
+    def __init__(self, oracle: Oracle, profile: Profile, player: int, effort: Effort, rng: np.random.Generator) -> None:
+        self.oracle, self.profile, self.player, self.effort, self.rng = oracle, profile, player, effort, rng
+        survey, strategy = oracle.survey, profile[player % len(profile)]
+        self.space, self.landscape = survey.game.spaces[player], oracle.landscape(player, profile)
+        self.window, self.limits = self._window(1), self._window(_FARTHEST)
+        self.atoms = Peaks(strategy.points, self.landscape.values(strategy.points))
+        self.value = float(self.atoms.values @ strategy.probabilities)
+        per_cell = _SINGLE_CALL_COST if survey.utility.singly and survey.game.black_box else 1
+        affordable = effort.cells / (len(self.landscape.weights) * oracle.draws * per_cell)
+        self.count = _thinned(effort.cover, affordable)
+        self.climbers = _thinned(effort.starts, _CLIMBING_PASSES * affordable / (1 + effort.steps))
+
+    def _window(self, zoom: float) -> Space:
+        strategy = self.profile[self.player % len(self.profile)]
+        return self.space.window(strategy.points, strategy.probabilities, zoom)
+
+    @functools.cached_property
+    def ties(self) -> Ties:
+        rivals = self.oracle.opponents(self.profile, self.player)
+        return Ties(self.space, [self.atoms.points, *(own.points for own in rivals)])
+
+    def cover(self, hints: Array | None) -> Peaks:
+        window, count, rng = self.window, self.count, self.rng
+        trials = [window.cover(rng, count), _scatter(window, self.atoms.points, count // 4, rng)]
+        trials.append(_scatter(window, trials[0], count // 8, rng))  # finds peaks that hug a boundary
+        if not self.space.bounded:
+            zooms = np.geomspace(1 / _FARTHEST, _FARTHEST, _ZOOMS)
+            trials += [self._window(zoom).cover(rng, 8 + count // 16) for zoom in zooms]
+        if not self.oracle.survey.smooth or self.effort.polish:
+            trials.append(self.ties.everywhere(count, rng))
+        points = self.limits.project(np.vstack(trials if hints is None else [*trials, hints]))
+        return Peaks(points, self.landscape.values(points))
+
+    def climb_slopes(self, starts: Peaks, precision: float) -> Peaks:
+        effort = self.effort
+        climb = functools.partial(gradient_ascent, self.landscape, self.limits, self.window.widths, precision=precision)
+        ends = climb(starts.points, steps=effort.steps) if effort.steps else starts
+        if not effort.polish:
+            return ends
+        if self.space.dim > _MOST_DIMENSIONS_COVERED:
+            short_climb = functools.partial(climb, steps=_CHILD_STEPS)
+            ends = recombine(short_climb, self.limits, ends, self.value, self.rng)
+            ends = ends.joined(short_climb(scan_coordinates(self.landscape, self.limits, self.window, ends, self.rng)))
+        return self._probed(ends, _KINK_CLIMBS, _KINK_RADIUS, _KINK_STEPS)
+
+    def climb_among_jumps(self, starts: Peaks) -> Peaks:
+        spacing = self.count ** (-1 / self.space.dim)
+        ends = self._probed(starts, self.climbers, spacing / 2, self.effort.steps // 3)  # a step has several probes
+        if self.effort.polish and self.space.dim > 1:  # on a line, the cover has already tried every tie
+            return tie_ascent(self.landscape, self.ties, ends, self.count // 8, self.rng)
+        return ends
+
+    def _probed(self, peaks: Peaks, count: int, radius: float, steps: int) -> Peaks:
+        """With the best `count` of them replaced by where random probes lead."""
+        top = np.argsort(-peaks.values)[:count]
+        peaks.points[top], peaks.values[top] = direct_ascent(
+            self.landscape, self.limits, self.window.widths, peaks.rows(top), radius, steps, self.rng
+        )
+        return peaks
+
+    def responses(self, ends: Peaks) -> Responses:
+        order = np.argsort(-ends.values, kind="stable")
+        radius = _SAME_PEAK if self.oracle.survey.smooth else _SAME_PEAK_WITH_JUMPS
+        distinct, labels = np.unique(_leaders(ends.points[order] / self.window.widths, radius), return_inverse=True)
+        atom_peaks = labels[np.argsort(order)[: len(self.atoms.values)]]
+        return Responses(*ends.rows(order[distinct]), self.atoms.values, atom_peaks)
+
+
+def _thinned(wanted: int, affordable: float) -> int:
+    return int(np.clip(affordable, wanted // _MOST_THINNING, wanted))
 
 
 def _scatter(space: Space, centres: Array, count: int, rng: np.random.Generator) -> Array:
-    """Points around `centres`, at every scale from a tenth of the space down."""
+    """Points around `centres`, at every scale from a tenth of the space down to 1e-8, and mostly the larger."""
     scales = 10 ** -(1 + 7 * rng.random((count, 1)) ** 2)
     return rng.choice(centres, count) + scales * space.widths * rng.normal(size=(count, space.dim))
 
 
-def beside_ties(space: Space, supports: list[Array], count: int, rng: np.random.Generator) -> Array:
-    """Points on and just beside anyone's atoms, where payoffs jump."""
-    alike = [points for points in supports if points.shape[1] == space.dim]
-    if not alike:
-        return np.empty((0, space.dim))
-    ties = np.unique(np.vstack(alike), axis=0)
-    if space.dim == 1:
-        hair = np.maximum(1e-12 * space.widths, 8 * np.spacing(np.abs(ties)))
-        return np.vstack([ties, ties + hair, ties - hair])
-    # In several dimensions, also tie with a different atom in each coordinate.
-    mixed = ties[rng.integers(len(ties), size=(count // 2, space.dim)), np.arange(space.dim)]
-    centres = np.vstack([np.tile(ties, (max(1, min(8, count // len(ties))), 1)), mixed])
-    return np.vstack([ties, centres + 1e-9 * space.widths * rng.choice([-1.0, 1.0], centres.shape)])
-
-
-def _promising(points: Array, values: Array, space: Space, count: int, rng: np.random.Generator) -> Array:
-    """The best point in each of the best cells of a grid, and some others: a narrow peak can have low slopes."""
-    ranked = points[np.argsort(-values, kind="stable")]
-    cells = np.floor(ranked / space.widths * max(2, (4 * count) ** (1 / space.dim)) + rng.random(space.dim))
+def _promising(covered: Peaks, space: Space, count: int, rng: np.random.Generator) -> Peaks:
+    """The best point in each of the best cells of a grid, and a quarter from others: a narrow peak has low slopes."""
+    ranked = covered.rows(np.argsort(-covered.values, kind="stable"))
+    cells = np.floor(ranked.points / space.widths * max(2, (4 * count) ** (1 / space.dim)) + rng.random(space.dim))
     _, firsts = np.unique(cells @ rng.random(space.dim), return_index=True)
     firsts.sort()
     best = max(1, 3 * count // 4)
-    return ranked[np.concatenate([firsts[:best], rng.permutation(firsts[best:])[: count - best]])]
+    return ranked.rows(np.concatenate([firsts[:best], rng.permutation(firsts[best:])[: count - best]]))
 
 
 def _leaders(points: Array, radius: float) -> Array:

@@ -10,7 +10,12 @@ from sisams_tf.games._parts import positive_numbers, shares
 
 
 def all_pay(players: int = 2, valuations: Sequence[float] | None = None, beta: float = 20.0) -> Game:
-    """An auction of one item in which everyone pays their bid. Bids run up to the highest valuation."""
+    """An auction of one item in which everyone pays their bid. Bids run up to the highest valuation.
+
+    >>> payoffs = all_pay(beta=math.inf).utility(tf.constant(0.75), tf.constant(0.5))
+    >>> [float(payoff) for payoff in payoffs]
+    [0.25, -0.5]
+    """
     players, beta = require_integer("players", players, 2), require_number("beta", beta)
     worth = positive_numbers("valuations", valuations, players)
 

@@ -16,7 +16,12 @@ def blotto(
     field_values: Sequence[float] | None = None,
     beta: float = 20.0,
 ) -> Game:
-    """Colonel Blotto: each player splits a budget over the fields, and earns the value of those it wins."""
+    """Colonel Blotto: each player splits a budget over the fields, and earns the value of those it wins.
+
+    >>> payoffs = blotto(beta=math.inf).utility(tf.constant([0.5, 0.5, 0]), tf.constant([0.4, 0.4, 0.2]))
+    >>> [float(payoff) for payoff in payoffs]
+    [2.0, 1.0]
+    """
     players, fields = require_integer("players", players, 2), require_integer("fields", fields, 2)
     beta, worth = require_number("beta", beta), positive_numbers("field_values", field_values, fields)
 

@@ -9,7 +9,12 @@ from sisams_tf.games._parts import shares
 
 
 def chopstick(beta: float = 20.0) -> Game:
-    """Three chopsticks are sold in separate first-price auctions. Any two are worth 1, and one alone nothing."""
+    """Three chopsticks are sold in separate first-price auctions. Any two are worth 1, and one alone nothing.
+
+    >>> payoffs = chopstick(math.inf).utility(tf.constant([0.25, 0.25, 0]), tf.constant([0, 0, 0.125]))
+    >>> [float(payoff) for payoff in payoffs]
+    [0.5, -0.125]
+    """
     beta = require_number("beta", beta)
 
     def utility(x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:

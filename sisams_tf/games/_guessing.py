@@ -9,7 +9,11 @@ from sisams_tf.games._parts import squared_distance
 
 
 def interval() -> Game:
-    """Guessing on [-1, 1]. The hider picks an end at random, the guesser picks 0, and the value is 1."""
+    """Guessing on [-1, 1]. The hider picks an end at random, the guesser picks 0, and the value is 1.
+
+    >>> [float(payoff) for payoff in interval().utility(1.0, 0.5)]
+    [0.25, -0.25]
+    """
 
     def exact_cdf(player: int, actions: Array) -> Array:
         return np.where(actions >= 1, 1.0, 0.5) if player == 0 else np.where(actions >= 0, 1.0, 0.0)
@@ -18,5 +22,9 @@ def interval() -> Game:
 
 
 def circle() -> Game:
-    """Guessing on the unit circle. Any two distributions with mean zero are an equilibrium, of value 2."""
+    """Guessing on the unit circle. Any two distributions with mean zero are an equilibrium, of value 2.
+
+    >>> [float(payoff) for payoff in circle().utility(tf.constant([1, 0]), tf.constant([0, 1]))]
+    [2.0, -2.0]
+    """
     return Game.zero_sum([Sphere(2)] * 2, squared_distance)

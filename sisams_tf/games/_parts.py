@@ -10,6 +10,7 @@ import tensorflow as tf
 from sisams_tf.core.errors import InputError, require_number
 
 _LONG_AXIS = 16
+"""An axis longer than this fills the processor's vector registers by itself."""
 
 
 def is_long(action: tf.Tensor) -> bool:

@@ -8,7 +8,11 @@ from sisams_tf.games._parts import squared_distance
 
 
 def security(dim: int = 1, reach: float = 0.1) -> Game:
-    """A defender earns 1 / (1 + (distance / reach)^2) from an attacker, both somewhere in the unit cube."""
+    """A defender earns 1 / (1 + (distance / reach)^2) from an attacker, both somewhere in the unit cube.
+
+    >>> [float(payoff) for payoff in security(reach=0.25).utility(0.5, 0.75)]
+    [0.5, -0.5]
+    """
     dim, reach = require_integer("dim", dim, 1), require_number("reach", reach)
 
     def payoff(x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:

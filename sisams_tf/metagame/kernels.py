@@ -20,7 +20,11 @@ from sisams_tf.probing.survey import Survey
 Shape = tuple[int, int]
 
 _SHAPES = ((128, 64), (256, 256), (16, 4096))
+"""Blocks for a climb, for a cover, and for the many profiles of several opponents. Each shape is a compilation."""
 _STOCHASTIC_SHAPES = ((16, 4), (256, 4), (64, 64))
+"""Smaller, because a padded cell is paid for in every draw."""
+_BLACK_BOX_CELLS, _BLACK_BOX_COLUMNS = 2**16, 4096
+"""NumPy needs no padding, and blocks of this size keep its temporaries in the cache."""
 _CALL_COST = 20_000
 """The cost of a trip from Python to XLA, in payoff cells."""
 
@@ -103,7 +107,7 @@ class Kernels:
         if not self.spaces[1:]:  # with no opponents, one column is all there is
             shape = (shape[0], 1)
         if self.survey.game.black_box:
-            shape = (max(16, 2**16 // columns), min(columns, 4096))
+            shape = (_BLACK_BOX_CELLS // min(columns, _BLACK_BOX_COLUMNS), min(columns, _BLACK_BOX_COLUMNS))
         for row in range(0, rows, shape[0]):
             for column in range(0, columns, shape[1]):
                 check_interrupt()

@@ -14,7 +14,15 @@ from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.probing.survey import Survey
 
 _CHUNK_CELLS = 2**21
+"""The largest table that is held at once: 16 MB."""
 _DIFFERENCE = 1e-6
+"""In widths. Rounding and truncation then each cost a slope about 1e-10 of the payoff range."""
+_SAMPLES, _MOST_SAMPLE_LEVELS, _LEAST_SAMPLES = 2048, 2, 32
+"""Sampled opposing profiles at level 0, which give an error near 1e-3. With noise, the draws share them out."""
+_DRAWS, _BLACK_BOX_DRAWS = 64, 16
+"""Seeds at level 0. A black box pays a Python call for each."""
+_MOST_PAIRS_LISTED = 2**18
+"""Two opponents' profiles are listed up to here, since such games are asked for more digits than samples give."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,14 +83,14 @@ class Oracle:
 
     survey: Survey
     key: int = 0
-    samples: int = 2048
+    samples: int = _SAMPLES
     draws: int = 1
 
     @classmethod
     def at_level(cls, survey: Survey, level: int, key: int = 0) -> "Oracle":
         """Each level halves the sampling error, at four times the cost."""
-        draws = (16 if survey.game.black_box else 64) * 4**level
-        return cls(survey, key, 2048 * 4 ** min(level, 2), draws if survey.game.stochastic else 1)
+        draws = (_BLACK_BOX_DRAWS if survey.game.black_box else _DRAWS) * 4**level
+        return cls(survey, key, _SAMPLES * 4 ** min(level, _MOST_SAMPLE_LEVELS), draws if survey.game.stochastic else 1)
 
     @property
     def kernels(self) -> Kernels:
@@ -142,12 +150,14 @@ class Oracle:
         count = math.prod(map(len, strategies))
         if self._interchangeable(strategies):
             count = math.comb(len(strategies[0]) + len(strategies) - 1, len(strategies))
-        return len(strategies) <= 1 or count <= (2**18 // self.draws if len(strategies) == 2 else 2 * samples)
+        return len(strategies) <= 1 or count <= (
+            _MOST_PAIRS_LISTED // self.draws if len(strategies) == 2 else 2 * samples
+        )
 
     def _joint(self, strategies: Sequence[Strategy], samples: int) -> tuple[list[Array], Array]:
         """Profiles of `strategies`, as one array of actions for each, with the profiles' probabilities."""
         if not self._fits(strategies, samples):
-            count = max(32, samples // self.draws)
+            count = max(_LEAST_SAMPLES, samples // self.draws)
             unit = sobol(np.random.default_rng(self.key), count, len(strategies))
             picks = [
                 np.searchsorted(strategy.probabilities.cumsum()[:-1], column)

@@ -13,11 +13,18 @@ from sisams_tf.core.spaces import Array, Space
 
 _ROUNDING = 1e-2
 """How far typed probabilities may sum from 1."""
+_OVERHANG = 2e-3
+"""In widths: how far outside its space rounding to three digits can leave a typed action."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Strategy:
-    """Plays `actions[k]` with probability `probabilities[k]`."""
+    """Plays `actions[k]` with probability `probabilities[k]`.
+
+    >>> coin = Strategy([-1, 1], [0.25, 0.75])
+    >>> float(coin.actions @ coin.probabilities), coin.sample(3, seed=0).shape
+    (0.5, (3,))
+    """
 
     actions: Array
     probabilities: Array
@@ -124,7 +131,7 @@ def as_profile(spaces: Sequence[Space], given: Any) -> Profile:
             )
         inside = space.project(strategy.points)
         outside = (np.abs(inside - strategy.points) / space.widths).max(axis=-1)
-        if outside.max() > 2e-3:
+        if outside.max() > _OVERHANG:
             raise InputError(
                 f"{field}.actions[{outside.argmax()}] is {strategy.actions[outside.argmax()].tolist()}, "
                 f"outside {space}; correct the action, or check that this is the right game."

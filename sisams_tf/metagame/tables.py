@@ -17,6 +17,7 @@ Tensors = Sequence[tf.Tensor]
 MAX_CELLS = 2**20
 """With three or more players, a larger tensor is sampled instead."""
 SAMPLES = 512
+"""Profiles for each step. Their noise averages out over the steps."""
 
 
 class Shard(NamedTuple):

@@ -42,6 +42,15 @@ class Solution:
         equilibria: the distinct converged profiles that the trials found.
         notices: what was noticed about the game. Not saved.
         seconds: time spent solving, without the final check. Not saved, so that equal runs give equal files.
+
+    >>> import tempfile
+    >>> import sisams_tf as st
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     st.solve(st.games.interval()).save(f"{folder}/solution.json")
+    ...     solution = Solution.load(folder)
+    ...     version = solution.export(f"{folder}/samplers")
+    >>> solution.converged, solution.strategies[0].probabilities.round(6), version
+    (True, array([0.5, 0.5]), 1)
     """
 
     strategies: list[Strategy]
@@ -68,6 +77,7 @@ class Solution:
         return float(self.regrets.sum())
 
     def save(self, path: PathLike) -> None:
+        """Writes the solution file, whole or not at all."""
         write_json(path, {"format_version": FORMAT_VERSION, **self._document()})
 
     @classmethod

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from tensorboard.plugins.hparams import api as hparams
 
 from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.statistics import mean_and_error
 from sisams_tf.outputs.files import write_atomically, writing
 from sisams_tf.outputs.plots import png
 from sisams_tf.outputs.solution import csv_text
@@ -36,12 +37,6 @@ def by_point(trials: Sequence[Trial]) -> list[list[Trial]]:
     for trial in trials:
         groups.setdefault(repr(trial.point), []).append(trial)
     return list(groups.values())
-
-
-def mean_and_error(samples: Any) -> tuple[Array, Array]:
-    """Along the first axis. One sample has no standard error, and gets 0."""
-    samples = np.asarray(samples)
-    return samples.mean(axis=0), samples.std(axis=0, ddof=int(len(samples) > 1)) / math.sqrt(len(samples))
 
 
 def mean_curve(trials: Sequence[Trial]) -> tuple[Array, Array, Array]:

@@ -12,7 +12,11 @@ from sisams_tf.core.spaces import Array, Space
 from sisams_tf.probing.utility import NO_SEED, Utility
 
 _ROWS, _COLUMNS = 5, 7
+"""The first batch's shape. Unusual numbers make a reduction over the wrong axis show in the payoff's shape."""
 _NUDGE = 1e-9
+"""The share of the way inward at which an undefined payoff is read instead."""
+_BATCH_SLACK = 1e-6
+"""A share of the payoffs' spread. Batches may sum in another order, even in float32."""
 _REMEDIES = {
     r"to a numpy array|attribute 'numpy'|must be real number|Tensor' object cannot be interpreted|float\(\) argument": (
         "passes an action to NumPy or math, which TensorFlow cannot follow",
@@ -117,7 +121,7 @@ def _noise_follows_batch(utility: Utility, actions: Sequence[Array]) -> bool:
 def _batch_disagreement(utility: Utility, actions: Sequence[Array]) -> str | None:
     batched = utility.arrays(actions)
     finite = np.nan_to_num(batched, nan=0, posinf=0, neginf=0)
-    slack = 1e-6 * np.ptp(finite, axis=(1, 2)) + 1e-12 * np.abs(finite).max(axis=(1, 2))
+    slack = _BATCH_SLACK * np.ptp(finite, axis=(1, 2)) + 1e-12 * np.abs(finite).max(axis=(1, 2))
     for row, column in np.ndindex(_ROWS, 2):
         points = [actions[0][row, 0], *(action[0, column] for action in actions[1:])]
         alone = utility.arrays([point[None, None] for point in points])[:, 0, 0]

@@ -8,11 +8,13 @@ from sisams_tf.core.spaces import Array, Space
 from sisams_tf.probing.checks import finite_payoffs
 from sisams_tf.probing.utility import Utility
 
+PROBES = 256
+"""Profiles that a check looks at: enough to find a fault that fills 1% of the space."""
 _DRAWS = 32
 """Enough seeds to tell a noisy payoff's mean from its noise."""
 
 
-def probe_points(spaces: Sequence[Space], count: int) -> list[Array]:
+def probe_points(spaces: Sequence[Space], count: int = PROBES) -> list[Array]:
     """A fixed set of profiles, as paired rows, with corners, centres and ties among them."""
     rng = np.random.default_rng(0)
     points = [rng.permutation(space.cover(rng, count)) for space in spaces]

@@ -8,19 +8,24 @@ from sisams_tf.core.spaces import Array, Space
 from sisams_tf.probing.probes import payoff_draws, probe_points
 from sisams_tf.probing.utility import Utility
 
+_POINTS, _SINGLE_POINTS = 1024, 128
+"""Profiles of each kind; fewer where each is a Python call."""
+_NEAR_EDGE, _POLE, _BULK = 1e-4, 3, (0.01, 0.99)
+"""A range that falls by this factor this close to the boundary comes from a pole, and these quantiles replace it."""
+
 
 def measure_ranges(utility: Utility, spaces: Sequence[Space]) -> Array:
     """Each player's payoff range over bounded `spaces`. It errs on the small side, which makes verdicts stricter."""
-    count, rng = 128 if utility.singly and utility.game.black_box else 1024, np.random.default_rng(0)
+    count, rng = _SINGLE_POINTS if utility.singly and utility.game.black_box else _POINTS, np.random.default_rng(0)
     edges = probe_points(spaces, count)
     inner = [rng.permutation(space.sample(rng, count)) for space in spaces]
-    near_edges = [space.project(a + 1e-4 * (b - a)) for space, a, b in zip(spaces, edges, inner, strict=True)]
+    near_edges = [space.project(a + _NEAR_EDGE * (b - a)) for space, a, b in zip(spaces, edges, inner, strict=True)]
     draws = payoff_draws(utility, [np.vstack(parts) for parts in zip(inner, near_edges, edges, strict=True)])
     payoffs = draws.mean(axis=0)
     ranges = np.ptp(payoffs, axis=-1)
     # A pole on a boundary or a tie must not loosen the tolerance. It shows as a range that collapses just beside it.
-    bulk = np.diff(np.quantile(payoffs[:, :count], [0.01, 0.99], axis=-1), axis=0)[0]
-    ranges = np.where((ranges > 3 * np.ptp(payoffs[:, : 2 * count], axis=-1)) & (bulk > 0), bulk, ranges)
+    bulk = np.diff(np.quantile(payoffs[:, :count], _BULK, axis=-1), axis=0)[0]
+    ranges = np.where((ranges > _POLE * np.ptp(payoffs[:, : 2 * count], axis=-1)) & (bulk > 0), bulk, ranges)
     if len(draws) > 1:  # nor must noise
         noise = (draws - draws.mean(axis=-1, keepdims=True)).var(axis=0, ddof=1).mean(axis=-1) / len(draws)
         ranges *= np.sqrt(np.clip(1 - noise / np.maximum(payoffs.var(axis=-1), 1e-300), 1e-4, 1))

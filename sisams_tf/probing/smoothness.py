@@ -9,7 +9,18 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.probing.checks import describe
 from sisams_tf.probing.utility import NO_SEED, Utility
 
+_SEGMENTS, _CUTS, _ZOOMS = 64, 16, 8
+"""Random segments, each narrowed to 2e-10 of its length, where a slope no longer shows."""
+_LEAST_JUMP, _KEPT_HEIGHT = 1e-5, 0.9
+"""A jump is this share of the range at least, which is above float32's rounding, and keeps its height in a zoom."""
 _STEP = 1e-5
+"""In widths, for central differences."""
+_SLOPE_SHARE, _SLOPE_FLOOR, _WRONG_SHARE = 1e-2, 1e-5, 0.1
+"""Slopes may differ by this share, plus this much of the range. Kinks alone spoil under this share of the points."""
+_CURVATURE_STEP, _CURVATURE_QUANTILE = 1e-2, 0.85
+"""Bends are measured over about a step's length. A step that a boundary cut short looks sharp, hence a quantile."""
+_SLOPE_POINTS, _CURVATURE_POINTS = 64, 256
+"""Enough profiles for those shares to be steady."""
 _JUMPING_OPS = {
     "Sign": "tf.sign",
     "SelectV2": "tf.where",
@@ -29,10 +40,10 @@ def find_jump(utility: Utility, ranges: Array, rng: np.random.Generator) -> str 
     Zooms in on the most irregular part of random segments. A jump keeps its height, while a kink or a
     continuous `tf.where` flattens out.
     """
-    spaces, segments, cuts = utility.game.spaces, 64, 16
+    spaces, segments, cuts = utility.game.spaces, _SEGMENTS, _CUTS
     ends = [rng.permutation(space.sample(rng, 2 * segments)).reshape(2, segments, 1, -1) for space in spaces]
     start, length, heights = np.zeros((segments, 1)), 1.0, []
-    for _ in range(8):
+    for _ in range(_ZOOMS):
         length /= cuts
         ticks = (start + length * np.arange(cuts + 1))[..., None]
         points = [space.project(a + ticks * (b - a)) for space, (a, b) in zip(spaces, ends, strict=True)]
@@ -43,7 +54,7 @@ def find_jump(utility: Utility, ranges: Array, rng: np.random.Generator) -> str 
         cut = unusual.max(axis=0).argmax(axis=-1)
         start += length * cut[:, None]
         heights.append(unusual.max(axis=-1))
-    for player, segment in np.argwhere((heights[-1] > 1e-5) & (heights[-1] > 0.9 * heights[-2])):
+    for player, segment in np.argwhere((heights[-1] > _LEAST_JUMP) & (heights[-1] > _KEPT_HEIGHT * heights[-2])):
         where = describe(spaces, [rows[segment, cut[segment]] for rows in points])
         return (
             f"Player {player}'s payoff jumps by {heights[-1][player, segment] * ranges[player]:.3g} at the actions "
@@ -84,14 +95,14 @@ def _payoffs_after(utility: Utility, points: Sequence[Array], moves: Sequence[Ar
 def find_missing_gradient(utility: Utility, ranges: Array, rng: np.random.Generator) -> str | None:
     """A notice if automatic differentiation disagrees with finite differences."""
     spaces = utility.game.spaces
-    points = [rng.permutation(space.sample(rng, 64)) for space in spaces]
+    points = [rng.permutation(space.sample(rng, _SLOPE_POINTS)) for space in spaces]
     moves = _random_moves(utility, points, rng)
     for player, (own, slopes) in enumerate(zip(np.eye(len(spaces)), own_slopes(utility, points), strict=True)):
         ahead, behind = _payoffs_after(utility, points, moves, _STEP * np.stack([own, -own]))[player]
         measured, claimed = (ahead - behind) / (2 * _STEP), (slopes * moves[player]).sum(axis=-1)
-        slack = 1e-2 * np.abs(measured) + 1e-5 * ranges[player] + 1e-14 * np.abs(ahead) / _STEP
+        slack = _SLOPE_SHARE * np.abs(measured) + _SLOPE_FLOOR * ranges[player] + 1e-14 * np.abs(ahead) / _STEP
         wrong = ~(np.abs(measured - claimed) <= slack)
-        if wrong.mean() > 0.1:
+        if wrong.mean() > _WRONG_SHARE:
             return (
                 f"Player {player}'s payoff has a missing or wrong gradient at the actions "
                 f"({describe(spaces, [rows[wrong.argmax()] for rows in points])}), so finite differences are used; "
@@ -130,14 +141,13 @@ def own_slopes(utility: Utility, points: Sequence[Array]) -> list[Array]:
 
 def measure_curvatures(utility: Utility, ranges: Array, rng: np.random.Generator) -> Array:
     """How fast each player's slope changes when anyone moves, in payoff ranges per squared width. At least 1."""
-    players, step = utility.game.players, 1e-2
-    points = [rng.permutation(space.sample(rng, 256)) for space in utility.game.spaces]
+    players, step = utility.game.players, _CURVATURE_STEP
+    points = [rng.permutation(space.sample(rng, _CURVATURE_POINTS)) for space in utility.game.spaces]
     moves = _random_moves(utility, points, rng)
     curvatures = []
     for player, own in enumerate(np.eye(players)):
         lengths = step * np.stack([0 * own, own, -own, 1 - own, np.ones(players)])
         here, ahead, behind, others, everyone = _payoffs_after(utility, points, moves, lengths)[player]
         bends = np.hypot(ahead - 2 * here + behind, everyone - others - ahead + here) / step**2
-        # A quantile, because a step that a boundary cut short looks like a sharp bend.
-        curvatures.append(np.quantile(np.nan_to_num(bends, posinf=0), 0.85) / ranges[player])
+        curvatures.append(np.quantile(np.nan_to_num(bends, posinf=0), _CURVATURE_QUANTILE) / ranges[player])
     return np.maximum(curvatures, 1)

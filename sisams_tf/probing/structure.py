@@ -7,6 +7,13 @@ from sisams_tf.probing.checks import describe
 from sisams_tf.probing.probes import payoff_draws, probe_points
 from sisams_tf.probing.utility import Utility
 
+_ASYMMETRY = 1e-9
+"""A share of the range: above the rounding of a sum in another order, and below any usual tolerance."""
+_NOISE_ERRORS = 7
+"""Standard errors that a noisy gap may show by chance, over a thousand comparisons."""
+_TABLE_SIZE, _ZERO_SUM = 32, 1e-6
+"""Two players' interactions must cancel to this share on a table of this many actions each."""
+
 
 def find_asymmetry(utility: Utility, ranges: Array) -> str | None:
     """Why the players cannot be interchanged, or None if they can."""
@@ -15,7 +22,7 @@ def find_asymmetry(utility: Utility, ranges: Array) -> str | None:
         if space != spaces[0]:
             return f"player {player}'s space is {space} and player 0's is {spaces[0]}"
     # Undefined payoffs are nudged differently for each player, so they say nothing about symmetry.
-    points = probe_points(spaces, 256)
+    points = probe_points(spaces)
     defined = np.isfinite(utility.arrays([rows[None] for rows in points])).all(axis=(0, 1))
     points = [rows[defined] for rows in points]
     original = payoff_draws(utility, points)
@@ -23,7 +30,9 @@ def find_asymmetry(utility: Utility, ranges: Array) -> str | None:
     for order in (swap, cycle) if players > 1 else ():
         gaps = payoff_draws(utility, [points[player] for player in order]) - original[:, order]
         slack = (
-            1e-9 * ranges[order, None] + 1e-14 * np.abs(original[0, order]) + 7 * gaps.std(axis=0) / len(gaps) ** 0.5
+            _ASYMMETRY * ranges[order, None]
+            + 1e-14 * np.abs(original[0, order])
+            + _NOISE_ERRORS * gaps.std(axis=0) / len(gaps) ** 0.5
         )
         for seat, row in np.argwhere(np.abs(gaps.mean(axis=0)) > slack):
             return (
@@ -38,12 +47,12 @@ def zero_sum_units(utility: Utility, ranges: Array) -> Array | None:
     if utility.game.players != 2:
         return None
     rng = np.random.default_rng(0)
-    x, y = (space.sample(rng, 32) for space in utility.game.spaces)
+    x, y = (space.sample(rng, _TABLE_SIZE) for space in utility.game.spaces)
     if utility.game.spaces[0] == utility.game.spaces[1]:
         y[:4] = x[:4]  # a game can be zero-sum everywhere but at ties
     table = utility.arrays([x[:, None], y[None]]) / ranges[:, None, None]
     first, second = np.diff(np.diff(table, axis=1), axis=2)  # what is left is the interaction
     sizes = np.array([np.linalg.norm(first), np.linalg.norm(second)])
-    if not sizes.min() > 1e-6 or np.linalg.norm(first / sizes[0] + second / sizes[1]) > 1e-6:
+    if not sizes.min() > _ZERO_SUM or np.linalg.norm(first / sizes[0] + second / sizes[1]) > _ZERO_SUM:
         return None
     return ranges * sizes / sizes.max()

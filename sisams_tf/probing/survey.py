@@ -16,6 +16,8 @@ from sisams_tf.probing.scale import measure_ranges
 T = TypeVar("T")
 _MAX_CACHED = 16
 """Compiled models kept for one game. Each holds tens of megabytes, and a sweep can ask for any number."""
+_FLOAT32_ERROR, _FLOAT32_SHARE = 1e-5, 0.9
+"""Steps need payoffs to this share of the range, at this share of the profiles; rounding moves the rest over ties."""
 
 
 class Survey:
@@ -28,7 +30,7 @@ class Survey:
         self.utility = utility = checked_utility(game)
         self.fingerprint = self.take_fingerprint()
         self.ranges = measure_ranges(utility, game.spaces)
-        rng, probes = np.random.default_rng(0), probe_points(game.spaces, 256)
+        rng, probes = np.random.default_rng(0), probe_points(game.spaces)
         with np.errstate(all="ignore"):  # isolated NaN payoffs are allowed
             self.smooth = game.smooth and not self.notify(smoothness.find_jump(utility, self.ranges, rng))
             self.differentiable = (
@@ -55,7 +57,7 @@ class Survey:
 
     def take_fingerprint(self) -> Array:
         """Payoffs at fixed profiles, which tell one game from another whatever its source code looks like."""
-        return finite_payoffs(self.utility, probe_points(self.game.spaces, 256))[0]
+        return finite_payoffs(self.utility, probe_points(self.game.spaces))[0]
 
     def ranges_within(self, windows: Sequence[Space]) -> Array:
         """Payoff ranges; for unbounded spaces, over the given windows."""
@@ -74,8 +76,12 @@ class Survey:
             rounded = self.utility.arrays([rows[None].astype(np.float32) for rows in probes])[:, 0]
         except Exception:  # float64 constants: such a utility simply runs in float64
             return False
-        close = np.abs(rounded - payoffs) <= 1e-5 * self.ranges[:, None]
-        return bool(close.mean() > 0.9 and self.ranges.min() > 1e-20 and (self.singular or np.isfinite(rounded).all()))
+        close = np.abs(rounded - payoffs) <= _FLOAT32_ERROR * self.ranges[:, None]
+        return bool(
+            close.mean() > _FLOAT32_SHARE
+            and self.ranges.min() > 1e-20
+            and (self.singular or np.isfinite(rounded).all())
+        )
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """`build()`, remembered under `key` until many newer things have pushed it out."""

@@ -49,6 +49,11 @@ def solve(
         distribute: a `MirroredStrategy` over whose devices to split the metagame.
         settings: `tolerance` (1e-6, relative to each player's payoff range), `time_limit` (120 seconds), `seed`,
             `method`, `steps`, `trials`, `symmetric`, and the rest of a config's keys.
+
+    >>> import sisams_tf as st
+    >>> solution = solve(st.games.interval())
+    >>> solution.converged, solution.strategies[0].actions, solution.values.round(6)
+    (True, array([-1.,  1.]), array([ 1., -1.]))
     """
     require_known_keys(settings, [field.name for field in dataclasses.fields(Settings)], "setting")
     checked, survey = Settings(support_size=support_size, **settings), survey_of(game)
@@ -67,6 +72,10 @@ def evaluate(game: Game, strategies: Any, *, seed: int = 0) -> Evaluation:
 
     `strategies` is a Solution, the path of a strategy file, or a list that has for each player a Strategy, an
     (actions, probabilities) pair, or a dict with those two keys.
+
+    >>> import sisams_tf as st
+    >>> evaluate(st.games.interval(), [([-1, 1], [0.5, 0.5]), ([0.5], [1])]).regrets.round(6)
+    array([1.  , 0.25])
     """
     return grade(survey_of(game), read_profile(game, strategies), require_integer("seed", seed, 0))
 

@@ -30,6 +30,11 @@ def make_config(
         game: a Game, or a function that builds one.
         parameters: that function's arguments. Each can be overridden as `--config.parameters.NAME=VALUE`.
         settings: any keyword arguments of `Settings`.
+
+    >>> import sisams_tf as st
+    >>> config = make_config(st.games.blotto, {"fields": 5}, tolerance=1e-4)
+    >>> config.parameters.fields, config.tolerance
+    (5, 0.0001)
     """
     if not (isinstance(game, Game) or callable(game)):
         raise InputError(f"The config's game is {game!r}; set it to a Game, or to a function that returns one.")

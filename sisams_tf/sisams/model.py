@@ -22,6 +22,7 @@ from sisams_tf.sisams.step import Replicas, Step
 
 Schedule = float | Callable[[tf.Tensor], tf.Tensor]
 _LOGIT_SPAN = 30.0
+"""A spare atom's logit is this far down: no weight to speak of, but finite, so it still has a gradient."""
 
 
 def require_symmetry(survey: Survey, sizes: Sequence[int]) -> None:
@@ -42,6 +43,12 @@ class SISAMS(keras.Model):
         iterations_per_step: how many iterations one `train_step` runs inside XLA.
         seed: fixes the starting atoms and all noise.
         dtype: of the variables. "auto" keeps them in float64, and steps in float32 where that is accurate enough.
+
+    >>> import sisams_tf as st
+    >>> model = SISAMS(st.games.interval(), support_size=4)
+    >>> _ = model.fit(epochs=2, verbose=0)
+    >>> sorted(set(model.strategies[0].actions.tolist()))  # the hider has moved to the two ends
+    [-1.0, 1.0]
     """
 
     def __init__(

@@ -4,11 +4,20 @@ from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.settings import Settings
 
+_HOPELESS = 0.1
+"""A profile with such a score is no equilibrium by any standard."""
+_HEADROOM = 1.05
+"""Keeps a proposed tolerance above the score once it is rounded to two digits."""
+_NOISY_ERRORS = 6
+"""A regret within this many standard errors is at least half allowance for noise."""
+_NEAR_ROUNDING = 1e-8
+"""A stall this low usually comes from cancellation in the payoffs."""
+
 
 def advise(survey: Survey, settings: Settings, best: Candidate, reason: str, crowded: bool) -> str:
     """`reason` is why the run stopped, and `crowded` whether the support size held it back."""
-    evaluation, looser = best.evaluation, f"or accept a tolerance of {1.05 * best.score:.2g}"
-    if best.score > 0.1:  # such a profile is no equilibrium by any standard
+    evaluation, looser = best.evaluation, f"or accept a tolerance of {_HEADROOM * best.score:.2g}"
+    if best.score > _HOPELESS:
         looser = "and do not rely on this profile"
     if reason == "interrupted":
         return "Run the same command with the same workdir to go on."
@@ -19,7 +28,7 @@ def advise(survey: Survey, settings: Settings, best: Candidate, reason: str, cro
         return f"The paper's rule levels off early: use method auto, or raise {budget} or support_size."
     if not all(space.bounded for space in survey.game.spaces) and best.score > 1:
         return "A payoff seems to grow without limit, so there may be no equilibrium: bound the action spaces."
-    if 6 * evaluation.regret_errors.max() > evaluation.regrets.max() and reason == "stall":
+    if _NOISY_ERRORS * evaluation.regret_errors.max() > evaluation.regrets.max() and reason == "stall":
         return f"Sampling noise hides any further gain: make the utility less noisy, {looser}."
     missing = "" if survey.smooth else " A game with jumps may have no equilibrium at all."
     if crowded or (not survey.smooth and reason == "stall"):
@@ -27,6 +36,6 @@ def advise(survey: Survey, settings: Settings, best: Candidate, reason: str, cro
         return f"The support looks too small: raise support_size{time_too}, {looser}.{missing}"
     if reason == "time_limit":
         return f"Raise time_limit, {looser}.{missing}"
-    if best.score < 1e-8:
+    if best.score < _NEAR_ROUNDING:
         return f"This is near the limit of float64: remove any large constant from the payoffs, {looser}."
     return f"Try another seed or a larger support_size, {looser}."

@@ -9,6 +9,13 @@ import tensorflow as tf
 from sisams_tf.core.spaces import Array, Ball, Box, Product, Simplex, Space, Sphere
 from sisams_tf.sisams.rules.base import UpdateRule, decay
 
+_LEARNING_RATE, _DECAY_STEPS = 1e-2, 2000
+"""The paper states none. These serve all seven of its games."""
+_PERTURBATION, _SHRINK_STEPS = 0.3, 200
+"""In logits: at first it smooths a jump over about a tenth of the space."""
+_INSIDE = 1e-9
+"""No parameter reaches a boundary, so an action there first moves this share of the way inward."""
+
 
 class PaperRule(UpdateRule):
     def actions(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
@@ -18,17 +25,16 @@ class PaperRule(UpdateRule):
 
     def parameters(self, player: int, actions: Array) -> Array:
         space = self.spaces[player]
-        # No parameter reaches a boundary, so step just inside first.
-        inside = actions + 1e-9 * (space.sample(np.random.default_rng(0), 8).mean(axis=0) - actions)
+        inside = actions + _INSIDE * (space.sample(np.random.default_rng(0), 8).mean(axis=0) - actions)
         bijectors, _, dims = zip(*_squeezers(space, tf.float64), strict=True)
         parts = tf.split(inside, dims, axis=-1)
         return np.hstack([bijector.inverse(part) for bijector, part in zip(bijectors, parts, strict=True)])
 
     def default_optimizer(self) -> keras.optimizers.Optimizer:
-        return keras.optimizers.Adam(keras.optimizers.schedules.InverseTimeDecay(1e-2, 2000, 1))
+        return keras.optimizers.Adam(keras.optimizers.schedules.InverseTimeDecay(_LEARNING_RATE, _DECAY_STEPS, 1))
 
     def perturbation(self, player: int, iteration: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-        return 0.3 * decay(iteration, 200, dtype)
+        return _PERTURBATION * decay(iteration, _SHRINK_STEPS, dtype)
 
 
 def _squeezers(space: Space, dtype: tf.DType) -> list[tuple[Any, int, int]]:

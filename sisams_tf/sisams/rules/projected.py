@@ -7,7 +7,15 @@ from sisams_tf.core.spaces import Array, Ball, Box, Product, Simplex, Space, Sph
 from sisams_tf.sisams.rules.base import UpdateRule, decay
 
 _LONGEST_MOVE = 0.05
+"""In widths, so that a steep slope cannot throw an atom past its peak."""
 _MARGIN = 1e-6
+"""Where a gradient is not finite on the boundary, actions stay this share of the way toward the middle."""
+_SMOOTH_RATE = 0.5
+"""Over the curvature: half of Newton's step, since the opponents move too."""
+_ROUGH_RATE, _PERTURBATION, _SHRINK_STEPS = 0.01, 0.1, 20
+"""Smoothing a jump over a width leaves a slope of about one over that width, so rate and width shrink together."""
+_DECAY_STEPS = 100
+"""Steps stay near their full size for about one round."""
 
 
 class ProjectedRule(UpdateRule):
@@ -27,7 +35,7 @@ class ProjectedRule(UpdateRule):
         return keras.optimizers.SGD(_Decay())
 
     def perturbation(self, player: int, iteration: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-        return 0.1 * decay(iteration, 20, dtype) * self.spaces[player].widths
+        return _PERTURBATION * decay(iteration, _SHRINK_STEPS, dtype) * self.spaces[player].widths
 
     def confine(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
         return project(self.spaces[player], parameters)
@@ -41,8 +49,10 @@ class ProjectedRule(UpdateRule):
         move = slope * (space.widths / survey.ranges[player])
         if isinstance(space, Simplex):
             move -= tf.reduce_mean(move, axis=-1, keepdims=True)
-        # Smoothing a jump over a width leaves a slope of about one over that width.
-        move *= 0.5 / survey.curvatures[player] if survey.smooth else 0.01 * decay(iteration, 20, slope.dtype)
+        if survey.smooth:
+            move *= _SMOOTH_RATE / survey.curvatures[player]
+        else:
+            move *= _ROUGH_RATE * decay(iteration, _SHRINK_STEPS, slope.dtype)
         length = tf.norm(move, axis=-1, keepdims=True)
         return move * (_LONGEST_MOVE / tf.maximum(length, _LONGEST_MOVE)) * space.widths
 
@@ -53,7 +63,7 @@ class ProjectedRule(UpdateRule):
 
 class _Decay(keras.optimizers.schedules.LearningRateSchedule):
     def __call__(self, step: tf.Tensor) -> tf.Tensor:
-        return decay(step, 100, tf.float32)
+        return decay(step, _DECAY_STEPS, tf.float32)
 
     def get_config(self) -> dict[str, object]:
         return {}

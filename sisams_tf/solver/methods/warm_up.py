@@ -17,7 +17,6 @@ from sisams_tf.solver.methods.stepping import (
     steps_left,
     steps_per_second,
 )
-from sisams_tf.solver.resets import reset_particles
 from sisams_tf.solver.round import Round
 
 _MOST_CELLS = 2**13
@@ -55,9 +54,6 @@ class WarmUp(Stepping):
         )
         this.adopt(graded, Standing.STARTING)
         if steps_left(this) and (to_the_end or _WARM_ENOUGH < this.current.score < _WORTH_ANOTHER_RUN * before):
-            limits = this.oracle.windows(atoms, 4)
-            peaks = [limit.project(own.peaks) for limit, own in zip(limits, attempt.responses, strict=False)]
-            model.load([reset_particles(own, best) for own, best in zip(atoms, peaks, strict=True)])
             return ModelState(model.snapshot(), state.iterations + count)
         attempt.memory = [own.points for own in atoms]
         # Graded again, because a quick search would flatter it beside the profiles to come.

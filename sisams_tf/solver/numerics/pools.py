@@ -7,7 +7,7 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.regret import Evaluation
-from sisams_tf.evaluation.search import beside_ties
+from sisams_tf.evaluation.ties import Ties
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.solver.numerics import merging
@@ -52,12 +52,11 @@ class Pooling:
     def _pools(self, profile: Profile, new: Sequence[Array], deviations: Sequence[Array]) -> list[Pool]:
         playable = [np.vstack([s.points, without(more, s.points)]) for s, more in zip(profile, new, strict=True)]
         pools = []
-        for i, (window, strategy) in enumerate(zip(self.oracle.windows(profile), profile, strict=False)):
+        for i, (space, strategy) in enumerate(zip(self.oracle.survey.game.spaces, profile, strict=False)):
             rows = deviations[i]
             if not self.oracle.survey.smooth:
                 rivals = [own for j, own in enumerate(playable) if j != i or len(playable) == 1][:_MOST_RIVALS]
-                ties = beside_ties(window, rivals, len(playable[i]), self.rng)
-                rows = np.vstack([rows, self.oracle.survey.game.spaces[i].project(ties)])
+                rows = np.vstack([rows, Ties(space, rivals).everywhere(len(playable[i]), self.rng)])
             points = np.vstack([playable[i], without(rows, playable[i])])
             pools.append(Pool(points, np.pad(strategy.probabilities, (0, len(playable[i]) - len(strategy)))))
         return pools

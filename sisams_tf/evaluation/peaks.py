@@ -1,0 +1,23 @@
+"""Actions with their payoffs, as the climbs pass them on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+
+
+class Peaks(NamedTuple):
+    points: Array
+    """`[count, dim]`"""
+    values: Array
+    """`[count]`"""
+
+    def rows(self, indices: Array) -> "Peaks":
+        return Peaks(self.points[indices], self.values[indices])
+
+    def best(self, count: int) -> "Peaks":
+        return self.rows(np.argsort(-self.values)[:count])
+
+    def joined(self, other: "Peaks") -> "Peaks":
+        return Peaks(np.vstack([self.points, other.points]), np.concatenate([self.values, other.values]))

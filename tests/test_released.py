@@ -1,0 +1,60 @@
+"""Programs and files of earlier releases. The fixtures were written by those releases, and must never change."""
+
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sisams_tf as st
+from sisams_tf.runs.checkpoints import load_checkpoint
+from tests.test_samplers import linux_only, serve
+
+FIXTURES = Path(__file__).with_name("fixtures")
+
+
+def test_a_program_written_against_b0ec72c_runs_and_opens_its_files(cli):
+    shutil.copytree(FIXTURES / "b0ec72c", ".", dirs_exist_ok=True)
+    runpy.run_path("program.py")["main"](lambda *words: cli(*words).code)
+
+
+@pytest.mark.parametrize("run", ["format_1/auto", "b0ec72c/two_trials", "b0ec72c/unfinished", "format_2/two_trials"])
+def test_a_checkpoint_holds_the_profile_of_the_solution_beside_it(run):
+    results, solution = load_checkpoint(FIXTURES / run / "checkpoints").results, st.Solution.load(FIXTURES / run)
+    assert results.spent.iterations == solution.iterations and len(results.equilibria) == len(solution.equilibria)
+    for stored, written in zip(results.best, solution.strategies, strict=True):
+        assert stored.probabilities @ stored.points[:, 0] ** 2 == pytest.approx(
+            written.probabilities @ written.actions**2
+        )
+
+
+def test_a_solution_file_of_format_1_opens_whole(tmp_path):
+    solution = st.Solution.load(FIXTURES / "format_1/auto")
+    assert solution.converged and solution.strategies[0].actions.tolist() == [-1, 1]
+    solution.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == (FIXTURES / "format_1/auto/solution.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("run", "flags"),
+    [
+        ("format_1/auto", ["--config.trials=2"]),
+        ("format_1/paper", ["--config.method=paper", "--config.steps=20000"]),
+        ("format_2/two_trials", ["--config.trials=3"]),
+    ],
+)
+def test_a_stored_checkpoint_resumes(cli, run, flags):
+    shutil.copytree(FIXTURES / run, "run")
+    done = cli("train", "--config=interval", "--config.support_size=4", *flags, "--workdir=run")
+    assert done.code == 0 and "Resuming" in done.err
+    assert st.Solution.load("run").values[0] == pytest.approx(1, abs=1e-2)
+
+
+@linux_only
+def test_an_export_of_format_1_serves_the_draws_that_a_new_one_does(tmp_path):
+    st.Solution.load(FIXTURES / "format_1/auto").export(tmp_path)
+    (old,), (new,) = (
+        serve(folder / "player_0/1", list(range(200))) for folder in (FIXTURES / "format_1/export", tmp_path)
+    )
+    assert set(old) == {-1, 1} and np.array_equal(old, new)
