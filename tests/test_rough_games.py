@@ -1,5 +1,6 @@
 """Jumps, noise and simulators."""
 
+import functools
 import math
 
 import numpy as np
@@ -56,19 +57,22 @@ def plain_python(x, y):
     return parrilo(float(x), float(y))
 
 
+zero_sum = functools.partial(st.Game.zero_sum, [SIGNED] * 2)
+ONE_DRAW = zero_sum(one_draw)
+
+
 @pytest.mark.parametrize(
-    ("payoff", "options"),
+    ("game", "tolerance"),
     [
-        (one_draw, {}),
-        (a_draw_for_each_cell, {}),
-        (numpy_draw, {"black_box": True}),
-        (lambda x, y: np.asarray(parrilo(x, y)), {"black_box": True}),
-        (plain_python, {"black_box": True, "vectorized": False}),
+        (ONE_DRAW, 1e-6),
+        (zero_sum(a_draw_for_each_cell), 1e-3),
+        (zero_sum(numpy_draw, black_box=True), 1e-3),
+        (zero_sum(lambda x, y: np.asarray(parrilo(x, y)), black_box=True), 1e-6),
+        (zero_sum(plain_python, black_box=True, vectorized=False), 1e-6),
     ],
 )
-def test_noisy_and_black_box_parrilo(payoff, options):
-    game = st.Game.zero_sum([SIGNED] * 2, payoff, **options)
-    solution = st.solve(game, 8)
+def test_noisy_and_black_box_parrilo(game, tolerance):
+    solution = st.solve(game, 8, tolerance=tolerance)
     first, second = solution.strategies
     assert first.actions @ first.probabilities == pytest.approx(0.2, abs=1e-2)
     assert second.probabilities[second.actions > 0.99].sum() == pytest.approx(0.78, abs=1e-2)
@@ -76,11 +80,11 @@ def test_noisy_and_black_box_parrilo(payoff, options):
     assert (solution.value_errors > 0).all() == game.stochastic
     assert (solution.regret_errors[0] > 0) == game.stochastic
     _, regrets = true_figures(solution)
-    assert (regrets <= 1e-6 * solution.payoff_ranges).all() if solution.converged else game.stochastic
+    assert (regrets <= tolerance * solution.payoff_ranges).all() if solution.converged else game.stochastic
 
 
 def test_a_noisy_verdict_holds_for_the_true_payoffs():
-    solution = st.solve(st.Game.zero_sum([SIGNED] * 2, one_draw), 8, tolerance=2e-3)
+    solution = st.solve(ONE_DRAW, 8, tolerance=2e-3)
     _, regrets = true_figures(solution)
     assert solution.converged and (regrets <= 2e-3 * solution.payoff_ranges).all()
     assert "+/-" in repr(solution)

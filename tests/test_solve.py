@@ -177,7 +177,7 @@ def test_time_limit_and_zero_tolerance():
 @pytest.mark.parametrize("kind", ["polynomial", "fourier"])
 def test_random_games_never_get_a_false_verdict(kind, players, seed):
     game, utility = known_games.random_game(kind, players, seed)
-    solution, space = st.solve(game, 2 if seed == 2 else 16, seed=seed, time_limit=0.3), game.spaces[0]
+    solution, space = st.solve(game, 2 if seed == 2 else 16, seed=seed, time_limit=0.1), game.spaces[0]
     for strategy in solution.strategies:
         assert strategy.probabilities.min() > 0 and strategy.probabilities.sum() == pytest.approx(1, abs=1e-12)
         assert (np.diff(strategy.actions) > 0).all() and np.abs(strategy.actions).max() <= space.high

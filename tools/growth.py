@@ -91,8 +91,8 @@ def replicas(quick):
     print_header("Atoms", "KB summed per step", "us per step on 2 logical devices", "us per step on 2 workers")
     for atoms in (4,) if quick else (32, 1024):
         summed = 2 * atoms * (1 + 2 + 1) * 4 / 1024  # for each atom: a payoff, two position slopes, a weight slope
-        # Without TF_CONFIG, which would take precedence over the devices.
-        mirrored, _ = in_fresh_process("tools.growth", "support_point", atoms, 2, environment={"TF_CONFIG": ""})
+        # With no cluster, which would take precedence over the devices.
+        mirrored, _ = in_fresh_process("tools.growth", "support_point", atoms, 2, environment={"TF_CONFIG": "{}"})
         times = mirrored, step_on_two_workers(atoms)
         print_row(atoms, f"{summed:.0f}", *(f"{1e6 * seconds:.0f}" for seconds in times))
 

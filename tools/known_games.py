@@ -88,6 +88,7 @@ def tullock(players):
     return st.Game([UNIT] * players, payoffs)
 
 
+@functools.cache
 def random_game(kind, players, seed):
     """A game with normal coefficients on products of powers or of harmonics, and its utility in NumPy."""
     terms = 5 if (kind, players) == ("fourier", 2) else 4 if players == 2 else 3

@@ -153,7 +153,7 @@ def main():
             else:
                 quick_to_finish = contender.startswith("auto") or contender == "double_oracle"
                 runs = 1 if args.quick or contender in CONTENDERS[2:4] else 4 if quick_to_finish else 2
-                _race(contender, name, 0.5 if args.quick else args.limit * (3 if quick_to_finish else 1), runs)
+                _race(contender, name, 0.05 if args.quick else args.limit * (3 if quick_to_finish else 1), runs)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ row is in, and which probability vector each column is in. With p the blocks' ma
 The method follows the central path, on which w * z = y * s = mu elementwise, toward mu = 0.
 """
 
+import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -26,6 +27,8 @@ _MAX_ITERATIONS = 60
 """About three times what a program takes unless rounding has stalled it."""
 _CHOLESKY_GAP = 1e-7
 """Below this gap, forming the normal equations loses too many digits, and a slower QR factorisation takes over."""
+_FLOAT32_GAP, _FLOAT32_COLUMNS = 1e-4, 400
+"""Above this gap a float32 product gives as good a move in half the time, which shows past this many columns."""
 _FIRST_SLACK = 0.1
 """A share of the entries' spread, which starts the slacks well inside."""
 _TO_BOUNDARY = 0.99
@@ -136,9 +139,10 @@ class _NewtonSystem:
         if self.point.complementarity <= _CHOLESKY_GAP:
             triangle = np.diag(np.sqrt(z / w))
             return lapack.dtpqrt(0, min(_QR_BLOCK, len(w)), triangle, np.vstack([scaled, sums]))[0], False
-        normal = blas.dsyrk(1.0, sums.T, beta=1.0, c=blas.dsyrk(1.0, scaled.T), overwrite_c=True)
-        normal[np.diag_indices_from(normal)] = normal.diagonal() * (1 + _RIDGE) + z / w
-        return linalg.cho_factor(normal, overwrite_a=True, check_finite=False)
+        if len(w) >= _FLOAT32_COLUMNS and self.point.complementarity > _FLOAT32_GAP:
+            with contextlib.suppress(linalg.LinAlgError):
+                return _cholesky(blas.ssyrk(1.0, scaled.astype(np.float32).T).astype(float), sums, z / w)
+        return _cholesky(blas.dsyrk(1.0, scaled.T), sums, z / w)
 
     def corrected_move(self) -> _Point:
         """Predicts how far mu can fall, and aims at the central path there, allowing for the second-order terms."""
@@ -159,6 +163,13 @@ class _NewtonSystem:
         dw -= self.by_group @ np.linalg.solve(columns @ self.by_group, columns @ dw)
         dy = self.stiffness * (matrix @ dw - self.means @ dw @ rows + row_error)
         return _Point(dw, (a - z * dw) / w, dy, (b - s * dy) / y)
+
+
+def _cholesky(gram: Array, sums: Array, diagonal: Array) -> tuple[Array, bool]:
+    """The factor of gram + sums' sums + diag(diagonal)."""
+    normal = blas.dsyrk(1.0, sums.T, beta=1.0, c=gram, overwrite_c=True)
+    normal[np.diag_indices_from(normal)] = normal.diagonal() * (1 + _RIDGE) + diagonal
+    return linalg.cho_factor(normal, overwrite_a=True, check_finite=False)
 
 
 def _membership(sizes: Sequence[int]) -> Array:
