@@ -1,5 +1,6 @@
 import errno
 import itertools
+import math
 import os
 from pathlib import Path
 
@@ -63,11 +64,10 @@ def test_a_larger_budget_or_tighter_tolerance_continues(cli):
     cli("train", *PAPER, "--config.steps=400")
     assert "Resuming run from iteration 400" in cli("train", *PAPER, "--config.steps=1000").err
     assert st.Solution.load("run").iterations == 1000
-    game = st.games.security(dim=2, reach=0.3)
-    loose, tight = (st.solve(game, 128, tolerance=tolerance, workdir="auto") for tolerance in (1e-2, 1e-4))
-    assert (
-        loose.exploitability > 1e-3 and tight.converged and loose.iterations < tight.iterations < loose.iterations + 50
-    )
+    game = st.games.all_pay(beta=math.inf)  # atoms cannot be exact here, so the loose answer cannot be good by luck
+    loose, tight = (st.solve(game, 256, tolerance=tolerance, workdir="auto") for tolerance in (0.1, 2e-3))
+    assert loose.converged and tight.converged and tight.exploitability < loose.exploitability
+    assert loose.iterations < tight.iterations < loose.iterations + 50
 
 
 def test_other_runs_and_second_processes_are_refused_and_change_nothing(cli):

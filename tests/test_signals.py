@@ -14,6 +14,14 @@ from tools.forked import Forked, train
 from tools.kill_test import wait_for_checkpoint
 
 
+@pytest.fixture(autouse=True)
+def usual_ctrl_c():
+    """A shell starts background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_stop_signal_saves_the_best_so_far(tmp_path, number):
     flags = ["--config=interval", "--config.method=paper", "--config.steps=1000000000", "--config.tolerance=0"]
