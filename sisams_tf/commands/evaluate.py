@@ -14,7 +14,7 @@ _EXAMPLE = """a strategy file:
 @command
 def main(argv: Sequence[str] | None) -> int:
     parser = Parser("evaluate", __doc__, _EXAMPLE)
-    parser.add_argument("run", help="a strategy file, a solution file, or a run's folder")
+    parser.add_argument("run", help="a strategy file (JSON or CSV), a solution file, or a run's folder")
     parser.add_config(required=False)
     parser.add_argument("--output", type=Path, help="also write the graded profile to this solution file")
     parser.add_argument("--require_convergence", action="store_true", help="exit 3 if a regret is above the tolerance")
@@ -33,11 +33,13 @@ def main(argv: Sequence[str] | None) -> int:
     from sisams_tf.runs.api import grade, read_profile
     from sisams_tf.runs.run import as_solution
     from sisams_tf.solver.candidate import Candidate
+    from sisams_tf.solver.outcome import judged
+    from sisams_tf.solver.standard import Standard
 
     game, settings, _ = source.load()
-    profile = read_profile(game, strategies)
-    graded = Candidate(profile, grade(survey_of(game), profile, settings.seed))
-    solution = as_solution(game, graded, settings.tolerance)
+    profile, survey = read_profile(game, strategies), survey_of(game)
+    graded = Candidate(profile, grade(survey, profile, settings.seed), verified=True)
+    solution = as_solution(game.spaces, judged(graded, Standard(survey, settings)))
     print(solution)
     for player, (space, deviation) in enumerate(zip(game.spaces, solution.deviations, strict=True)):
         print(f"Best deviation of player {player}: {describe([space], [deviation])}")

@@ -27,7 +27,8 @@ def main(argv: Sequence[str] | None) -> int:
     if not (args.export_dir or args.csv):
         parser.error("Nothing to write: give --export_dir, --csv or both")
 
-    from sisams_tf.outputs.solution import read_strategies, write_atoms_csv
+    from sisams_tf.outputs.atoms_csv import write_atoms_csv
+    from sisams_tf.outputs.solution import read_strategies
 
     strategies = read_strategies(args.run)
     for name, folder in (("export_dir", args.export_dir), ("folder", args.csv and args.csv.parent)):

@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None) -> int:
     require_writable(args.output_dir or folder, "output_dir")
 
     from sisams_tf.metagame.oracle import Oracle
-    from sisams_tf.outputs.plots import deviations_png, strategies_png
+    from sisams_tf.outputs.plots import deviations_figure, strategies_figure
     from sisams_tf.probing.survey import survey_of
     from sisams_tf.runs.api import grade, read_profile
     from sisams_tf.runs.checkpoints import load_checkpoint
@@ -40,10 +40,10 @@ def main(argv: Sequence[str] | None) -> int:
         raise InputError(f"{source.path} has changed since this run; name the game to draw it against with --config.")
     profile = read_profile(game, strategies)
     pictures = {
-        "strategies.png": strategies_png(game, profile),
-        "deviations.png": deviations_png(Oracle.at_level(survey, 1), profile, grade(survey, profile).deviations),
+        "strategies.png": strategies_figure(survey.game.spaces, profile, game.exact_cdf),
+        "deviations.png": deviations_figure(Oracle.at_level(survey, 1), profile, grade(survey, profile).deviations),
     }
     for name, picture in pictures.items():
-        write_atomically(path := (args.output_dir or folder) / name, picture)
+        write_atomically(path := (args.output_dir or folder) / name, picture.png())
         print(path)
     return 0

@@ -20,7 +20,8 @@ def main(argv: Sequence[str] | None) -> int:
 
     import numpy as np
 
-    from sisams_tf.outputs.solution import csv_text, read_strategies
+    from sisams_tf.outputs.atoms_csv import csv_text
+    from sisams_tf.outputs.solution import read_strategies
 
     strategies = read_strategies(args.run)
     if args.player not in (None, *range(len(strategies))):

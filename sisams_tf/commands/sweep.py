@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None) -> int:
     trials, parent = require_integer("trials", args.trials, 1), Path("runs", f"{source.path.stem}_sweep")
     require_writable(args.workdir or parent, "workdir")
 
-    from sisams_tf.outputs.solution import aligned
+    from sisams_tf.outputs.report import aligned
     from sisams_tf.outputs.sweep_report import summary_rows
     from sisams_tf.runs.sweep import sweep
     from sisams_tf.runs.workdir import new_folder

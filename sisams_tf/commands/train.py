@@ -1,17 +1,23 @@
 """Solves a game, and leaves its solution, TensorBoard logs and samplers for TensorFlow Serving."""
 
 import argparse
+import contextlib
 import dataclasses
+import math
 import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tqdm import tqdm
+
 from sisams_tf.commands.export import serving_lines
 from sisams_tf.commands.shell import NOT_CONVERGED, Parser, command, tensorboard_command
+from sisams_tf.core.interrupts import OutOfTime
 from sisams_tf.outputs.files import require_writable, write_json
 from sisams_tf.runs.config import SOURCE_FILE, ConfigSource, built_in_configs
+from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.settings import Settings
 
 if TYPE_CHECKING:
@@ -66,55 +72,73 @@ def main(argv: Sequence[str] | None) -> int:
 
 
 def _train(args: argparse.Namespace, source: ConfigSource, replicas: "Replicas | None") -> int:
-    import tensorflow as tf
-
-    from sisams_tf.outputs.samplers import require_serving_path
     from sisams_tf.probing.survey import survey_of
     from sisams_tf.runs.api import read_profile
-    from sisams_tf.runs.progress import Progress
-    from sisams_tf.runs.run import Interrupted, run
-    from sisams_tf.runs.workdir import Workdir, held, new_folder
+    from sisams_tf.runs.progress import showing_progress
+    from sisams_tf.runs.run import Interrupted, run, unsolved
+    from sisams_tf.runs.workdir import Workdir, held
     from sisams_tf.solver.loop import Solver
     from sisams_tf.solver.plan import plan_for
 
     game, settings, parameters = source.load()
     start = None if args.start is None else read_profile(game, args.start)
-    solver = Solver(plan_for(survey_of(game), settings, start, replicas))
     if replicas and not replicas.is_chief:
-        replicas.serve(solver.plan.stepping.model, game.players)
+        replicas.serve(plan_for(survey_of(game), settings, start, replicas).stepping.model, game.players)
         return 0
 
-    name = source.path.stem
-    export_dir = args.export_dir or Path("exports", name)
+    clock, export_dir = Clock(settings.time_limit), args.export_dir or Path("exports", source.path.stem)
+    try:
+        with showing_progress(True) as show, contextlib.ExitStack() as stack:
+            with clock.for_work():
+                solver = Solver(plan_for(survey_of(game), settings, start, replicas), clock)
+                folder = _folder(args, source.path.stem, export_dir)
+                stack.enter_context(held(folder))
+                workdir = Workdir(folder, solver, parameters)
+            write_json(folder / SOURCE_FILE, dataclasses.asdict(source.portable()))
+            tqdm.write(f"Solving {source.path.stem} by method {settings.method} on {_devices(replicas)}, in {folder}")
+            sys.stdout.flush()
+            show.watch(solver)
+            solution = run(solver, workdir, show)
+    except OutOfTime:
+        print(f"\n{unsolved(game, settings, start, clock)}\n\nNothing was saved or exported.")
+        return NOT_CONVERGED if args.require_convergence else 0
+    except Interrupted as stop:
+        print(f"\n{stop.solution or 'Interrupted before the first result.'}")
+        print(f"\nSaved. To go on, run the same command with --workdir {shlex.quote(str(folder))}")
+        return 128 + stop.signal_number
+    return _report(args, solution, folder, export_dir)
+
+
+def _folder(args: argparse.Namespace, name: str, export_dir: Path) -> Path:
+    """The run's folder, once it is clear that the results can be written."""
+    from sisams_tf.outputs.samplers import require_serving_path
+    from sisams_tf.runs.workdir import new_folder
+
     require_serving_path(args.serving_path)
     require_writable(export_dir, "export_dir")
     require_writable(args.workdir or Path("runs", name), "workdir")
-    folder = args.workdir or new_folder(Path("runs", name))
-    with held(folder):
-        workdir = Workdir(folder, solver, parameters)
-        write_json(folder / SOURCE_FILE, dataclasses.asdict(source.portable()))
-        device = "GPU" if tf.config.list_logical_devices("GPU") else "CPU"
-        device = f"{replicas.count} {device} replicas" if replicas else f"the {device}"
-        print(f"Solving {name} by method {settings.method} on {device}, in {folder}", flush=True)
-        try:
-            with Progress(solver) as show:
-                solution = run(solver, workdir, show)
-        except Interrupted as stop:
-            print(f"\n{stop.solution or 'Interrupted before the first result.'}")
-            print(f"\nSaved. To go on, run the same command with --workdir {shlex.quote(str(folder))}")
-            return 128 + stop.signal_number
-    return _report(args, solution, folder, export_dir)
+    return args.workdir or new_folder(Path("runs", name))
+
+
+def _devices(replicas: "Replicas | None") -> str:
+    import tensorflow as tf
+
+    device = "GPU" if tf.config.list_logical_devices("GPU") else "CPU"
+    return f"{replicas.count} {device} replicas" if replicas else f"the {device}"
 
 
 def _report(args: argparse.Namespace, solution: "Solution", folder: Path, export_dir: Path) -> int:
     # Exported first, so that a reader who closes the pipe early cannot prevent it.
-    withheld = args.require_convergence and not solution.converged
+    refused = args.require_convergence and not solution.converged
+    withheld = refused or all(map(math.isnan, solution.values))
     version = None if withheld else solution.export(export_dir, args.serving_path)
     print(f"\n{solution}\n")
     print(f"Solution  {folder / 'solution.json'}\nPicture   {folder / 'strategies.png'}")
     print(f"Watch     {tensorboard_command(folder if args.workdir else folder.parent)}")
     if version is None:
-        print("Nothing was exported, because of --require_convergence.")
-        return NOT_CONVERGED
+        print(
+            f"Nothing was exported, because {'of --require_convergence' if refused else 'nothing was found in time'}."
+        )
+        return NOT_CONVERGED if refused else 0
     print(serving_lines(export_dir, version, args.serving_path))
     return 0

@@ -1,13 +1,14 @@
 """A game: one action space for each player, and a utility."""
 
 import inspect
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from sisams_tf.core.errors import InputError
-from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces import Array, Box, Space
 
-MAX_PLAYERS = 64
+MAX_PLAYERS = 1000
 MAX_DIMENSION = 1000
 
 
@@ -18,55 +19,83 @@ def _takes_seed(function: Callable[..., Any]) -> bool:
         return False
 
 
+def _as_space(player: int, given: Any) -> Space:
+    if isinstance(given, list | tuple) and len(given) == 2:
+        if all(isinstance(pair, tuple) for pair in given):  # one action's two ranges, or its two corners?
+            raise InputError(f"Player {player}'s space is {given!r}; write it as Box([lows], [highs]).")
+        if all(isinstance(bound, numbers.Real) for bound in given):
+            given = Box(*given)
+    if not isinstance(given, Space):
+        raise InputError(
+            f"Player {player}'s space is {given!r}; use (low, high), Box, Simplex, Sphere, Ball or Product."
+        )
+    if given.dim > MAX_DIMENSION:
+        raise InputError(
+            f"Player {player}'s action has {given.dim} coordinates; the limit is {MAX_DIMENSION}, so use fewer."
+        )
+    return given
+
+
+def _joined(payoffs: Sequence[Callable[..., Any]], players: int) -> Callable[..., Any]:
+    """One utility from a payoff function for each player."""
+    if len(payoffs) != players:
+        raise InputError(f"There are {len(payoffs)} payoff functions for {players} players; give one for each.")
+    noisy = [_takes_seed(payoff) for payoff in payoffs]
+
+    def utility(*actions: Any, **seed: Any) -> list[Any]:
+        return [payoff(*actions, **(seed if draws else {})) for payoff, draws in zip(payoffs, noisy, strict=True)]
+
+    return utility
+
+
 class Game:
     """A simultaneous-move game with continuous actions.
 
     Args:
-        spaces: each player's action space.
-        utility: takes one tensor per player and returns one payoff per player. Leading axes broadcast, and it
-            follows its inputs' dtype. If it has an argument named `seed` it is stochastic: each call is one draw,
-            and players maximise the mean.
+        spaces: each player's action space. A pair `(low, high)` stands for `Box(low, high)`.
+        utility: takes one action per player and returns one payoff per player, or is a list with a function for each.
+            TensorFlow, NumPy and plain Python all work. If it has an argument named `seed` it is stochastic: each
+            call is one draw, and players maximise the mean.
         smooth: False if the payoffs have jumps or kinks.
-        black_box: True if the utility takes and returns NumPy arrays.
-        vectorized: False if the utility can take only one profile at a time.
+        black_box: True if the utility takes NumPy arrays, and False if it takes tensors. Unset, both are tried.
+        vectorized: False if the utility can take only one profile at a time. Unset, both are tried.
+        symmetric: True to solve for one strategy that all share. The utility may then return player 0's payoff alone.
         exact_cdf: a known equilibrium's distribution function, to draw beside one-dimensional strategies.
 
-    >>> from sisams_tf import Box
-    >>> duopoly = Game([Box(0, 100)] * 2, lambda x, y: (x * (90 - x - y), y * (90 - x - y)))
+    >>> duopoly = Game([(0, 100)] * 2, lambda x, y: (x * (90 - x - y), y * (90 - x - y)))
     >>> duopoly.players, duopoly.utility(30, 30)
     (2, (900, 900))
     """
 
     def __init__(
         self,
-        spaces: Sequence[Space],
-        utility: Callable[..., Any],
+        spaces: Sequence[Space | Sequence[float]],
+        utility: Callable[..., Any] | Sequence[Callable[..., Any]],
         *,
         smooth: bool = True,
-        black_box: bool = False,
-        vectorized: bool = True,
+        black_box: bool | None = None,
+        vectorized: bool | None = None,
+        symmetric: bool = False,
         exact_cdf: Callable[[int, Array], Array] | None = None,
     ) -> None:
+        spaces = spaces.tolist() if hasattr(spaces, "tolist") else spaces
         if not isinstance(spaces, Sequence) or not spaces:
             raise InputError("A game needs a list with one space per player, such as [Box(0, 1), Box(0, 1)].")
         if len(spaces) > MAX_PLAYERS:
             raise InputError(f"The game has {len(spaces)} players; the limit is {MAX_PLAYERS}, so use fewer.")
-        for player, space in enumerate(spaces):
-            if not isinstance(space, Space):
-                raise InputError(f"Player {player}'s space is {space!r}; use Box, Simplex, Sphere, Ball or Product.")
-            if space.dim > MAX_DIMENSION:
-                raise InputError(
-                    f"Player {player}'s action has {space.dim} coordinates; the limit is {MAX_DIMENSION}, so use fewer."
-                )
-        if not callable(utility):
+        self.spaces = tuple(_as_space(player, space) for player, space in enumerate(spaces))
+        functions = list(utility) if isinstance(utility, Sequence) else [utility]
+        if not all(map(callable, functions)):
             raise InputError(f"The utility is {utility!r}; give a function that takes one action per player.")
-        self.spaces = tuple(spaces)
-        self.utility = utility
+        self.utility = _joined(functions, len(spaces)) if isinstance(utility, Sequence) else utility
         self.smooth = smooth
-        self.black_box = black_box
-        self.vectorized = vectorized
+        self.black_box = bool(black_box)
+        self.vectorized = vectorized is None or bool(vectorized)
+        self.may_take_arrays = black_box is None or bool(black_box)
+        self.may_go_singly = not vectorized
+        self.symmetric = bool(symmetric)
         self.exact_cdf = exact_cdf
-        self.stochastic = _takes_seed(utility)
+        self.stochastic = any(map(_takes_seed, functions))
         self._survey: Any = None  # kept here so that compiled code lives exactly as long as its game
 
     @property
@@ -74,7 +103,7 @@ class Game:
         return len(self.spaces)
 
     @classmethod
-    def zero_sum(cls, spaces: Sequence[Space], payoff: Callable[..., Any], **options: Any) -> "Game":
+    def zero_sum(cls, spaces: Sequence[Space | Sequence[float]], payoff: Callable[..., Any], **options: Any) -> "Game":
         """A two-player game in which the first player gets `payoff` and the second gets its negative.
 
         >>> from sisams_tf import Box

@@ -1,4 +1,4 @@
-"""Stop signals that take effect only where the work can be dropped cleanly.
+"""Stop signals and deadlines, which take effect only where the work can be dropped cleanly.
 
 Python runs a signal's handler at whatever line comes next, and libraries are not written for an exception there.
 TensorFlow Probability's bijector cache is left with a half-built entry, whose finalizer later prints a traceback;
@@ -9,9 +9,11 @@ inside a finalizer the exception itself is printed and lost. So the handler only
 import contextlib
 import contextvars
 import dataclasses
+import math
 import signal
 import threading
 from collections.abc import Iterator
+from time import monotonic
 
 
 @dataclasses.dataclass
@@ -22,14 +24,31 @@ class StopRequests:
 
 
 _REQUESTS: contextvars.ContextVar[StopRequests | None] = contextvars.ContextVar("stop_requests", default=None)
+_DEADLINE = contextvars.ContextVar("deadline", default=math.inf)
+
+
+class OutOfTime(BaseException):
+    """The deadline has passed. Like KeyboardInterrupt, it gets through a utility's own `except Exception`."""
+
+
+@contextlib.contextmanager
+def deadline(seconds: float) -> Iterator[None]:
+    """After this long, `check_interrupt` raises OutOfTime."""
+    token = _DEADLINE.set(monotonic() + seconds)
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)
 
 
 def check_interrupt() -> None:
-    """Raises KeyboardInterrupt if this thread's work has been asked to stop since the last time that it did."""
+    """Raises KeyboardInterrupt, once, if this thread's work has been asked to stop, and OutOfTime if it is overdue."""
     requests = _REQUESTS.get()
     if requests and requests.honoured < len(requests.received):
         requests.honoured = len(requests.received)
         raise KeyboardInterrupt
+    if monotonic() > _DEADLINE.get():
+        raise OutOfTime
 
 
 @contextlib.contextmanager

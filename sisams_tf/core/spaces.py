@@ -1,6 +1,7 @@
 """Action spaces. Methods take and return flat points, `[count, dim]`, whatever the action's shape."""
 
 import abc
+import copy
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,12 +16,17 @@ Array = NDArray[Any]
 
 _LEAST_STRETCH, _MOST_STRETCH, _TO_CORNERS = 0.3, 4, 100
 """A cover's stretched points are scaled about its centre in this range, and one in eight enough to reach a corner."""
-_WINDOW = 4
-"""A window reaches this many times a strategy's mean distance from the bound, which holds most of its tail."""
+_WINDOW, _PAST_LAST_ATOM = 4, 1.25
+"""A window reaches this many times a strategy's mean distance from the bound, or ends just past its last atom."""
+FARTHEST = 1e6
+"""No search goes more than this many windows into an unbounded space."""
+_GOLDEN = (5**0.5 - 1) / 2
 
 
-def sobol(rng: np.random.Generator, count: int, dim: int) -> Array:
-    """Scrambled quasi-random points strictly inside the unit cube."""
+def quasi_random(rng: np.random.Generator, count: int, dim: int) -> Array:
+    """Evenly spread points strictly inside the unit cube: golden-ratio steps on a line, and otherwise Sobol's."""
+    if dim == 1:
+        return np.clip((rng.random() + _GOLDEN * np.arange(count)[:, None]) % 1, 1e-12, 1 - 1e-12)
     from scipy.stats import qmc  # slow to import, and --help should answer at once
 
     with warnings.catch_warnings():
@@ -35,10 +41,17 @@ class Space(abc.ABC):
     widths: Array
     """The extent of each coordinate: the unit in which distances and steps are measured."""
     bounded = True
+    roomy = False
+    """Whether it goes on far beyond its `widths`, which then span only the part that matters."""
 
     @property
     def dim(self) -> int:
         return len(self.widths)
+
+    @property
+    def parts(self) -> list[tuple["Space", slice]]:
+        """Its factors, and their places in an action."""
+        return [(self, slice(0, self.dim))]
 
     @abc.abstractmethod
     def project(self, points: Array) -> Array:
@@ -57,16 +70,25 @@ class Space(abc.ABC):
         behind = points[:, None] - 1e-8 * self.directions(points)
         return (np.abs(self.project(behind) - behind) / self.widths).max(axis=-1) > 1e-12
 
+    def room(self, point: Array) -> tuple[Array, Array]:
+        """`[freedom]` each: how far back (0 or less) and how far ahead a point can usefully go along `directions`."""
+        ahead = np.ones(self.directions(point[None]).shape[1])
+        return -ahead, ahead
+
     def tangent(self, points: Array, slopes: Array) -> Array:
         """The part of a gradient that a move within the space can follow."""
         return slopes
 
     def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> "Space":
-        """The bounded part of the space around a strategy. A bounded space is its own window."""
+        """The bounded part of the space around a strategy. A space that is not roomy is its own window."""
+        return self
+
+    def focused(self, window: "Space") -> "Space":
+        """The same set of actions, with its samples and its widths taken from a window of it."""
         return self
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        return self.from_cube(sobol(rng, count, self.dim))
+        return self.from_cube(quasi_random(rng, count, self.dim))
 
     def cover(self, rng: np.random.Generator, count: int) -> Array:
         """Quasi-random points, with a share stretched onto the faces and corners, where many equilibria lie."""
@@ -110,9 +132,12 @@ class Box(Space):
                 raise InputError(f"{self!r} has equal bounds{where}; make that number a constant of the utility.")
             raise InputError(f"{self!r} has reversed bounds{where}; write the lower one first, as Box(low, high).")
         self.bounded = bool(np.isfinite([self.low, self.high]).all())
+        self.roomy = not self.bounded
+        self.origin = np.clip(0, self.low, self.high)
+        """The action nearest to 0. Generous bounds are nearly always generous away from it."""
         self._anchor = np.where(np.isfinite(self.low), self.low, np.where(np.isfinite(self.high), self.high, 0))
-        self._start, end = self._bounds_within(1.0)
-        self.widths = end - self._start
+        self.start, end = self._bounds_within(1.0)
+        self.widths = end - self.start
 
     def __repr__(self) -> str:
         return f"Box({self.low.reshape(self.shape).tolist()}, {self.high.reshape(self.shape).tolist()})"
@@ -127,19 +152,36 @@ class Box(Space):
         return np.clip(points, self.low, self.high)
 
     def from_cube(self, unit: Array) -> Array:
-        return self._start + unit * self.widths
+        return self.start + unit * self.widths
 
     def directions(self, points: Array) -> Array:
         inward = np.where(points - self.low <= self.high - points, 1.0, -1.0)
         return inward[:, :, None] * np.diag(self.widths)
 
     def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> Space:
-        if self.bounded:
+        if not self.roomy:
             return self
-        # A mean, not a maximum: a far atom of no weight must not inflate the payoff range.
-        radius = zoom * np.maximum(1, _WINDOW * probabilities @ np.abs(points - self._anchor))
-        low, high = self._bounds_within(np.maximum(radius, 1e-9 * np.abs(self._anchor)))
+        # The mean has its say so that a far atom of no weight cannot stretch the window.
+        distances = np.abs(points - self._anchor)
+        played = np.minimum(_WINDOW * probabilities @ distances, _PAST_LAST_ATOM * distances.max(axis=0))
+        least = np.maximum(self._anchor - self.start, self.start + self.widths - self._anchor)
+        radius = np.maximum(zoom * np.maximum(least, played), 1e-9 * np.abs(self._anchor))
+        if zoom >= FARTHEST:
+            return self.between(*self._bounds_within(radius))
+        return self.between(*self.project(self._anchor + np.stack([-radius, radius])))
+
+    def between(self, low: Array, high: Array) -> "Box":
+        """A box with these flat bounds, and this one's shape of action."""
         return Box(low.reshape(self.shape), high.reshape(self.shape))
+
+    def focused(self, window: Space) -> Space:
+        assert isinstance(window, Box)
+        if window == self:
+            return self
+        box = copy.copy(self)
+        box.start, box.widths, box.roomy = window.start, window.widths, True
+        box._anchor = np.clip(self.origin, window.start, window.start + window.widths)
+        return box
 
 
 class Simplex(Space):
@@ -174,6 +216,10 @@ class Simplex(Space):
         receivers = (donor + np.arange(1, self.dim)) % self.dim
         axes = self.total * np.eye(self.dim)
         return axes[receivers] - axes[donor]
+
+    def room(self, point: Array) -> tuple[Array, Array]:
+        shares = np.roll(point, -point.argmax()) / self.total
+        return -shares[1:], np.full(self.dim - 1, shares[0])
 
     def tangent(self, points: Array, slopes: Array) -> Array:
         return slopes - np.take_along_axis(slopes, points.argmax(axis=-1)[:, None], axis=-1)
@@ -246,6 +292,11 @@ class Ball(Space):
     def directions(self, points: Array) -> Array:
         return 2 * _frames(points)
 
+    def room(self, point: Array) -> tuple[Array, Array]:
+        back, ahead = super().room(point)
+        back[0], ahead[0] = (min(1, np.linalg.norm(point)) + np.array([-1, 1])) / 2
+        return back, ahead
+
 
 class Product(Space):
     """One action from each of several spaces, joined into a single vector. `split` takes it apart.
@@ -264,8 +315,12 @@ class Product(Space):
         self.widths = np.concatenate([factor.widths for factor in self.factors])
         self.shape = (self.dim,)
         self.bounded = all(factor.bounded for factor in self.factors)
-        ends = np.cumsum([factor.dim for factor in self.factors]).tolist()
-        self.parts = [(factor, slice(end - factor.dim, end)) for factor, end in zip(self.factors, ends, strict=True)]
+        self.roomy = any(factor.roomy for factor in self.factors)
+        self._parts = list(zip(self.factors, places(self.factors), strict=True))
+
+    @property
+    def parts(self) -> list[tuple[Space, slice]]:
+        return self._parts
 
     def __repr__(self) -> str:
         return f"Product({', '.join(map(repr, self.factors))})"
@@ -291,6 +346,15 @@ class Product(Space):
         return np.hstack([factor.tangent(points[:, part], slopes[:, part]) for factor, part in self.parts])
 
     def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> Space:
-        if self.bounded:
+        if not self.roomy:
             return self
         return Product(*(factor.window(points[:, part], probabilities, zoom) for factor, part in self.parts))
+
+    def focused(self, window: Space) -> Space:
+        return Product(*(own.focused(part) for own, (part, _) in zip(self.factors, window.parts, strict=True)))
+
+
+def places(spaces: Sequence[Space]) -> list[slice]:
+    """Where each space's action lies when they are written side by side."""
+    ends = np.cumsum([space.dim for space in spaces]).tolist()
+    return [slice(end - space.dim, end) for space, end in zip(spaces, ends, strict=True)]

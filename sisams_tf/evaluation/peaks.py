@@ -1,10 +1,22 @@
 """Actions with their payoffs, as the climbs pass them on."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from sisams_tf.core.spaces import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Responses:
+    """Distinct local best responses, best first, and what the player's own atoms earn and climb to."""
+
+    peaks: Array
+    peak_values: Array
+    atom_values: Array
+    atom_peaks: Array
+    """For each atom, the index of the peak above it."""
 
 
 class Peaks(NamedTuple):

@@ -6,7 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from sisams_tf.core.spaces import Array
-from sisams_tf.evaluation.search import GLANCE, THOROUGH, Effort, Responses, best_responses
+from sisams_tf.evaluation.lines import Scan, climb_lines, line_responses
+from sisams_tf.evaluation.peaks import Responses
+from sisams_tf.evaluation.search import GLANCE, THOROUGH, Effort, best_responses
+from sisams_tf.evaluation.stakes import stakes
 from sisams_tf.evaluation.statistics import mean_and_error
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
@@ -19,6 +22,10 @@ _RESCORED = 16
 _MOST_PLAYERS_SEARCHED_IN_FULL = 3
 _COSTLY = dataclasses.replace(THOROUGH, cover=4096, starts=128, steps=100)
 """The verdict's search for more players than that, or with noise, where each payoff is a long sum."""
+_LINE_CELLS, _LINE_GRID = 2**22, (256, 8192)
+"""With that many players on lines, all are searched at once. A grid is as fine as this many payoffs in all allow."""
+_LINE_SCAN, _SLOW_LINE_SCAN = Scan(0, rungs=32, peaks=2, cuts=3, zooms=12), Scan(32, rungs=8, peaks=1, cuts=1, zooms=16)
+"""The zooms narrow a step of the grid to 1e-7 of itself, or to 2e-5."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +38,7 @@ class Evaluation:
         deviations: those deviations.
         value_errors: standard errors; 0 unless payoffs were sampled.
         regret_errors: the same for the regrets.
-        payoff_ranges: what a tolerance is relative to.
+        payoff_ranges: what is at stake for each player, which a tolerance is a share of.
         metagame_exploitability: the gain from deviating among the profile's own atoms. It can be 0 for a useless
             profile.
 
@@ -63,15 +70,32 @@ def assess(
     oracle: Oracle, profile: Profile, effort: Effort, rng: np.random.Generator, hints: Sequence[Array] = ()
 ) -> tuple[Evaluation, list[Responses]]:
     """Searches on the oracle's own random numbers, once for each strategy in `profile`."""
-    ranges = oracle.survey.ranges_within(oracle.windows(profile))
-    found = [
+    ranges = stakes(oracle, profile)
+    found = _all_at_once(oracle, profile, rng, hints)[: len(profile)] or [
         best_responses(oracle, profile, player, ranges[player], effort, rng, hints[player] if hints else None)
         for player in range(len(profile))
     ]
-    return _evaluation(oracle.survey, profile, found, ranges), found
+    return evaluation_of(oracle.survey, profile, found, ranges), found
 
 
-def _evaluation(survey: Survey, profile: Profile, found: Sequence[Responses], ranges: Array) -> Evaluation:
+def _all_at_once(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Sequence[Array]) -> list[Responses]:
+    """Every player's responses, if they are many, have scalar actions and play pure strategies. Otherwise none."""
+    survey, axes, players = oracle.survey, oracle.axes, oracle.survey.game.players
+    if (
+        players <= _MOST_PLAYERS_SEARCHED_IN_FULL
+        or max(map(len, profile)) > 1
+        or axes.curved
+        or len(axes.owners) > players
+    ):
+        return []
+    grid = int(np.clip(_LINE_CELLS / (players**2 * oracle.draws), *_LINE_GRID))
+    scan = _SLOW_LINE_SCAN if survey.utility.slow else dataclasses.replace(_LINE_SCAN, grid=grid)
+    chart, freedoms = oracle.chart(axes.point(profile)), np.arange(players)
+    known = np.resize([own[0, 0] for own in hints], players) if hints and all(map(len, hints)) else None
+    return line_responses(chart, freedoms, climb_lines(chart, freedoms, scan, rng, known))
+
+
+def evaluation_of(survey: Survey, profile: Profile, found: Sequence[Responses], ranges: Array) -> Evaluation:
     spaces = survey.game.spaces
     seats = [(found[seat % len(profile)], profile[seat % len(profile)]) for seat in range(len(spaces))]
 
@@ -98,17 +122,16 @@ def verify(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Se
     """The fresh and thorough search behind every verdict. It covers each player, even when they share a strategy."""
     survey, shared = oracle.survey, len(profile) == 1
     oracle = dataclasses.replace(oracle, key=new_key(rng))
-    profile = [profile[seat % len(profile)] for seat in range(survey.game.players)]
-    effort, ranges = THOROUGH, survey.ranges_within(oracle.windows(profile))
+    profile, effort, ranges = oracle.seated(profile), THOROUGH, stakes(oracle, profile)
     if len(profile) > _MOST_PLAYERS_SEARCHED_IN_FULL or oracle.draws > 1:
         effort = dataclasses.replace(_COSTLY, cells=effort.cells / len(profile) ** 2)
-    found: list[Responses] = []
-    for player in range(len(profile)):
+    found = _all_at_once(oracle, profile, rng, hints)
+    for player in range(len(found), len(profile)):
         known = hints[player] if hints else None
         if shared and found:  # the search for player 0 serves this one too, as far as the game really is symmetric
             effort, known = GLANCE, found[0].peaks
         found.append(best_responses(oracle, profile, player, ranges[player], effort, rng, known))
-    evaluation = _evaluation(survey, profile, found, ranges)
+    evaluation = evaluation_of(survey, profile, found, ranges)
     if survey.game.stochastic or not oracle.is_listed(profile):
         return _rescore(oracle, profile, evaluation, found, rng)
     return evaluation
@@ -122,7 +145,7 @@ def _rescore(
     oracle: Oracle, profile: Profile, rough: Evaluation, found: Sequence[Responses], rng: np.random.Generator
 ) -> Evaluation:
     """Scores each best deviation on fresh samples, because the samples that picked it flatter it."""
-    oracle = dataclasses.replace(oracle, draws=max(1, oracle.draws // 4))
+    oracle = oracle.with_draws(max(1, oracle.draws // 4))
     deviations, figures = [], []
     for player, (strategy, responses) in enumerate(zip(profile, found, strict=True)):
         trials = np.vstack([strategy.points, responses.peaks[:_RESCORED]])

@@ -6,18 +6,20 @@ import functools
 import numpy as np
 from scipy.spatial import distance
 
-from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces import FARTHEST, Array, Space
 from sisams_tf.evaluation.ascent import direct_ascent, recombine, scan_coordinates, tie_ascent
 from sisams_tf.evaluation.gradient_ascent import gradient_ascent
-from sisams_tf.evaluation.peaks import Peaks
+from sisams_tf.evaluation.peaks import Peaks, Responses
 from sisams_tf.evaluation.ties import Ties
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 
 _SAME_PEAK, _SAME_PEAK_WITH_JUMPS = 1e-3, 1e-12
 """In widths. Short climbs end about this far from their peak; beside a jump, a hair makes another peak."""
-_FARTHEST, _ZOOMS = 1e6, 13
-"""An unbounded space is covered at each power of ten, out to this many windows and in to its inverse."""
+_ZOOMS = np.geomspace(1 / FARTHEST, FARTHEST, 13)
+"""A roomy space is covered at each power of ten."""
+_SLOW_CELLS, _SLOW_COVER, _SLOW_CLIMBERS, _SLOW_STEPS = 500, 16, 1, 6
+"""A search with a slow utility: its cover's cost and least size, and its climbs. A verdict has three times each."""
 _SINGLE_CALL_COST = 300
 """A Python call for one profile, in compiled payoff cells."""
 _MOST_THINNING = 16
@@ -70,17 +72,6 @@ THOROUGH = Effort(cover=24576, starts=448, steps=300, precision=1e-6, cells=1.5e
 """The verdict's: about a second for a small game."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Responses:
-    """Distinct local best responses, best first, and what the player's own atoms earn and climb to."""
-
-    peaks: Array
-    peak_values: Array
-    atom_values: Array
-    atom_peaks: Array
-    """For each atom, the index of the peak above it."""
-
-
 def best_responses(
     oracle: Oracle,
     profile: Profile,
@@ -108,13 +99,27 @@ class _Search:
         self.oracle, self.profile, self.player, self.effort, self.rng = oracle, profile, player, effort, rng
         survey, strategy = oracle.survey, profile[player % len(profile)]
         self.space, self.landscape = survey.game.spaces[player], oracle.landscape(player, profile)
-        self.window, self.limits = self._window(1), self._window(_FARTHEST)
+        self.window, self.whole = self._window(1), self._window(FARTHEST)
+        self.limits = self.whole.focused(self.window)
         self.atoms = Peaks(strategy.points, self.landscape.values(strategy.points))
         self.value = float(self.atoms.values @ strategy.probabilities)
-        per_cell = _SINGLE_CALL_COST if survey.utility.singly and survey.game.black_box else 1
+        per_cell = _SINGLE_CALL_COST if survey.utility.singly and survey.utility.black_box else 1
         affordable = effort.cells / (len(self.landscape.weights) * oracle.draws * per_cell)
         self.count = _thinned(effort.cover, affordable)
         self.climbers = _thinned(effort.starts, _CLIMBING_PASSES * affordable / (1 + effort.steps))
+        if survey.utility.slow:
+            self._economise()
+
+    def _economise(self) -> None:
+        effort, cells = self.effort, len(self.landscape.weights) * self.oracle.draws
+        times = 3 if effort.polish else 1
+        self.count = min(
+            self.count, times * int(np.clip(_SLOW_CELLS / cells, _SLOW_COVER, 4 * _SLOW_COVER * self.space.dim))
+        )
+        self.climbers = times * _SLOW_CLIMBERS
+        self.effort = dataclasses.replace(
+            effort, steps=min(effort.steps, times * _SLOW_STEPS), polish=effort.polish and cells == 1
+        )
 
     def _window(self, zoom: float) -> Space:
         strategy = self.profile[self.player % len(self.profile)]
@@ -129,9 +134,9 @@ class _Search:
         window, count, rng = self.window, self.count, self.rng
         trials = [window.cover(rng, count), _scatter(window, self.atoms.points, count // 4, rng)]
         trials.append(_scatter(window, trials[0], count // 8, rng))  # finds peaks that hug a boundary
-        if not self.space.bounded:
-            zooms = np.geomspace(1 / _FARTHEST, _FARTHEST, _ZOOMS)
-            trials += [self._window(zoom).cover(rng, 8 + count // 16) for zoom in zooms]
+        if self.space.roomy:
+            trials += [self._window(zoom).cover(rng, min(8, count // 8) + count // 16) for zoom in _ZOOMS]
+            trials += [self.whole.cover(rng, count)] if self.space.bounded else []
         if not self.oracle.survey.smooth or self.effort.polish:
             trials.append(self.ties.everywhere(count, rng))
         points = self.limits.project(np.vstack(trials if hints is None else [*trials, hints]))
@@ -143,11 +148,11 @@ class _Search:
         ends = climb(starts.points, steps=effort.steps) if effort.steps else starts
         if not effort.polish:
             return ends
-        if self.space.dim > _MOST_DIMENSIONS_COVERED:
+        if self.space.dim > _MOST_DIMENSIONS_COVERED and not self.oracle.survey.utility.slow:
             short_climb = functools.partial(climb, steps=_CHILD_STEPS)
             ends = recombine(short_climb, self.limits, ends, self.value, self.rng)
             ends = ends.joined(short_climb(scan_coordinates(self.landscape, self.limits, self.window, ends, self.rng)))
-        return self._probed(ends, _KINK_CLIMBS, _KINK_RADIUS, _KINK_STEPS)
+        return self._probed(ends, self.oracle.survey.utility.afford(_KINK_CLIMBS, 1), _KINK_RADIUS, _KINK_STEPS)
 
     def climb_among_jumps(self, starts: Peaks) -> Peaks:
         spacing = self.count ** (-1 / self.space.dim)

@@ -6,7 +6,7 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array, Space
 
-_HAIR, _LEAST_ULPS = 1e-12, 8
+HAIR, _LEAST_ULPS = 1e-12, 8
 """In widths: enough to break a tie after rounding, and too little to cost anything."""
 _MOST_COPIES = 8
 """Points around one atom. That is every choice of sides in three coordinates."""
@@ -47,4 +47,4 @@ class Ties:
         return self.space.project(points)
 
     def _hair(self, points: Array) -> Array:
-        return np.maximum(_HAIR * self.space.widths, _LEAST_ULPS * np.spacing(np.abs(points)))
+        return np.maximum(HAIR * self.space.widths, _LEAST_ULPS * np.spacing(np.abs(points)))

@@ -6,16 +6,18 @@ Fixed shapes bound the memory, and keep XLA from compiling again whenever a supp
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.paired import CHUNK_NUMBERS, Draws, Paired, mean_over_draws
 from sisams_tf.probing.checks import explain, nudge, undefined_payoff
 from sisams_tf.probing.compiling import Compiled
 from sisams_tf.probing.survey import Survey
+from sisams_tf.probing.utility import padded, side_by_side
 
 Shape = tuple[int, int]
 
@@ -27,13 +29,10 @@ _BLACK_BOX_CELLS, _BLACK_BOX_COLUMNS = 2**16, 4096
 """NumPy needs no padding, and blocks of this size keep its temporaries in the cache."""
 _CALL_COST = 20_000
 """The cost of a trip from Python to XLA, in payoff cells."""
-
-
-class Draws(NamedTuple):
-    """A stochastic utility is averaged over the seeds (key, 0) to (key, count - 1)."""
-
-    key: int = 0
-    count: int = 1  # type: ignore[assignment]
+_MOST_PLAYERS_COMPILED, _FEW_COLUMNS = 3, 16
+"""With more players, a compilation for each repays itself only against more opposing profiles than this."""
+_CHECKED = slice(-12, None)
+"""The probes at which compiled payoffs are checked. They lie off the ties, which rounding may break either way."""
 
 
 class Kernels:
@@ -42,7 +41,14 @@ class Kernels:
     def __init__(self, survey: Survey) -> None:
         self.survey = survey
         self.spaces = survey.game.spaces
+        self.paired = Paired(survey)
         self._compiled: dict[tuple[int, Shape, bool], Compiled] = {}
+        self._checked: set[int] = set()
+        self._traces_faithfully = not survey.utility.black_box
+
+    def compiles(self, columns: int) -> bool:
+        """Whether payoffs against this many opposing profiles come from compiled code."""
+        return self._traces_faithfully and (len(self.spaces) <= _MOST_PLAYERS_COMPILED or columns > _FEW_COLUMNS)
 
     def table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
         """`[rows, columns]` payoffs. A cell that is not finite takes the payoff just beside it."""
@@ -54,7 +60,7 @@ class Kernels:
         own, others = self.nudged(player, trials[rows], profiles[columns])
         part = np.ix_(rows, columns)
         table[part] = np.where(broken[part], self._raw_table(player, own, others, draws), table[part])
-        if not np.isfinite(table).all() and all(space.bounded for space in self.spaces):
+        if not np.isfinite(table).all() and not any(space.roomy for space in self.spaces):
             row, column = np.argwhere(~np.isfinite(table))[0]
             actions = self._seated(player, trials[row], profiles[column])
             raise undefined_payoff(self.spaces, player, actions, table[row, column])
@@ -83,15 +89,39 @@ class Kernels:
     def _raw_table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
         table = np.empty((len(trials), len(profiles)))
         for rows, columns, shape in self._blocks(len(trials), len(profiles), draws):
-            if self.survey.game.black_box:
-                table[rows, columns] = self._black_box(player, trials[rows], profiles[columns], draws)
-            else:
+            if self.compiles(len(profiles)) and self._agrees(player, shape):
                 block = self._run(player, shape, trials[rows], profiles[columns], draws)
                 table[rows, columns] = block[:, : len(profiles[columns])]
+            else:
+                table[rows, columns] = self._uncompiled(player, trials[rows], profiles[columns], draws)
         return table
 
-    def _black_box(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Any:
+    def _agrees(self, player: int, shape: Shape) -> bool:
+        """Checks once that the compiled payoffs are those of the utility as called, and falls back until they are."""
+        survey = self.survey
+        if player in self._checked or survey.game.stochastic:  # XLA draws other numbers, from the same distribution
+            return True
+        actions = [rows[_CHECKED] for rows in survey.probes]
+        trials = actions.pop(player)
+        profiles = np.hstack(actions) if actions else np.empty((1, 0))
+        called = self._uncompiled(player, trials, profiles, Draws())
+        share = max(1e-9, 100 * survey.rounding)
+        while self._traces_faithfully:
+            compiled = self._run(player, shape, trials, profiles, Draws())[:, : len(profiles)]
+            if np.allclose(compiled, called, rtol=share, atol=share * survey.ranges[player], equal_nan=True):
+                self._checked.add(player)
+                break
+            how, instead = ("under XLA", "as a plain graph") if survey.use_xla else ("as a graph", "directly")
+            survey.notify(
+                f"The utility gives other payoffs {how} than when it is called, so it runs {instead}, which is slower."
+            )
+            self._traces_faithfully, survey.use_xla = survey.use_xla, False
+        return self._traces_faithfully
+
+    def _uncompiled(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Any:
         actions = self._seated(player, trials[:, None], profiles[None])
+        if not self.survey.utility.black_box:
+            return self.paired.raw(side_by_side(actions), draws)[player].reshape(len(trials), -1)
         seeds = [np.array([draws.key, draw]) for draw in range(draws.count)]
         try:
             return sum(self.survey.utility.arrays(actions, seed)[player] for seed in seeds) / draws.count
@@ -106,8 +136,9 @@ class Kernels:
         shape = min(_STOCHASTIC_SHAPES if self.survey.game.stochastic else _SHAPES, key=cost)
         if not self.spaces[1:]:  # with no opponents, one column is all there is
             shape = (shape[0], 1)
-        if self.survey.game.black_box:
-            shape = (_BLACK_BOX_CELLS // min(columns, _BLACK_BOX_COLUMNS), min(columns, _BLACK_BOX_COLUMNS))
+        if not self.compiles(columns):
+            cells = min(_BLACK_BOX_CELLS, max(1, CHUNK_NUMBERS // self.paired.dim))
+            shape = (cells // (width := min(columns, _BLACK_BOX_COLUMNS, cells)), width)
         for row in range(0, rows, shape[0]):
             for column in range(0, columns, shape[1]):
                 check_interrupt()
@@ -121,7 +152,7 @@ class Kernels:
         if key not in self._compiled:
             self._compiled[key] = Compiled(self.survey, functools.partial(self._kernel, *key))
         # Everything travels in one vector, because each tensor that crosses from Python has a price.
-        parts: list[Any] = [draws, _pad(trials, shape[0]).T.ravel(), _pad(profiles, shape[1]).T.ravel()]
+        parts: list[Any] = [draws, padded(trials, shape[0]).T.ravel(), padded(profiles, shape[1]).T.ravel()]
         if weights is not None:
             parts += [weights, np.zeros(shape[1] - len(weights))]
         return np.asarray(self._compiled[key](tf.constant(np.concatenate(parts))))[: len(trials)]
@@ -149,14 +180,4 @@ class Kernels:
         one_draw = slopes if with_slopes else table
         if not self.survey.game.stochastic:
             return one_draw(draws)
-        _, total = tf.while_loop(
-            lambda draw, _: draw < draws[1],
-            lambda draw, total: (draw + 1, total + one_draw(tf.stack([draws[0], draw]))),
-            (0, tf.zeros([rows, 1 + own if with_slopes else columns], tf.float64)),
-        )
-        return total / tf.cast(draws[1], tf.float64)
-
-
-def _pad(rows: Array, count: int) -> Array:
-    """Fills up with copies of a real row, where the utility is sure to be defined."""
-    return rows if len(rows) == count else np.concatenate([rows, np.repeat(rows[:1], count - len(rows), axis=0)])
+        return mean_over_draws(one_draw, draws, [rows, 1 + own if with_slopes else columns])

@@ -12,18 +12,21 @@ from sisams_tf.probing.survey import Survey
 
 _SMOOTH_ATOMS = 64
 """Smooth payoffs in a few dimensions have equilibria of a few dozen atoms, to many digits."""
-_ROUGH_ATOMS = 256
-"""With jumps the error falls only as 1 / atoms."""
+_ROUGH_ATOMS, _WIDE_ROUGH_ATOMS = 256, 768
+"""With jumps the error falls only as 1 / atoms, and in several dimensions more slowly still."""
+_SLOW_ATOMS, _COSTLY_ROUGH_ATOMS = 16, 128
+"""Fewer where each payoff is a Python call: for a slow smooth utility, and for any with jumps."""
 _CROWD_ATOMS = 32
 """Past three players, a payoff costs a high power of the atoms."""
+MOST_PLAYERS_IN_A_STEP = 64
+"""A step compiles a payoff for each player. Larger games take none, and only a few of their players can mix."""
 
 
 def support_sizes(survey: Survey, support_size: SupportSize, start: Profile | None = None) -> list[int]:
     """One size per player. An unset size suits the game, and makes room for `start`."""
     players, given = survey.game.players, clean_support_size(support_size)
     if given is None:
-        default = _CROWD_ATOMS if players > 3 else _SMOOTH_ATOMS if survey.smooth else _ROUGH_ATOMS
-        return [max([default, *map(len, start or ())])] * players
+        return [max([_default_size(survey), *map(len, start or ())])] * players
     sizes = [given] * players if isinstance(given, int) else list(given)
     if len(sizes) != players:
         raise InputError(f"support_size has {len(sizes)} entries for {players} players; give one, or one per player.")
@@ -33,9 +36,22 @@ def support_sizes(survey: Survey, support_size: SupportSize, start: Profile | No
     return sizes
 
 
+def _default_size(survey: Survey) -> int:
+    utility = survey.utility
+    if survey.game.players > 3:
+        return _CROWD_ATOMS
+    if survey.smooth:
+        return utility.afford(_SMOOTH_ATOMS, _SLOW_ATOMS)
+    if utility.black_box and (utility.singly or utility.slow):
+        return _COSTLY_ROUGH_ATOMS
+    is_wide = survey.game.players == 2 and max(space.dim for space in survey.game.spaces) > 1
+    return _WIDE_ROUGH_ATOMS if is_wide and not utility.black_box else _ROUGH_ATOMS
+
+
 def estimated_bytes(survey: Survey, sizes: Sequence[int], finish: bool) -> int:
     """A generous estimate of the largest arrays that are alive at once."""
     dims = [space.dim for space in survey.game.spaces]
+    sizes = sorted(sizes)[-MOST_PLAYERS_IN_A_STEP:] if finish else sizes
     step = 8 * (cell_count(sizes) * (3 * max(dims) + len(sizes)) + max(sizes) ** 2 + max(sizes) * max(dims) ** 2)
     program = 8 * 4 * (3 * (max(sizes) if len(sizes) <= 2 else sum(sizes))) ** 2
     return max(step, program if finish else 0)

@@ -6,11 +6,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
-from sisams_tf.core.spaces import Array, Space, sobol
-from sisams_tf.metagame.kernels import Draws, Kernels
+from sisams_tf.core.spaces import Array, Space, quasi_random
+from sisams_tf.metagame.chart import Axes, Chart
+from sisams_tf.metagame.kernels import Kernels
+from sisams_tf.metagame.paired import Draws, Paired
 from sisams_tf.metagame.strategy import Profile, Strategy
+from sisams_tf.probing.smoothness import difference_step
 from sisams_tf.probing.survey import Survey
 
 _CHUNK_CELLS = 2**21
@@ -19,8 +21,8 @@ _DIFFERENCE = 1e-6
 """In widths. Rounding and truncation then each cost a slope about 1e-10 of the payoff range."""
 _SAMPLES, _MOST_SAMPLE_LEVELS, _LEAST_SAMPLES = 2048, 2, 32
 """Sampled opposing profiles at level 0, which give an error near 1e-3. With noise, the draws share them out."""
-_DRAWS, _BLACK_BOX_DRAWS = 64, 16
-"""Seeds at level 0. A black box pays a Python call for each."""
+_DRAWS, _BLACK_BOX_DRAWS = 64, (16, 2)
+"""Seeds at level 0. A black box pays a Python call for each, and a slow one far more."""
 _MOST_PAIRS_LISTED = 2**18
 """Two opponents' profiles are listed up to here, since such games are asked for more digits than samples give."""
 
@@ -46,7 +48,7 @@ class Landscape:
 
     def slopes(self, space: Space, trials: Array) -> tuple[Array, Array]:
         """Payoffs of `trials` and their gradients."""
-        if not self.kernels.survey.differentiable:
+        if not (self.kernels.compiles(len(self.weights)) and self.kernels.survey.differentiable):
             return self._differences(space, trials)
         result = self.kernels.slopes(self.player, trials, self.profiles, self.weights, self.draws)
         broken = ~np.isfinite(result).all(axis=-1)
@@ -58,12 +60,12 @@ class Landscape:
 
     def _differences(self, space: Space, trials: Array) -> tuple[Array, Array]:
         """Second-order differences on one side, so that the utility is never called outside its space."""
-        basis = space.directions(trials)
-        moved = space.project(trials[:, None] + _DIFFERENCE * np.stack([basis, 2 * basis]))
+        basis, step = space.directions(trials), difference_step(self.kernels.survey.rounding, _DIFFERENCE)
+        moved = space.project(trials[:, None] + step * np.stack([basis, 2 * basis]))
         values = self.values(np.vstack([trials, moved.reshape(-1, space.dim)]))
         here, (near, far) = values[: len(trials)], values[len(trials) :].reshape(moved.shape[:3])
         with np.errstate(invalid="ignore"):
-            along = _finite((4 * (near - here[:, None]) - (far - here[:, None])) / (2 * _DIFFERENCE))
+            along = _finite((4 * (near - here[:, None]) - (far - here[:, None])) / (2 * step))
         return here, np.einsum("kdf,kf->kd", np.linalg.pinv(basis), along)
 
 
@@ -89,15 +91,37 @@ class Oracle:
     @classmethod
     def at_level(cls, survey: Survey, level: int, key: int = 0) -> "Oracle":
         """Each level halves the sampling error, at four times the cost."""
-        draws = (_BLACK_BOX_DRAWS if survey.game.black_box else _DRAWS) * 4**level
+        draws = (survey.utility.afford(*_BLACK_BOX_DRAWS) if survey.utility.black_box else _DRAWS) * 4**level
         return cls(survey, key, _SAMPLES * 4 ** min(level, _MOST_SAMPLE_LEVELS), draws if survey.game.stochastic else 1)
 
     @property
     def kernels(self) -> Kernels:
         return self.survey.cached(Kernels, lambda: Kernels(self.survey))
 
+    @property
+    def paired(self) -> Paired:
+        return self.kernels.paired
+
+    @property
+    def axes(self) -> Axes:
+        return self.survey.cached(Axes, lambda: Axes(self.survey.game.spaces))
+
+    @property
+    def seeds(self) -> Draws:
+        return Draws(self.key, self.draws)
+
+    def with_draws(self, draws: int) -> "Oracle":
+        return dataclasses.replace(self, draws=draws)
+
+    def chart(self, point: Array) -> Chart:
+        return Chart(self.axes, self.paired, self.seeds, point)
+
+    def seated(self, profile: Profile) -> Profile:
+        """One strategy for each player, even if they share it."""
+        return self.opponents(profile)
+
     def windows(self, profile: Profile, zoom: float = 1.0) -> list[Space]:
-        """Each player's space, cut down to the region around its strategy if it is unbounded."""
+        """Each player's space, cut down to the region around its strategy if it is roomy."""
         return [
             space.window(strategy.points, strategy.probabilities, zoom)
             for space, strategy in zip(self.survey.game.spaces, itertools.cycle(profile))
@@ -108,12 +132,14 @@ class Oracle:
 
     def is_listed(self, profile: Profile) -> bool:
         """Whether every opposing profile is listed, rather than sampled."""
+        if max(map(len, profile)) == 1:
+            return True
         return all(self._fits(self.opponents(profile, player), self.samples) for player in range(len(profile)))
 
     def landscape(self, player: int, profile: Profile) -> Landscape:
         actions, weights = self._joint(self.opponents(profile, player), self.samples)
         profiles = np.hstack([np.empty((len(weights), 0)), *actions])
-        return Landscape(self.kernels, player, profiles, weights, Draws(self.key, self.draws))
+        return Landscape(self.kernels, player, profiles, weights, self.seeds)
 
     def coupling(self, player: int, other: int, rows: Array, columns: Array, profile: Profile) -> Array:
         """The derivative of `player`'s payoff at each row in the probability that strategy `other` gives each column.
@@ -131,7 +157,7 @@ class Oracle:
         for chunk in np.array_split(columns, chunks):
             actions = [np.tile(action, (len(chunk), 1)) for action in rest]
             actions.insert(seat - (seat > player), np.repeat(chunk, len(weights), axis=0))
-            table = self.kernels.table(player, rows, np.hstack(actions), Draws(self.key, self.draws))
+            table = self.kernels.table(player, rows, np.hstack(actions), self.seeds)
             parts.append(table.reshape(len(rows), len(chunk), -1) @ weights)
         return np.hstack(parts) * (players - 1 if shared else 1)
 
@@ -139,7 +165,7 @@ class Oracle:
         """The player's payoff at every profile of `supports`, with an axis for each player."""
         others = [Strategy(points, np.ones(len(points))) for seat, points in enumerate(supports) if seat != player]
         profiles = np.hstack([own.points[pick] for own, pick in zip(others, self._listing(others)[0], strict=True)])
-        table = self.kernels.table(player, supports[player], profiles, Draws(self.key, self.draws))
+        table = self.kernels.table(player, supports[player], profiles, self.seeds)
         return np.moveaxis(table.reshape(-1, *map(len, others)), 0, player)
 
     def _interchangeable(self, strategies: Sequence[Strategy]) -> bool:
@@ -158,7 +184,7 @@ class Oracle:
         """Profiles of `strategies`, as one array of actions for each, with the profiles' probabilities."""
         if not self._fits(strategies, samples):
             count = max(_LEAST_SAMPLES, samples // self.draws)
-            unit = sobol(np.random.default_rng(self.key), count, len(strategies))
+            unit = quasi_random(np.random.default_rng(self.key), count, len(strategies))
             picks = [
                 np.searchsorted(strategy.probabilities.cumsum()[:-1], column)
                 for strategy, column in zip(strategies, unit.T, strict=True)
@@ -172,14 +198,15 @@ class Oracle:
         if self._interchangeable(strategies):  # who plays what does not matter, so list each multiset once
             choices = itertools.combinations_with_replacement(range(len(strategies[0])), len(strategies))
             picks = np.fromiter(itertools.chain.from_iterable(choices), int).reshape(-1, len(strategies)).T
-            weights, run = np.full(picks.shape[1], special.factorial(len(strategies))), 1
-            for previous, pick in itertools.pairwise(picks):
+            weights, run = np.ones(picks.shape[1]), 1
+            for placed, (previous, pick) in enumerate(itertools.pairwise(picks), 2):
                 run = (pick == previous) * run + 1
-                weights /= run
+                weights *= placed / run  # the multinomial coefficient, built up so that it cannot overflow
         else:
-            picks, weights = np.empty((0, 1), int), np.ones(1)
-            for size in map(len, strategies):
-                picks = np.vstack([np.repeat(picks, size, axis=1), np.tile(np.arange(size), picks.shape[1])])
+            weights = np.ones(1)
+            sizes = [len(strategy) for strategy in strategies]
+            cells = np.arange(math.prod(sizes))
+            picks = cells // (len(cells) // np.cumprod(sizes, dtype=int))[:, None] % np.array(sizes, int)[:, None]
         for strategy, pick in zip(strategies, picks, strict=True):
             weights = weights * strategy.probabilities[pick]
         return list(picks), weights

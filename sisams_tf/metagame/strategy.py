@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -86,7 +87,13 @@ def effective_size(strategy: Strategy) -> float:
 
 
 def as_strategy(given: Any, field: str) -> Strategy:
-    """A valid strategy from a Strategy, a mapping or an (actions, probabilities) pair; `field` names it in errors."""
+    """A valid strategy from a Strategy, a mapping, an (actions, probabilities) pair or one action.
+
+    `field` names it in errors.
+    """
+    given = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+    if all(isinstance(own, numbers.Real) for own in (given if isinstance(given, list | tuple) and given else [given])):
+        given = ([given], [1])
     if isinstance(given, Strategy):
         given = (given.actions, given.probabilities)
     if isinstance(given, dict):
@@ -95,7 +102,7 @@ def as_strategy(given: Any, field: str) -> Strategy:
                 raise InputError(f"{field}.{key} is missing; each player needs actions and probabilities.")
         given = (given["actions"], given["probabilities"])
     if not isinstance(given, Sequence) or isinstance(given, str) or len(given) != 2:
-        raise InputError(f"{field} is not a strategy; give its actions and probabilities.")
+        raise InputError(f"{field} is not a strategy; give one action, or actions and probabilities.")
     try:
         strategy = Strategy(*given)
     except InputError as error:
@@ -117,7 +124,7 @@ def as_strategy(given: Any, field: str) -> Strategy:
 
 def as_profile(spaces: Sequence[Space], given: Any) -> Profile:
     """A user's strategies, checked against the game's spaces. Actions that rounding left just outside are moved in."""
-    given = getattr(given, "strategies", given)
+    given = list(given) if isinstance(given, np.ndarray) and given.ndim else getattr(given, "strategies", given)
     if not isinstance(given, Sequence) or len(given) != len(spaces):
         raise InputError(f"The game has {len(spaces)} players; give a list with one strategy for each.")
     profile = []

@@ -2,38 +2,46 @@
 
 import io
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array, Ball, Simplex, Space, Sphere
-from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, Strategy
+
+if TYPE_CHECKING:  # drawing a stored solution needs no TensorFlow
+    from sisams_tf.metagame.oracle import Oracle
 
 _MOST_PANELS, _MOST_MARGINALS = 12, 10
 _TRIANGLE = np.array([[0, 0], [1, 0], [0.5, math.sqrt(3) / 2]])
 
 
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return buffer.getvalue()
+class Picture(Figure):
+    """A figure that a notebook shows by itself, and that needs neither pyplot nor a screen."""
+
+    def png(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+    _repr_png_ = png
 
 
-def strategies_png(game: Game, profile: Profile) -> bytes:
+def strategies_figure(
+    spaces: Sequence[Space], profile: Profile, exact_cdf: Callable[[int, Array], Array] | None = None
+) -> Picture:
     """A panel for each strategy. Where atoms are dots, area shows probability."""
 
     def draw(axes: Any, player: int) -> None:
         strategy = profile[player]
-        space = game.spaces[player].window(strategy.points, strategy.probabilities)
+        space = spaces[player].window(strategy.points, strategy.probabilities)
         if space.dim == 1:
             grid = _line(space, 400)[:, 0]
             _cdf(axes, strategy, 0, grid[[0, -1]], label="solution")
-            if game.exact_cdf:
-                axes.plot(grid, game.exact_cdf(player, grid), "k--", linewidth=1, label="exact")
+            if exact_cdf:
+                axes.plot(grid, exact_cdf(player, grid), "k--", linewidth=1, label="exact")
                 axes.legend(loc="upper left")
             axes.set(
                 xlim=grid[[0, -1]] + space.widths * [-0.03, 0.03], xlabel="action", ylabel="cumulative probability"
@@ -54,10 +62,10 @@ def strategies_png(game: Game, profile: Profile) -> bytes:
             axes.legend(fontsize="x-small", ncols=2)
             axes.set(xlabel="coordinate's value", ylabel="cumulative probability")
 
-    return _panels(game, profile, draw)
+    return _panels(len(spaces), profile, draw)
 
 
-def deviations_png(oracle: Oracle, profile: Profile, best_deviations: list[Array]) -> bytes:
+def deviations_figure(oracle: "Oracle", profile: Profile, best_deviations: list[Array]) -> Picture:
     """What each action gains over the player's value. At an equilibrium that is 0 at the atoms, and no more."""
 
     def draw(axes: Any, player: int) -> None:
@@ -89,20 +97,20 @@ def deviations_png(oracle: Oracle, profile: Profile, best_deviations: list[Array
         axes.set(xlabel="angle" if circle else "action" + "[0]" * (space.dim > 1), ylabel="gain from deviating")
         axes.legend(fontsize="small")
 
-    return _panels(oracle.survey.game, profile, draw)
+    return _panels(oracle.survey.game.players, profile, draw)
 
 
-def _panels(game: Game, profile: Profile, draw: Callable[[Any, int], None]) -> bytes:
+def _panels(players: int, profile: Profile, draw: Callable[[Any, int], None]) -> Picture:
     count = min(len(profile), _MOST_PANELS)
     columns = min(count, 4)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(4.4 * columns, 3.7 * rows), layout="constrained")
+    figure = Picture(figsize=(4.4 * columns, 3.7 * rows), layout="constrained")
     for player in range(count):
         axes, atoms = figure.add_subplot(rows, columns, player + 1), len(profile[player])
-        who = f"player {player}" if len(profile) == game.players else "every player"
+        who = f"player {player}" if len(profile) == players else "every player"
         axes.set_title(f"{who}: {atoms} atom{'s' * (atoms > 1)}", pad=14)
         draw(axes, player)
-    return png(figure)
+    return figure
 
 
 def _line(space: Space, count: int) -> Array:

@@ -1,18 +1,22 @@
 """The result of a solve, and its file."""
 
-import csv
 import dataclasses
-import io
+import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sisams_tf.core.errors import InputError
-from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces import Array, Box, Space
 from sisams_tf.metagame.strategy import Strategy, as_strategy
-from sisams_tf.outputs.files import PathLike, read_json, require_known_format, write_atomically, write_json
+from sisams_tf.outputs.atoms_csv import parse_atoms_csv
+from sisams_tf.outputs.files import PathLike, read_json, read_text, require_known_format, write_json
+from sisams_tf.outputs.report import report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 FILE_NAME = "solution.json"
@@ -24,7 +28,6 @@ _FIGURES = {
     "payoff_ranges": "payoff_range",
 }
 _FACTS = ("converged", "stop_reason", "advice", "tolerance", "method", "iterations", "metagame_exploitability")
-_MOST_ATOMS_PRINTED = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -36,12 +39,16 @@ class Solution:
         deviations: those deviations.
         value_errors: standard errors, which are 0 unless payoffs were sampled.
         regret_errors: the same for the regrets.
-        converged: whether each regret, plus three standard errors, is within `tolerance` times the payoff range.
+        payoff_ranges: what is at stake for each player.
+        converged: whether a whole verdict found each regret, plus three standard errors, within `tolerance` of that.
+        tolerance: the one that was used.
+        remarks: what must be known about the verdict, such as that it was cut short.
         stop_reason: "tolerance", "time_limit", "steps", "stall" or "interrupted".
         advice: the likely remedy, if not converged.
         equilibria: the distinct converged profiles that the trials found.
-        notices: what was noticed about the game. Not saved.
+        notices: what was noticed about the game, and the remarks. Not saved.
         seconds: time spent solving, without the final check. Not saved, so that equal runs give equal files.
+        spaces: the players' action spaces, for `plot`. Not saved.
 
     >>> import tempfile
     >>> import sisams_tf as st
@@ -70,6 +77,8 @@ class Solution:
     equilibria: Sequence["Solution"] = ()
     notices: Sequence[str] = ()
     seconds: float = 0.0
+    remarks: Sequence[str] = ()
+    spaces: Sequence[Space] = ()
 
     @property
     def exploitability(self) -> float:
@@ -97,17 +106,25 @@ class Solution:
 
         return export_samplers(self.strategies, export_dir, serving_path)
 
+    def plot(self) -> "Figure":
+        """A Matplotlib figure with a panel for each strategy. A notebook shows it, and `savefig` writes it."""
+        from sisams_tf.outputs.plots import strategies_figure  # Matplotlib is slow to import
+
+        return strategies_figure(self.spaces or list(map(_box_around, self.strategies)), self.strategies)
+
     def _document(self) -> dict[str, Any]:
         players = [
             {
                 "actions": strategy.actions.tolist(),
                 "probabilities": strategy.probabilities.tolist(),
-                **{key: float(getattr(self, field)[player]) for field, key in _FIGURES.items()},
+                **{key: _finite(float(getattr(self, field)[player])) for field, key in _FIGURES.items()},
                 "deviation": self.deviations[player].tolist(),
             }
             for player, strategy in enumerate(self.strategies)
         ]
-        document = {"exploitability": self.exploitability, **{key: getattr(self, key) for key in _FACTS}}
+        document = {key: _finite(getattr(self, key)) for key in ("exploitability", *_FACTS)}
+        if self.remarks:
+            document["remarks"] = list(self.remarks)
         document["players"] = players
         if len(self.equilibria) > 1:
             document["equilibria"] = [other._document() for other in self.equilibria]
@@ -121,67 +138,27 @@ class Solution:
             for field, key in _FIGURES.items()
         }
         deviations = [np.array(own.get("deviation", []), float) for own in players]
-        facts = {key: document[key] for key in _FACTS if key in document}
+        figures["regrets"][np.isnan(figures["regrets"])] = np.inf
+        facts: dict[str, Any] = {key: document[key] for key in (*_FACTS, "remarks") if key in document}
+        if facts.get("metagame_exploitability", 0) is None:
+            facts["metagame_exploitability"] = math.inf
         solution = cls(strategies, deviations=deviations, **figures, **facts)
         others = [cls._from_document(other, path) for other in document.get("equilibria", ())]
         return dataclasses.replace(solution, equilibria=others or [solution] * solution.converged)
 
     def __repr__(self) -> str:
-        rows = [("player", "value", "regret", "strategy")]
-        for i, strategy in enumerate(self.strategies):
-            rows.append(
-                (
-                    str(i),
-                    _with_error(f"{_rounded(self.values[i], self.payoff_ranges[i]):.7g}", self.value_errors[i]),
-                    _with_error(f"{self.regrets[i]:.2e}", self.regret_errors[i]),
-                    _in_words(strategy),
-                )
-            )
-        return f"{aligned(rows)}\n\n{self._verdict()}"
-
-    def _verdict(self) -> str:
-        stop = {
-            "tolerance": " Stopped at the tolerance.",
-            "time_limit": " Stopped at the time limit.",
-            "steps": " Stopped after the last step.",
-            "stall": " Stopped at a stall.",
-            "interrupted": " Interrupted.",
-        }.get(self.stop_reason, "")
-        verdict, regrets = (
-            ("Converged", "every regret is within") if self.converged else ("NOT converged", "a regret is above")
-        )
-        text = f"{verdict}: exploitability {self.exploitability:.2e}; "
-        text += f"{regrets} {self.tolerance:g} of the payoff range.{stop}"
-        if len(self.equilibria) > 1:
-            text += f"\nThe trials found {len(self.equilibria)} distinct equilibria, listed under 'equilibria'."
-        return f"{text}\n{self.advice}".rstrip()
+        return report(self)
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+def _finite(figure: Any) -> Any:
+    """JSON has no infinity or NaN, so a figure that is not known is null."""
+    return None if isinstance(figure, float) and not math.isfinite(figure) else figure
 
 
-def _rounded(number: Any, scale: float) -> Any:
-    """Hides rounding dust such as 1e-17, and the sign of zero."""
-    return np.where(np.abs(number) < 1e-9 * scale, 0.0, number)
-
-
-def _with_error(figure: str, error: float) -> str:
-    return f"{figure} +/- {error:.1e}" if error else figure
-
-
-def _in_words(strategy: Strategy) -> str:
-    if len(strategy) > _MOST_ATOMS_PRINTED or strategy.points.shape[1] > 4:
-        return f"{len(strategy)} atom{'s' * (len(strategy) > 1)}"
-    points = _rounded(strategy.points, max(np.abs(strategy.points).max(), 1e-3))
-    actions = [", ".join(f"{number:.5g}" for number in point) for point in points]
-    actions = actions if strategy.actions.ndim == 1 else [f"({action})" for action in actions]
-    if len(strategy) == 1:
-        return actions[0]
-    return ", ".join(
-        f"{action} at {chance:.4g}" for action, chance in zip(actions, strategy.probabilities, strict=True)
-    )
+def _box_around(strategy: Strategy) -> Box:
+    low, high = strategy.actions.min(axis=0), strategy.actions.max(axis=0)
+    margin = 0.1 * np.where(high > low, high - low, np.maximum(np.abs(high), 1))
+    return Box(low - margin, high + margin)
 
 
 def _read(path: PathLike) -> tuple[Path, Any]:
@@ -201,22 +178,9 @@ def _strategies(document: dict[str, Any], path: Path) -> list[Strategy]:
 
 
 def read_strategies(path: PathLike) -> list[Strategy]:
-    """The strategies in a solution file, a run's folder, or a typed file that has only actions and probabilities."""
+    """The strategies in a solution file, a run's folder, a typed file with nothing else, or a table of atoms."""
+    may_be_table = Path(path).is_file() and Path(path).suffix.lower() != ".json"
+    if may_be_table and not (text := read_text(path)).lstrip().startswith(("{", "[")):
+        return parse_atoms_csv(text, Path(path))
     path, document = _read(path)
     return _strategies(document, path)
-
-
-def csv_text(rows: Sequence[Sequence[object]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue()
-
-
-def write_atoms_csv(strategies: Sequence[Strategy], path: PathLike) -> None:
-    """One row per atom. Players with shorter actions leave the last columns empty."""
-    width = max(strategy.points.shape[1] for strategy in strategies)
-    rows: list[list[object]] = [["player", "probability", *(f"action_{index}" for index in range(width))]]
-    for player, strategy in enumerate(strategies):
-        for chance, point in zip(strategy.probabilities.tolist(), strategy.points.tolist(), strict=True):
-            rows.append([player, chance, *point, *[""] * (width - len(point))])
-    write_atomically(path, csv_text(rows))

@@ -10,14 +10,24 @@ import tensorflow as tf
 from sisams_tf.core.game import Game
 from sisams_tf.metagame.strategy import effective_size
 from sisams_tf.outputs.files import writing
-from sisams_tf.outputs.plots import strategies_png
+from sisams_tf.outputs.plots import strategies_figure
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.state import State
 
 _PICTURE_SECONDS = 10.0
 """Drawing takes a few tenths of a second."""
-_PREFIXES = {"sisams": "1_", "exchange": "2_", "newton": "3_", "homotopy": "4_", "tidy": "5_", "verify": "6_"}
+_PREFIXES = {
+    "pure": "0_",
+    "sisams": "1_",
+    "exchange": "2_",
+    "newton": "3_",
+    "homotopy": "4_",
+    "tidy": "5_",
+    "verify": "6_",
+}
 """TensorBoard sorts its tags, and these methods read best in the order that they run. Others need no entry."""
+_MOST_PLAYERS = 64
+"""Writing a curve for each of a thousand players would take longer than the round."""
 _FLOOR = 1e-17
 """Keeps an exact 0 visible on a logarithmic axis."""
 
@@ -46,7 +56,7 @@ class Summaries:
         }
         if state.spent.steps > self._steps:
             scalars["progress/steps_per_second"] = (state.spent.steps - self._steps) / (time.monotonic() - self._clock)
-        for player in range(self.game.players):
+        for player in range(min(self.game.players, _MOST_PLAYERS)):
             scalars[f"regret/player_{player}"] = evaluation.regrets[player]
             scalars[f"value/player_{player}"] = evaluation.values[player]
             scalars[f"effective_support/player_{player}"] = effective_size(
@@ -56,7 +66,7 @@ class Summaries:
             for name, value in scalars.items():
                 tf.summary.scalar(name, value)
             if time.monotonic() - self._pictured >= _PICTURE_SECONDS:
-                self._picture(strategies_png(self.game, current.profile))
+                self._picture(strategies_figure(self.game.spaces, current.profile, self.game.exact_cdf).png())
             self._writer.flush()
         self._steps, self._clock = state.spent.steps, time.monotonic()
 

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from matplotlib.figure import Figure
 from tensorboard.plugins.hparams import api as hparams
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.statistics import mean_and_error
+from sisams_tf.outputs.atoms_csv import csv_text
 from sisams_tf.outputs.files import write_atomically, writing
-from sisams_tf.outputs.plots import png
-from sisams_tf.outputs.solution import csv_text
+from sisams_tf.outputs.plots import Picture
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +63,7 @@ def write_report(folder: Path, trials: Sequence[Trial]) -> None:
         rows.append([*t.point.values(), *figures, *t.values, *[""] * (players - len(t.values))])
     write_atomically(folder / "results.csv", csv_text(rows))
     write_atomically(folder / "summary.csv", csv_text(summary_rows(trials)))
-    write_atomically(folder / "exploitability.png", png(_figure(by_point(trials))))
+    write_atomically(folder / "exploitability.png", _figure(by_point(trials)).png())
     _write_hparams(folder / "hparams", by_point(trials))
 
 
@@ -84,7 +83,7 @@ def draw_curves(axes: Any, groups: Sequence[Sequence[Trial]], key: str) -> None:
     axes.set(yscale="log", xlabel="iteration", ylabel="exploitability")
 
 
-def _figure(groups: Sequence[Sequence[Trial]]) -> Figure:
+def _figure(groups: Sequence[Sequence[Trial]]) -> Picture:
     """Lines differ in the last key of the grid, and panels in the others."""
     *others, last = groups[0][0].point
     panels: dict[str, list[Sequence[Trial]]] = {}
@@ -92,7 +91,7 @@ def _figure(groups: Sequence[Sequence[Trial]]) -> Figure:
         panels.setdefault(_label({key: group[0].point[key] for key in others}), []).append(group)
     columns = min(3, len(panels))
     rows = math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(5 * columns, 3.8 * rows), layout="constrained")
+    figure = Picture(figsize=(5 * columns, 3.8 * rows), layout="constrained")
     for index, (title, members) in enumerate(panels.items()):
         axes = figure.add_subplot(rows, columns, index + 1, title=title)
         draw_curves(axes, members, last)

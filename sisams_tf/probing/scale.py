@@ -1,4 +1,4 @@
-"""The scale of each player's payoffs, which a tolerance is a share of."""
+"""The range of each player's payoffs over given spaces."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from sisams_tf.core.spaces import Array, Space
 from sisams_tf.probing.probes import payoff_draws, probe_points
 from sisams_tf.probing.utility import Utility
 
-_POINTS, _SINGLE_POINTS = 1024, 128
+_POINTS, _SINGLE_POINTS, _SLOW_POINTS = 1024, 128, 16
 """Profiles of each kind; fewer where each is a Python call."""
 _NEAR_EDGE, _POLE, _BULK = 1e-4, 3, (0.01, 0.99)
 """A range that falls by this factor this close to the boundary comes from a pole, and these quantiles replace it."""
@@ -16,8 +16,8 @@ _NEAR_EDGE, _POLE, _BULK = 1e-4, 3, (0.01, 0.99)
 
 def measure_ranges(utility: Utility, spaces: Sequence[Space]) -> Array:
     """Each player's payoff range over bounded `spaces`. It errs on the small side, which makes verdicts stricter."""
-    count, rng = _SINGLE_POINTS if utility.singly and utility.game.black_box else _POINTS, np.random.default_rng(0)
-    edges = probe_points(spaces, count)
+    count = utility.afford(_SINGLE_POINTS if utility.singly and utility.black_box else _POINTS, _SLOW_POINTS)
+    edges, rng = probe_points(utility, spaces, count), np.random.default_rng(0)
     inner = [rng.permutation(space.sample(rng, count)) for space in spaces]
     near_edges = [space.project(a + _NEAR_EDGE * (b - a)) for space, a, b in zip(spaces, edges, inner, strict=True)]
     draws = payoff_draws(utility, [np.vstack(parts) for parts in zip(inner, near_edges, edges, strict=True)])

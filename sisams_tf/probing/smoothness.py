@@ -1,16 +1,19 @@
 """Tests whether a utility is as smooth as it claims, and measures how sharply it bends."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.probing.checks import describe
+from sisams_tf.probing.graphs import jumping_ops
+from sisams_tf.probing.probes import can_tie
 from sisams_tf.probing.utility import NO_SEED, Utility
 
-_SEGMENTS, _CUTS, _ZOOMS = 64, 16, 8
-"""Random segments, each narrowed to 2e-10 of its length, where a slope no longer shows."""
+_SEGMENTS_CUTS_ZOOMS, _WHEN_SLOW = (64, 16, 8), (6, 4, 8)
+"""Random segments, each narrowed until a slope no longer shows: to 2e-10 of its length, or to 2e-5."""
 _LEAST_JUMP, _KEPT_HEIGHT = 1e-5, 0.9
 """A jump is this share of the range at least, which is above float32's rounding, and keeps its height in a zoom."""
 _STEP = 1e-5
@@ -19,31 +22,44 @@ _SLOPE_SHARE, _SLOPE_FLOOR, _WRONG_SHARE = 1e-2, 1e-5, 0.1
 """Slopes may differ by this share, plus this much of the range. Kinks alone spoil under this share of the points."""
 _CURVATURE_STEP, _CURVATURE_QUANTILE = 1e-2, 0.85
 """Bends are measured over about a step's length. A step that a boundary cut short looks sharp, hence a quantile."""
-_SLOPE_POINTS, _CURVATURE_POINTS = 64, 256
+_SLOPE_POINTS, _CURVATURE_POINTS = 64, (256, 12)
 """Enough profiles for those shares to be steady."""
-_JUMPING_OPS = {
-    "Sign": "tf.sign",
-    "SelectV2": "tf.where",
-    "ArgMax": "tf.argmax",
-    "ArgMin": "tf.argmin",
-    "Floor": "tf.floor",
-    "Ceil": "tf.math.ceil",
-    "Round": "tf.round",
-    "FloorMod": "%",
-    **dict.fromkeys(("Greater", "GreaterEqual", "Less", "LessEqual"), "a comparison"),
-}
+_ROUNDING_SEGMENTS, _ROUNDING_STEP = (16, 4), 1e-7
+"""In widths. Over so short a step a smooth payoff bends by 1e-14, and float32 already shows its stairs."""
+_ACROSS_TIE = 1e-3
+"""In widths. One segment in four is this short and crosses a tie, where a small jump could hide in a long one."""
 
 
-def find_jump(utility: Utility, ranges: Array, rng: np.random.Generator) -> str | None:
+def difference_step(rounding: float, usual: float) -> float:
+    """In widths: a step for finite differences that is long enough for payoffs with this much rounding."""
+    return usual if rounding < 1e-12 else float(np.clip(rounding ** (1 / 3), usual, 0.03))
+
+
+def measure_rounding(utility: Utility, ranges: Array) -> float:
+    """The typical third difference along tiny segments, as a share of the range."""
+    rng = np.random.default_rng(0)
+    points = [rng.permutation(s.sample(rng, utility.afford(*_ROUNDING_SEGMENTS))) for s in utility.game.spaces]
+    lengths = _ROUNDING_STEP * np.outer(np.arange(4), np.ones(len(points)))
+    payoffs = _payoffs_after(utility, points, _random_moves(utility, points, rng), lengths)
+    jitter = np.nan_to_num(np.abs(np.diff(payoffs, 3, axis=1)[:, 0]), posinf=0)
+    return float((np.quantile(jitter, 0.75, axis=-1) / ranges).max())
+
+
+def find_jump(utility: Utility, ranges: Array, rounding: float, graph: Any) -> str | None:
     """A notice about a jump in the payoffs, if one is found.
 
     Zooms in on the most irregular part of random segments. A jump keeps its height, while a kink or a
     continuous `tf.where` flattens out.
     """
-    spaces, segments, cuts = utility.game.spaces, _SEGMENTS, _CUTS
+    spaces, rng = utility.game.spaces, np.random.default_rng(0)
+    segments, cuts, zooms = map(utility.afford, _SEGMENTS_CUTS_ZOOMS, _WHEN_SLOW)
     ends = [rng.permutation(space.sample(rng, 2 * segments)).reshape(2, segments, 1, -1) for space in spaces]
+    for space, own in zip(spaces[1:], ends[1:], strict=True):
+        if can_tie(space, spaces[0]):
+            own[:, ::4] = ends[0][0, ::4] + _ACROSS_TIE * (own[:, ::4] - own[::-1, ::4]) * [[[[1]]], [[[0.7]]]]
+    ends[0][1, ::4] = ends[0][0, ::4]
     start, length, heights = np.zeros((segments, 1)), 1.0, []
-    for _ in range(_ZOOMS):
+    for _ in range(zooms):
         length /= cuts
         ticks = (start + length * np.arange(cuts + 1))[..., None]
         points = [space.project(a + ticks * (b - a)) for space, (a, b) in zip(spaces, ends, strict=True)]
@@ -54,23 +70,17 @@ def find_jump(utility: Utility, ranges: Array, rng: np.random.Generator) -> str 
         cut = unusual.max(axis=0).argmax(axis=-1)
         start += length * cut[:, None]
         heights.append(unusual.max(axis=-1))
-    for player, segment in np.argwhere((heights[-1] > _LEAST_JUMP) & (heights[-1] > _KEPT_HEIGHT * heights[-2])):
+    least = max(_LEAST_JUMP, 30 * rounding)
+    for player, segment in np.argwhere((heights[-1] > least) & (heights[-1] > _KEPT_HEIGHT * heights[-2])):
         where = describe(spaces, [rows[segment, cut[segment]] for rows in points])
+        names = jumping_ops(graph) if graph else []
+        suspects = f", probably from {' or '.join(names)}" if names else ""
         return (
             f"Player {player}'s payoff jumps by {heights[-1][player, segment] * ranges[player]:.3g} at the actions "
-            f"({where}){_suspects(utility, points)}, so the game is solved as not smooth; "
+            f"({where}){suspects}, so the game is solved as not smooth; "
             "declare Game(..., smooth=False) to say so."
         )
     return None
-
-
-def _suspects(utility: Utility, points: Sequence[Array]) -> str:
-    if utility.game.black_box:
-        return ""
-    function = tf.function(utility.tensors, autograph=False)
-    graph = function.get_concrete_function([tf.constant(rows) for rows in points], tf.constant(NO_SEED)).graph
-    names = sorted({_JUMPING_OPS[op.type] for op in graph.get_operations() if op.type in _JUMPING_OPS})
-    return f", probably from {' or '.join(names)}" if names else ""
 
 
 def _random_moves(utility: Utility, points: Sequence[Array], rng: np.random.Generator) -> list[Array]:
@@ -92,15 +102,16 @@ def _payoffs_after(utility: Utility, points: Sequence[Array], moves: Sequence[Ar
     )
 
 
-def find_missing_gradient(utility: Utility, ranges: Array, rng: np.random.Generator) -> str | None:
+def find_missing_gradient(utility: Utility, ranges: Array, rounding: float) -> str | None:
     """A notice if automatic differentiation disagrees with finite differences."""
-    spaces = utility.game.spaces
+    spaces, rng, step = utility.game.spaces, np.random.default_rng(0), difference_step(rounding, _STEP)
     points = [rng.permutation(space.sample(rng, _SLOPE_POINTS)) for space in spaces]
     moves = _random_moves(utility, points, rng)
     for player, (own, slopes) in enumerate(zip(np.eye(len(spaces)), own_slopes(utility, points), strict=True)):
-        ahead, behind = _payoffs_after(utility, points, moves, _STEP * np.stack([own, -own]))[player]
-        measured, claimed = (ahead - behind) / (2 * _STEP), (slopes * moves[player]).sum(axis=-1)
-        slack = _SLOPE_SHARE * np.abs(measured) + _SLOPE_FLOOR * ranges[player] + 1e-14 * np.abs(ahead) / _STEP
+        ahead, behind = _payoffs_after(utility, points, moves, step * np.stack([own, -own]))[player]
+        measured, claimed = (ahead - behind) / (2 * step), (slopes * moves[player]).sum(axis=-1)
+        slack = _SLOPE_SHARE * np.abs(measured) + (_SLOPE_FLOOR + 3 * rounding / step) * ranges[player]
+        slack += 1e-14 * np.abs(ahead) / step
         wrong = ~(np.abs(measured - claimed) <= slack)
         if wrong.mean() > _WRONG_SHARE:
             return (
@@ -129,7 +140,7 @@ def own_slopes(utility: Utility, points: Sequence[Array]) -> list[Array]:
     actions = [tf.constant(rows[None]) for rows in points]
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(actions)
-        payoffs = utility.tensors(actions, tf.constant(NO_SEED))
+        payoffs = utility.direct(actions, tf.constant(NO_SEED))
     slopes = []
     for payoff, action in zip(payoffs, actions, strict=True):
         try:
@@ -139,10 +150,10 @@ def own_slopes(utility: Utility, points: Sequence[Array]) -> list[Array]:
     return slopes
 
 
-def measure_curvatures(utility: Utility, ranges: Array, rng: np.random.Generator) -> Array:
+def measure_curvatures(utility: Utility, ranges: Array) -> Array:
     """How fast each player's slope changes when anyone moves, in payoff ranges per squared width. At least 1."""
-    players, step = utility.game.players, _CURVATURE_STEP
-    points = [rng.permutation(space.sample(rng, _CURVATURE_POINTS)) for space in utility.game.spaces]
+    players, step, rng = utility.game.players, _CURVATURE_STEP, np.random.default_rng(0)
+    points = [rng.permutation(space.sample(rng, utility.afford(*_CURVATURE_POINTS))) for space in utility.game.spaces]
     moves = _random_moves(utility, points, rng)
     curvatures = []
     for player, own in enumerate(np.eye(players)):

@@ -1,28 +1,29 @@
 """Detects structure that the solver can use: symmetry, and payoffs that sum to zero."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.probing.checks import describe
-from sisams_tf.probing.probes import payoff_draws, probe_points
+from sisams_tf.probing.probes import payoff_draws
 from sisams_tf.probing.utility import Utility
 
 _ASYMMETRY = 1e-9
 """A share of the range: above the rounding of a sum in another order, and below any usual tolerance."""
 _NOISE_ERRORS = 7
 """Standard errors that a noisy gap may show by chance, over a thousand comparisons."""
-_TABLE_SIZE, _ZERO_SUM = 32, 1e-6
+_TABLE_SIZE, _ZERO_SUM = (32, 6), 1e-6
 """Two players' interactions must cancel to this share on a table of this many actions each."""
 
 
-def find_asymmetry(utility: Utility, ranges: Array) -> str | None:
-    """Why the players cannot be interchanged, or None if they can."""
+def find_asymmetry(utility: Utility, points: Sequence[Array], ranges: Array, rounding: float) -> str | None:
+    """Why the players cannot be interchanged, judging by the paired rows of `points`, or None if they can."""
     spaces, players = utility.game.spaces, utility.game.players
     for player, space in enumerate(spaces):
         if space != spaces[0]:
             return f"player {player}'s space is {space} and player 0's is {spaces[0]}"
     # Undefined payoffs are nudged differently for each player, so they say nothing about symmetry.
-    points = probe_points(spaces)
     defined = np.isfinite(utility.arrays([rows[None] for rows in points])).all(axis=(0, 1))
     points = [rows[defined] for rows in points]
     original = payoff_draws(utility, points)
@@ -30,7 +31,7 @@ def find_asymmetry(utility: Utility, ranges: Array) -> str | None:
     for order in (swap, cycle) if players > 1 else ():
         gaps = payoff_draws(utility, [points[player] for player in order]) - original[:, order]
         slack = (
-            _ASYMMETRY * ranges[order, None]
+            max(_ASYMMETRY, _NOISE_ERRORS * rounding) * ranges[order, None]
             + 1e-14 * np.abs(original[0, order])
             + _NOISE_ERRORS * gaps.std(axis=0) / len(gaps) ** 0.5
         )
@@ -47,7 +48,7 @@ def zero_sum_units(utility: Utility, ranges: Array) -> Array | None:
     if utility.game.players != 2:
         return None
     rng = np.random.default_rng(0)
-    x, y = (space.sample(rng, _TABLE_SIZE) for space in utility.game.spaces)
+    x, y = (space.sample(rng, utility.afford(*_TABLE_SIZE)) for space in utility.game.spaces)
     if utility.game.spaces[0] == utility.game.spaces[1]:
         y[:4] = x[:4]  # a game can be zero-sum everywhere but at ties
     table = utility.arrays([x[:, None], y[None]]) / ranges[:, None, None]

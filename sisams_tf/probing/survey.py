@@ -1,17 +1,21 @@
 """Everything that is checked and measured about a game before it is solved or graded."""
 
-from collections.abc import Callable, Hashable, Sequence
+import copy
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from sisams_tf.core.errors import InputError, logger
 from sisams_tf.core.game import Game
-from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces import Array
 from sisams_tf.probing import smoothness, structure
-from sisams_tf.probing.checks import checked_utility, finite_payoffs
+from sisams_tf.probing.arena import find_arena
+from sisams_tf.probing.calling import find_calling
+from sisams_tf.probing.checks import explain, finite_payoffs
+from sisams_tf.probing.graphs import find_fixed_draws
 from sisams_tf.probing.probes import probe_points
-from sisams_tf.probing.scale import measure_ranges
 
 T = TypeVar("T")
 _MAX_CACHED = 16
@@ -20,33 +24,83 @@ _FLOAT32_ERROR, _FLOAT32_SHARE = 1e-5, 0.9
 """Steps need payoffs to this share of the range, at this share of the profiles; rounding moves the rest over ties."""
 
 
+def _when_needed(measure: Callable[["Survey"], T]) -> "functools.cached_property[T]":
+    """A measurement that costs a call for each player, and that a pure equilibrium can do without."""
+    return functools.cached_property(np.errstate(all="ignore")(measure))
+
+
 class Survey:
-    """A checked game with its measurements. Compiled code is cached here, so a second solve compiles nothing."""
+    """A checked game with its measurements. Compiled code is cached here, so a second solve compiles nothing.
+
+    Attributes:
+        game: a copy of the game, whose spaces have their widths from where the best responses lie.
+        written: the spaces as the user gave them.
+        ranges: each player's range of payoffs where the best responses lie.
+        whole_ranges: the same over the spaces as written.
+        rounding: the payoffs' irregularity on the finest scale, as a share of the range.
+    """
 
     def __init__(self, game: Game) -> None:
-        self.game = game
+        self.game, self.written = copy.copy(game), game.spaces
+        self.game._survey = self
         self.notices: list[str] = []
         self._cache: dict[Hashable, Any] = {}
-        self.utility = utility = checked_utility(game)
+        self.utility, graph, notice = find_calling(self.game)
+        self.notify(notice)
+        self.use_xla = graph is not None and not self.notify(find_fixed_draws(graph))
+        spaces, self.ranges, self.whole_ranges, notice = find_arena(self.utility)
+        self.notify(notice)
+        self.game.spaces = tuple(spaces)
+        self.probes = probe_points(self.utility, spaces)
         self.fingerprint = self.take_fingerprint()
-        self.ranges = measure_ranges(utility, game.spaces)
-        rng, probes = np.random.default_rng(0), probe_points(game.spaces)
+        self.probe_payoffs, notice = finite_payoffs(self.utility, self.probes)
+        self._has_isolated_nans = self.notify(notice)
         with np.errstate(all="ignore"):  # isolated NaN payoffs are allowed
-            self.smooth = game.smooth and not self.notify(smoothness.find_jump(utility, self.ranges, rng))
-            self.differentiable = (
-                self.smooth
-                and not game.black_box
-                and not self.notify(smoothness.find_missing_gradient(utility, self.ranges, rng))
+            self.rounding = smoothness.measure_rounding(self.utility, self.ranges)
+            self.smooth = game.smooth and not self.notify(
+                smoothness.find_jump(self.utility, self.ranges, self.rounding, graph)
             )
-            payoffs, notice = finite_payoffs(utility, probes)
-            self.singular = self.notify(notice) or (
-                self.differentiable and self.notify(smoothness.find_singular_gradient(utility, probes))
-            )
-            self.curvatures = smoothness.measure_curvatures(utility, self.ranges, rng)
-            self.asymmetry = structure.find_asymmetry(utility, self.ranges)
-            self.zero_sum_units = structure.zero_sum_units(utility, self.ranges)
-        self.fits_float32 = self._fits_float32(probes, payoffs)
-        self.use_xla = not game.black_box
+            self.asymmetry = structure.find_asymmetry(self.utility, self.probes, self.ranges, self.rounding)
+
+    @_when_needed
+    def differentiable(self) -> bool:
+        if not self.smooth or self.utility.black_box:
+            return False
+        return not self.notify(smoothness.find_missing_gradient(self.utility, self.ranges, self.rounding))
+
+    @_when_needed
+    def singular(self) -> bool:
+        """Whether a payoff or a gradient is undefined at isolated actions."""
+        return self._has_isolated_nans or (
+            self.differentiable and self.notify(smoothness.find_singular_gradient(self.utility, self.probes))
+        )
+
+    @_when_needed
+    def curvatures(self) -> Array:
+        return smoothness.measure_curvatures(self.utility, self.ranges)
+
+    @_when_needed
+    def zero_sum_units(self) -> Array | None:
+        return structure.zero_sum_units(self.utility, self.ranges)
+
+    @_when_needed
+    def fits_float32(self) -> bool:
+        if self.utility.black_box or self.game.stochastic:  # noise differs between dtypes, so it cannot be compared
+            return False
+        try:
+            rounded = self.utility.as_called([rows[None].astype(np.float32) for rows in self.probes])[:, 0]
+        except Exception:  # float64 constants: such a utility simply runs in float64
+            return False
+        close = np.abs(rounded - self.probe_payoffs) <= _FLOAT32_ERROR * self.ranges[:, None]
+        return bool(
+            close.mean() > _FLOAT32_SHARE
+            and self.ranges.min() > 1e-20
+            and (self.singular or np.isfinite(rounded).all())
+        )
+
+    def complete(self) -> None:
+        """Takes the measurements that the SISAMS step reads, which cannot be taken while it is being traced."""
+        _ = self.differentiable, self.singular, self.curvatures, self.zero_sum_units
 
     def notify(self, notice: str | None) -> bool:
         """Logs a notice, once. Returns whether there was one."""
@@ -57,31 +111,15 @@ class Survey:
 
     def take_fingerprint(self) -> Array:
         """Payoffs at fixed profiles, which tell one game from another whatever its source code looks like."""
-        return finite_payoffs(self.utility, probe_points(self.game.spaces))[0]
-
-    def ranges_within(self, windows: Sequence[Space]) -> Array:
-        """Payoff ranges; for unbounded spaces, over the given windows."""
-        if all(space.bounded for space in self.game.spaces):
-            return self.ranges
-        return measure_ranges(self.utility, windows)
-
-    def regret_units(self, ranges: Array) -> Array:
-        """The units in which players' regrets are added up: those that make the sum convex, or else `ranges`."""
-        return ranges if self.zero_sum_units is None else self.zero_sum_units
-
-    def _fits_float32(self, probes: Sequence[Array], payoffs: Array) -> bool:
-        if self.game.black_box or self.game.stochastic:  # noise differs between dtypes, so it cannot be compared
-            return False
         try:
-            rounded = self.utility.arrays([rows[None].astype(np.float32) for rows in probes])[:, 0]
-        except Exception:  # float64 constants: such a utility simply runs in float64
-            return False
-        close = np.abs(rounded - payoffs) <= _FLOAT32_ERROR * self.ranges[:, None]
-        return bool(
-            close.mean() > _FLOAT32_SHARE
-            and self.ranges.min() > 1e-20
-            and (self.singular or np.isfinite(rounded).all())
-        )
+            return self.utility.as_called([rows[None] for rows in self.probes])
+        except Exception as error:
+            raise explain(error) from None
+
+    def regret_units(self, scales: Array) -> Array:
+        """The units in which players' regrets are added up: those that make the sum convex, or else `scales`."""
+        units = self.zero_sum_units
+        return scales if units is None else units * (scales / units).min()
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """`build()`, remembered under `key` until many newer things have pushed it out."""
@@ -92,11 +130,18 @@ class Survey:
         return result
 
 
-def survey_of(game: Game) -> Survey:
-    """The game's survey, made again if its payoffs have changed, say through a variable that the utility reads."""
+def require_game(game: object) -> None:
     if not isinstance(game, Game):
         raise InputError(f"Expected a Game and got {type(game).__name__}; build one with Game(spaces, utility).")
+
+
+def survey_of(game: Game) -> Survey:
+    """The game's survey, made again if its payoffs have changed, say through a variable that the utility reads."""
+    require_game(game)
     known: Survey | None = game._survey
-    if known is None or not np.array_equal(known.fingerprint, known.take_fingerprint()):
+    if known is not None and game is known.game:  # the survey's own copy, which is in use
+        return known
+    is_stale = known is None or any(getattr(game, name) != getattr(known.game, name) for name in ("utility", "spaces"))
+    if known is None or is_stale or not np.array_equal(known.fingerprint, known.take_fingerprint(), equal_nan=True):
         known = game._survey = Survey(game)
     return known

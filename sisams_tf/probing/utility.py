@@ -1,123 +1,89 @@
-"""The one way in which the package calls a user's utility.
+"""What the package sees of a user's utility, however that has to be called.
 
 Every call has two leading axes: each action is `[rows or 1, columns or 1, dim]`, and each payoff comes back
 as `[rows, columns]`.
 """
 
-import functools
+import abc
+import contextvars
+import enum
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from sisams_tf.core.errors import InputError
 from sisams_tf.core.game import Game
-from sisams_tf.core.interrupts import check_interrupt
-from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces import Array, places
 
 NO_SEED = np.zeros(2, np.int32)
 
 
-class Utility:
-    """Adapts a game's utility to tensors (for graphs) and to arrays (for everything else).
+class Layout(enum.Enum):
+    """The leading axes that the user's function is given."""
 
-    `expand` broadcasts the actions before the call, for utilities that stack them. `singly` maps the utility over
-    single profiles.
-    """
+    BROADCAST = enum.auto()
+    """Two, which broadcast. This is the fastest."""
+    EXPANDED = enum.auto()
+    """Two of full size, for a utility that stacks its actions."""
+    FLAT = enum.auto()
+    """One, as a Keras model expects."""
+    BRANCHING = enum.auto()
+    """None that it can see, though profiles that take the same branches share a call."""
+    FLOATS = enum.auto()
+    """None, and scalar actions are Python floats."""
+    SINGLE = enum.auto()
+    """None."""
 
-    def __init__(self, game: Game, *, expand: bool = False, singly: bool = False) -> None:
-        self.game = game
-        self.singly = singly or not game.vectorized
-        self.expand = expand or self.singly
-        # Eagerly, `vectorized_map` would trace again on each call.
-        self._eager = tf.function(self.tensors, autograph=False) if self.singly else self.tensors
 
+class Utility(abc.ABC):
+    black_box = False
+    """Whether it runs outside TensorFlow, and so has no gradient."""
+    slow = False
+    """Whether a payoff costs so much that calls have to be counted."""
+
+    def __init__(self, game: Game, layout: Layout) -> None:
+        self.game, self.layout = game, layout
+        self.singly = layout in (Layout.FLOATS, Layout.SINGLE)
+        self.places = places(game.spaces)
+        self.caller = contextvars.Context()
+        """Whose deadline applies when a graph calls back into Python, from a thread of its own."""
+
+    @abc.abstractmethod
     def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
-        batch, dtype = _batch_shape(actions), actions[0].dtype
-        if self.game.black_box:
-            inputs = [seed, *(tf.cast(action, tf.float64) for action in actions)]
-            stacked = tf.numpy_function(lambda key, *points: self.arrays(points, key), inputs, tf.float64)
-            return tf.unstack(tf.cast(tf.reshape(stacked, [self.game.players, *batch]), dtype))
-        if self.expand:
-            actions = [tf.broadcast_to(action, [*batch, action.shape[-1]]) for action in actions]
-        if self.singly:
-            rows = [tf.reshape(action, [-1, action.shape[-1]]) for action in actions]
-            mapped = tf.vectorized_map(lambda profile: self._call_tensors(profile, seed, ()), rows, warn=False)
-            return [tf.reshape(payoff, batch) for payoff in mapped]
-        return self._call_tensors(actions, seed, batch)
+        """Each player's payoffs, inside a graph."""
 
+    def direct(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
+        """The same, outside a graph."""
+        return self.tensors(actions, seed)
+
+    @abc.abstractmethod
     def arrays(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
-        """`[players, rows, columns]`, computed at once with no graph."""
-        if not self.game.black_box:
-            return np.stack(self._eager([tf.constant(action) for action in actions], tf.constant(seed, tf.int32)))
-        batch, key = _batch_shape(actions), (int(seed[0]) * 1_000_003 + int(seed[1])) % 2**32
-        if self.expand:
-            actions = [np.broadcast_to(action, (*batch, action.shape[-1])) for action in actions]
-        payoffs = np.empty((self.game.players, *batch))
-        with np.errstate(all="ignore"):  # payoffs that are not finite are reported by whoever asked for them
-            if self.singly:
-                for cell in np.ndindex(batch):
-                    payoffs[:, *cell] = self._call_single([action[cell].copy() for action in actions], key)
-            else:
-                # Copies, because a simulator may write to its arguments.
-                for player, payoff in enumerate(self._call([action.copy() for action in actions], key, batch)):
-                    payoffs[player] = payoff
-        return payoffs
+        """`[players, rows, columns]`, with no compiling."""
 
-    def _call_single(self, actions: Sequence[Array], key: int) -> Sequence[Any]:
-        check_interrupt()
-        try:
-            return self._call(actions, key, ())
-        except ArithmeticError:  # plain Python raises where NumPy returns NaN
-            return [np.nan] * self.game.players
+    def as_called(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
+        """The same, from a fresh call of the user's function, with no graph or memory in between."""
+        return self.arrays(actions, seed)
 
-    def _call_tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor, batch: tuple[int, ...]) -> list[tf.Tensor]:
-        dtype = actions[0].dtype
-        payoffs = [tf.convert_to_tensor(payoff, dtype_hint=dtype) for payoff in self._call(actions, seed, batch)]
-        return [tf.broadcast_to(tf.cast(payoff, dtype), tf.constant(batch, tf.int32)) for payoff in payoffs]
+    def rows(self, profiles: Array, seed: Array = NO_SEED) -> Array:
+        """`[players, count]`, for `[count, all dims]`: every player's action side by side."""
+        return self.arrays([profiles[None, :, place] for place in self.places], seed)[:, 0]
 
-    def _call(self, actions: Sequence[Any], seed: Any, batch: tuple[int, ...]) -> Sequence[Any]:
-        game = self.game
-        shaped = [
-            action if space.shape else action[..., 0][()] if game.black_box else tf.squeeze(action, -1)
-            for action, space in zip(actions, game.spaces, strict=True)
-        ]
-        function = functools.partial(game.utility, seed=seed) if game.stochastic else game.utility
-        return _one_per_player(function(*shaped), game.players, batch)
+    def afford(self, usual: int, when_slow: int) -> int:
+        return when_slow if self.slow else usual
 
 
-def _batch_shape(actions: Sequence[Any]) -> tuple[int, int]:
+def batch_shape(actions: Sequence[Any]) -> tuple[int, int]:
     return max(action.shape[0] for action in actions), max(action.shape[1] for action in actions)
 
 
-def _shape(value: Any) -> tuple[int | None, ...] | None:
-    shape = getattr(value, "shape", ())
-    return None if isinstance(shape, tf.TensorShape) and shape.rank is None else tuple(shape)
+def side_by_side(actions: Sequence[Array]) -> Array:
+    """`[rows * columns, all dims]`: every profile of a batch."""
+    batch = batch_shape(actions)
+    profiles = np.concatenate([np.broadcast_to(action, (*batch, action.shape[-1])) for action in actions], axis=-1)
+    return profiles.reshape(-1, profiles.shape[-1])
 
 
-def _one_per_player(result: Any, players: int, batch: tuple[int, ...]) -> Sequence[Any]:
-    if result is None:
-        raise InputError("The utility returned nothing; end it with a return of one payoff per player.")
-    if hasattr(result, "__next__"):
-        result = list(result)
-    if not isinstance(result, tuple | list):
-        shape = _shape(result) or ()
-        stacked = len(shape) == len(batch) + 1 and shape[0] == players
-        result = [result[player] for player in range(players)] if stacked else [result]
-    if len(result) != players:
-        cause = f"player {len(result)} has none" if len(result) < players else f"there is no player {players}"
-        raise InputError(
-            f"The utility returned {len(result)} payoff{'s' * (len(result) != 1)} for {players} "
-            f"player{'s' * (players != 1)}, so {cause}; return a tuple with one payoff per player"
-            f"{', or use Game.zero_sum' if (len(result), players) == (1, 2) else ''}."
-        )
-    for player, payoff in enumerate(result):
-        shape = _shape(payoff) or ()
-        fits = len(shape) == len(batch) and all(a in (None, 1, b) for a, b in zip(shape, batch, strict=True))
-        if shape and not fits:
-            raise InputError(
-                f"Player {player}'s payoff has shape {list(shape)} for a batch of actions of shape {list(batch)}; "
-                "return one number per profile: index actions as x[..., 0] and reduce them with axis=-1."
-            )
-    return result
+def padded(rows: Array, count: int) -> Array:
+    """Fills up with copies of a real row, where the utility is sure to be defined."""
+    return rows if len(rows) == count else np.concatenate([rows, np.repeat(rows[:1], count - len(rows), axis=0)])

@@ -11,18 +11,20 @@ import tensorflow as tf
 
 from sisams_tf.core.errors import InputError, require_integer
 from sisams_tf.core.game import Game
+from sisams_tf.core.interrupts import OutOfTime
 from sisams_tf.evaluation.regret import Evaluation, verify
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, as_profile
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, read_strategies
-from sisams_tf.probing.survey import Survey, survey_of
+from sisams_tf.probing.survey import Survey, require_game, survey_of
 from sisams_tf.runs.config import require_known_keys
-from sisams_tf.runs.progress import Progress
+from sisams_tf.runs.progress import showing_progress
 from sisams_tf.runs.replicas import Replicas
-from sisams_tf.runs.run import run
+from sisams_tf.runs.run import run, unsolved
 from sisams_tf.runs.workdir import Workdir, held
+from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.plan import plan_for
 from sisams_tf.solver.settings import Settings
@@ -34,21 +36,21 @@ def solve(
     *,
     start: Any = None,
     workdir: PathLike | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     distribute: tf.distribute.Strategy | None = None,
     **settings: Any,
 ) -> Solution:
-    """Finds a mixed-strategy Nash equilibrium. Check `converged` on the result.
+    """Finds a Nash equilibrium, pure or mixed. Check `converged` on the result.
 
     Args:
         game: the game to solve.
         support_size: the most atoms in a strategy, for all players or for each. By default it suits the game.
         start: a profile to start from, in any form that `evaluate` takes.
         workdir: a folder for checkpoints, TensorBoard logs and the solution. Using it again resumes the run.
-        progress: whether to show progress on standard error.
+        progress: whether to show progress on standard error. Unset, a long solve does at a terminal or in a notebook.
         distribute: a `MirroredStrategy` over whose devices to split the metagame.
-        settings: `tolerance` (1e-6, relative to each player's payoff range), `time_limit` (120 seconds), `seed`,
-            `method`, `steps`, `trials`, `symmetric`, and the rest of a config's keys.
+        settings: `tolerance` (a share of what is at stake; 1e-6 unless jumps or noise forbid it), `time_limit`
+            (120 seconds), `seed`, `method`, `steps`, `trials`, `symmetric`, and the rest of a config's keys.
 
     >>> import sisams_tf as st
     >>> solution = solve(st.games.interval())
@@ -56,25 +58,35 @@ def solve(
     (True, array([-1.,  1.]), array([ 1., -1.]))
     """
     require_known_keys(settings, [field.name for field in dataclasses.fields(Settings)], "setting")
-    checked, survey = Settings(support_size=support_size, **settings), survey_of(game)
-    replicas = None if distribute is None else Replicas(distribute)
+    require_game(game)
+    checked, profile = (
+        Settings(support_size=support_size, **settings),
+        None if start is None else read_profile(game, start),
+    )
+    clock, replicas = Clock(checked.time_limit), None if distribute is None else Replicas(distribute)
     if replicas and replicas.has_workers:
         raise InputError("solve works on one machine; for several, run python -m sisams_tf.train with TF_CONFIG set.")
-    solver = Solver(plan_for(survey, checked, None if start is None else read_profile(game, start), replicas))
-    with contextlib.nullcontext() if workdir is None else held(Path(workdir)):
-        folder = None if workdir is None else Workdir(Path(workdir), solver, {})
-        with Progress(solver, progress) as show:
-            return run(solver, folder, show)
+    with showing_progress(progress) as show, contextlib.ExitStack() as stack:
+        try:
+            with clock.for_work():
+                solver = Solver(plan_for(survey_of(game), checked, profile, replicas), clock)
+                if workdir is not None:
+                    stack.enter_context(held(Path(workdir)))
+                folder = None if workdir is None else Workdir(Path(workdir), solver, {})
+        except OutOfTime:
+            return unsolved(game, checked, profile, clock)
+        show.watch(solver)
+        return run(solver, folder, show)
 
 
 def evaluate(game: Game, strategies: Any, *, seed: int = 0) -> Evaluation:
     """Grades any profile in the full game, with the same search that gives `solve` its verdict.
 
-    `strategies` is a Solution, the path of a strategy file, or a list that has for each player a Strategy, an
-    (actions, probabilities) pair, or a dict with those two keys.
+    `strategies` is a Solution, the path of a strategy file, or a list that has for each player an action, a Strategy,
+    an (actions, probabilities) pair, or a dict with those two keys.
 
     >>> import sisams_tf as st
-    >>> evaluate(st.games.interval(), [([-1, 1], [0.5, 0.5]), ([0.5], [1])]).regrets.round(6)
+    >>> evaluate(st.games.interval(), [([-1, 1], [0.5, 0.5]), 0.5]).regrets.round(6)
     array([1.  , 0.25])
     """
     return grade(survey_of(game), read_profile(game, strategies), require_integer("seed", seed, 0))

@@ -49,7 +49,16 @@ def make_config(
         return {key: config_dict.FieldReference(value, field_type=object) for key, value in values.items()}
 
     arguments = config_dict.ConfigDict(untyped({**defaults, **(parameters or {})}))
+    _keep_order(arguments)
     return config_dict.ConfigDict({"game": game, "parameters": arguments, **untyped({**_SETTINGS, **settings})})
+
+
+def _keep_order(config: config_dict.ConfigDict) -> None:
+    """ml-collections sorts the keys of a dict among the parameters, which would reorder its values."""
+    object.__setattr__(config, "_sort_keys", False)
+    for value in config.values():
+        if isinstance(value, config_dict.ConfigDict):
+            _keep_order(value)
 
 
 def require_known_keys(given: Iterable[str], known: Iterable[str], noun: str = "key") -> None:
@@ -99,7 +108,10 @@ class ConfigSource:
         """The game, its settings, and the parameters that it was built from."""
         self.check()
         given = dict(self._guarded(self._run_file).items())
-        parameters = dict(given.pop("parameters", {}).items())
+        parameters = given.pop("parameters", {})
+        if isinstance(parameters, config_dict.ConfigDict):
+            _keep_order(parameters)
+        parameters = dict(parameters.items())
         config = self._guarded(lambda: make_config(given.pop("game", None), parameters, **given))
         names = [key.removeprefix("parameters.") for key in self._keys() if key not in _SETTINGS]
         require_known_keys(names, list(config.parameters), "parameter")

@@ -9,13 +9,13 @@ from sisams_tf.probing.checks import finite_payoffs
 from sisams_tf.probing.probes import probe_points
 from sisams_tf.probing.survey import Survey
 
-_PROFILES = 128
-"""Enough to tell two games apart, and few enough to store in every checkpoint."""
+_PROFILES = (128, 16)
+"""Enough to tell two games apart, and few enough to store in every checkpoint, or to ask of a slow utility."""
 
 
 def game_identity(survey: Survey) -> dict[str, Any]:
     """The spaces and a sample of payoffs. The sample's actions are stored too, so no generator has to repeat them."""
-    points = probe_points(survey.game.spaces, _PROFILES)
+    points = probe_points(survey.utility, survey.game.spaces, survey.utility.afford(*_PROFILES))
     return {
         "spaces": [repr(space) for space in survey.game.spaces],
         "smooth": bool(survey.game.smooth),

@@ -1,52 +1,87 @@
-"""A progress bar on a terminal, and plain lines anywhere else."""
+"""A progress bar on a terminal or in a notebook, and plain lines anywhere else."""
 
+import contextlib
 import math
 import sys
-import time
+from collections.abc import Iterator
+from time import monotonic
 
 from tqdm import tqdm
 
+from sisams_tf.runs.heartbeat import heartbeat
 from sisams_tf.solver.loop import Solver
 
-_LINE_SECONDS = 2.0
-"""Often enough to show life, and seldom enough for a log file."""
+_LINE_SECONDS, _SILENT_SECONDS = 2.0, 5.0
+"""Between lines as rounds end, and within a long one: often enough to show life, and seldom enough for a log file."""
+_UNASKED_DELAY = 3.0
+"""A solve that ends sooner shows no bar unless one was asked for."""
 
 
 class Progress:
-    def __init__(self, solver: Solver, visible: bool = True) -> None:
-        self.solver, self.visible = solver, visible
-        self._methods: set[str] = set()
-        self._printed = time.monotonic()
-        self._bar = tqdm(
-            total=100,
-            desc="compiling",
-            bar_format="{percentage:3.0f}%|{bar:16}| {elapsed} {desc}",
-            disable=not (visible and sys.stderr.isatty()),
-            leave=False,
-        )
+    def __init__(self, visible: bool | None) -> None:
+        is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self._solver: Solver | None = None
+        self._text, self._share, self._methods = "checking the game", 0.0, set[str]()
+        self._began = self._printed = monotonic()
+        self._has_lines = bool(visible) and not is_watched
+        self._has_bar = is_watched and (visible is None or bool(visible))
+        self._bar: tqdm | None = None
+        if visible:
+            self._draw()
 
-    def __enter__(self) -> "Progress":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._bar.close()
+    def watch(self, solver: Solver) -> None:
+        self._solver, self._text = solver, "starting"
 
     def __call__(self, method: str) -> None:
-        spent, attempt, current = self.solver.state.spent, self.solver.state.attempt.number, self.solver.current
-        text = f"{method:8} iteration {spent.iterations:<6} exploitability {current.evaluation.exploitability:.2e}"
-        text += f", attempt {attempt}" * (attempt > 1)
-        if not self._bar.disable:
-            self._bar.n = max(self._bar.n, 100 * self._share_done(self.solver.leader.score))
-            self._bar.set_description_str(text)
-        elif self.visible and (method not in self._methods or time.monotonic() - self._printed >= _LINE_SECONDS):
-            print(f"{spent.seconds:6.1f} s  {text}", file=sys.stderr, flush=True)
+        """After each round."""
+        assert self._solver
+        spent, attempt, current = self._solver.state.spent, self._solver.state.attempt.number, self._solver.current
+        self._text = (
+            f"{method:8} iteration {spent.iterations:<6} exploitability {current.evaluation.exploitability:.2e}"
+        )
+        self._text += f", attempt {attempt}" * (attempt > 1)
+        self._share = max(self._share, _share_done(self._solver))
+        if self._bar is not None:
+            self._draw()
+        elif method not in self._methods or monotonic() - self._printed >= _LINE_SECONDS:
+            self._print(self._text)
             self._methods.add(method)
-            self._printed = time.monotonic()
 
-    def _share_done(self, score: float) -> float:
-        """The nearest of the ways to stop."""
-        spent, settings = self.solver.state.spent, self.solver.settings
-        digits = math.log(max(score, 1e-300)) / math.log(settings.tolerance) if settings.tolerance else 0
-        steps = spent.steps / max(1, settings.steps) if settings.method == "paper" or not settings.tolerance else 0
-        solved = digits if settings.trials == 1 else self.solver.best.successes / settings.trials
-        return min(1, max(solved, steps, spent.seconds / settings.time_limit))
+    def beat(self) -> None:
+        if self._has_bar and monotonic() - self._began >= _UNASKED_DELAY:
+            self._draw()
+        elif monotonic() - self._printed >= _SILENT_SECONDS:
+            self._print(f"{self._text} (still working)")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _draw(self) -> None:
+        if not self._has_bar:
+            return
+        if self._bar is None:
+            self._bar = tqdm(total=100, bar_format="{percentage:3.0f}%|{bar:16}| {desc}", leave=False)
+        self._bar.n = 100 * self._share
+        self._bar.set_description_str(f"{tqdm.format_interval(monotonic() - self._began)} {self._text}")
+
+    def _print(self, text: str) -> None:
+        if self._has_lines:
+            self._printed, earlier = monotonic(), self._solver.clock.earlier if self._solver else 0
+            print(f"{earlier + self._printed - self._began:6.1f} s  {text}", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def showing_progress(visible: bool | None) -> Iterator[Progress]:
+    """None shows it to someone at a terminal or in a notebook, once the solve has proved to be long."""
+    with contextlib.closing(Progress(visible)) as progress, heartbeat(progress.beat):
+        yield progress
+
+
+def _share_done(solver: Solver) -> float:
+    """The nearest of the ways to stop."""
+    spent, settings = solver.state.spent, solver.settings
+    digits = math.log(max(solver.leader.score, 1e-300)) / math.log(settings.tolerance) if settings.tolerance else 0
+    steps = spent.steps / max(1, settings.steps) if settings.method == "paper" or not settings.tolerance else 0
+    solved = digits if settings.trials == 1 else solver.best.successes / settings.trials
+    return min(1, max(solved, steps, spent.seconds / settings.time_limit))

@@ -2,15 +2,21 @@
 
 import dataclasses
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import deferred_ctrl_c, deferred_signals
+from sisams_tf.core.spaces import Space
+from sisams_tf.metagame.strategy import Profile
 from sisams_tf.outputs.solution import Solution
+from sisams_tf.runs.heartbeat import heartbeat
 from sisams_tf.runs.workdir import Workdir
-from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.loop import Solver
+from sisams_tf.solver.outcome import Judged, Outcome, ungraded
+from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.state import Spent
 
 
 class Interrupted(KeyboardInterrupt):
@@ -21,26 +27,38 @@ class Interrupted(KeyboardInterrupt):
         self.signal_number, self.solution = signal_number, solution
 
 
-def as_solution(game: Game, candidate: Candidate, tolerance: float, **facts: Any) -> Solution:
-    profile, evaluation = candidate.profile, candidate.evaluation
-    strategies = [profile[player % len(profile)].shaped(space) for player, space in enumerate(game.spaces)]
+def as_solution(spaces: Sequence[Space], judged: Judged, **facts: Any) -> Solution:
+    profile, evaluation = judged.candidate.profile, judged.candidate.evaluation
+    strategies = [profile[player % len(profile)].shaped(space) for player, space in enumerate(spaces)]
     figures = {field.name: getattr(evaluation, field.name) for field in dataclasses.fields(evaluation)}
-    return Solution(strategies, **figures, converged=candidate.score <= tolerance, tolerance=tolerance, **facts)
+    verdict: dict[str, Any] = {"converged": judged.converged, "tolerance": judged.tolerance, "remarks": judged.remarks}
+    return Solution(strategies, **figures, **verdict, spaces=tuple(spaces), **facts)
+
+
+def reported(spaces: Sequence[Space], outcome: Outcome, method: str, spent: Spent, notices: Sequence[str]) -> Solution:
+    facts = {"method": method, "iterations": spent.iterations, "stop_reason": outcome.stop_reason}
+    equilibria = [as_solution(spaces, found, **facts) for found in outcome.equilibria]
+    notices = [*notices, *outcome.best.remarks]
+    return as_solution(
+        spaces,
+        outcome.best,
+        advice=outcome.advice,
+        equilibria=equilibria,
+        notices=notices,
+        seconds=spent.seconds,
+        **facts,
+    )
 
 
 def concluded(solver: Solver) -> Solution:
-    outcome, game, settings = solver.conclude(), solver.survey.game, solver.settings
-    facts = {"method": settings.method, "iterations": solver.state.spent.iterations, "stop_reason": outcome.stop_reason}
-    return as_solution(
-        game,
-        outcome.best,
-        settings.tolerance,
-        advice=outcome.advice,
-        equilibria=[as_solution(game, found, settings.tolerance, **facts) for found in outcome.equilibria],
-        notices=list(solver.survey.notices),
-        seconds=solver.state.spent.seconds,
-        **facts,
-    )
+    outcome, survey = solver.conclude(), solver.survey
+    return reported(survey.game.spaces, outcome, solver.settings.method, solver.state.spent, survey.notices)
+
+
+def unsolved(game: Game, settings: Settings, start: Profile | None, clock: Clock) -> Solution:
+    """For a call whose time ran out while its game, or its stored work, was still being checked."""
+    outcome = ungraded(game.spaces, settings.tolerance, start)
+    return reported(game.spaces, outcome, settings.method, Spent(seconds=clock.seconds()), [])
 
 
 def run(solver: Solver, workdir: Workdir | None, on_round: Callable[[str], None]) -> Solution:
@@ -51,15 +69,16 @@ def run(solver: Solver, workdir: Workdir | None, on_round: Callable[[str], None]
             return concluded(solver)
     with deferred_signals(signal.SIGINT, signal.SIGTERM) as requests:
         try:
-            for method in solver.rounds():
-                workdir.record_round(method)
-                on_round(method)
+            with heartbeat(workdir.beat):
+                for method in solver.rounds():
+                    workdir.record_round(method)
+                    on_round(method)
         except BaseException:
             if not requests.received:  # TensorFlow may have wrapped the interrupt in an error of its own
                 raise
         workdir.save()
         requests.honoured = 1  # only a second signal skips the grading
-        solution = concluded(solver) if solver.state.spent.rounds else None
+        solution = concluded(solver) if solver.state.spent.rounds or not requests.received else None
         if solution:
             workdir.record_result(solution)
     if requests.received:

@@ -1,18 +1,20 @@
 """A run's folder: held by one process at a time, and only ever continued by the same run."""
 
 import contextlib
+import copy
 import dataclasses
 import datetime
 import itertools
-import time
+import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from time import monotonic
 
 import filelock
 
 from sisams_tf.core.errors import InputError, logger
 from sisams_tf.outputs.files import require_writable, write_atomically, writing
-from sisams_tf.outputs.plots import strategies_png
+from sisams_tf.outputs.plots import strategies_figure
 from sisams_tf.outputs.solution import FILE_NAME, Solution
 from sisams_tf.outputs.summaries import Summaries
 from sisams_tf.runs.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
@@ -22,6 +24,8 @@ from sisams_tf.solver.loop import Solver
 CHECKPOINTS = "checkpoints"
 CHECKPOINT_SECONDS = 2.0
 """Writing one takes milliseconds, so little work is ever at risk."""
+_LONGEST_UNSAVED = 5.0
+"""Within a long round, the rounds before it and the time spent are saved this often."""
 _BUDGETS = ("tolerance", "time_limit", "steps", "trials")
 """The settings that may change when a run is continued."""
 
@@ -61,11 +65,12 @@ class Workdir:
     """Resumes `solver` from a held folder, and keeps the folder up to date."""
 
     def __init__(self, folder: Path, solver: Solver, parameters: Mapping[str, object]) -> None:
-        self.folder, self.solver = folder, solver
+        self.folder, self.solver, self._saving = folder, solver, threading.Lock()
         settings = {**dataclasses.asdict(solver.settings), "support_size": solver.plan.sizes}
         self._fixed = {key: value for key, value in settings.items() if key not in _BUDGETS}
         self._resume()
         self._game = game_identity(solver.survey)
+        self._round_ended = monotonic()
         self.save()
         config = {"game": solver.survey.game, **{f"parameters.{k}": v for k, v in parameters.items()}, **settings}
         self._summaries = Summaries(folder, solver.survey.game, config, solver.state)
@@ -76,7 +81,10 @@ class Workdir:
             difference = f"a {FILE_NAME} with no checkpoint" if (self.folder / FILE_NAME).exists() else None
         else:
             difference = game_difference(self.solver.survey, stored.game)
-            difference = difference or settings_difference(stored.settings, self._fixed)
+            # Another version may have had another default size, and then the run goes on from its profile alone.
+            is_default = self.solver.settings.support_size is None and stored.state is None
+            fixed = {key: value for key, value in stored.settings.items() if not (is_default and key == "support_size")}
+            difference = difference or settings_difference(fixed, self._fixed)
         if difference:
             raise InputError(f"{self.folder} holds {difference}; choose another workdir. Nothing was changed.")
         if stored is None or not (spent := stored.results.spent).rounds:
@@ -84,22 +92,34 @@ class Workdir:
         how = "" if stored.state else " Another version wrote it, so it goes on from its best profile."
         logger.warning(f"Resuming {self.folder} from iteration {spent.iterations}, {spent.seconds:.0f} s in.{how}")
         if stored.state:
-            self.solver.state = stored.state
+            self.solver.resume(stored.state)
         else:
             self.solver.take_over(stored.results)
 
-    def save(self) -> None:
-        checkpoint = Checkpoint(self._game, self._fixed, self.solver.results(), self.solver.state)
-        save_checkpoint(self.folder / CHECKPOINTS, checkpoint)
-        self._saved = time.monotonic()
+    def save(self, within_round: float = 0.0) -> None:
+        """`within_round` is the seconds since the last round ended."""
+        with self._saving:
+            solver = copy.copy(self.solver)  # so that a round that ends meanwhile cannot mix two states
+            spent = dataclasses.replace(solver.state.spent, seconds=solver.state.spent.seconds + within_round)
+            solver.state = dataclasses.replace(solver.state, spent=spent)
+            save_checkpoint(
+                self.folder / CHECKPOINTS, Checkpoint(self._game, self._fixed, solver.results(), solver.state)
+            )
+            self._saved = monotonic()
+
+    def beat(self) -> None:
+        if monotonic() - self._saved >= _LONGEST_UNSAVED:
+            self.save(monotonic() - self._round_ended)
 
     def record_round(self, method: str) -> None:
-        if time.monotonic() - self._saved >= CHECKPOINT_SECONDS:
+        self._round_ended = monotonic()
+        if self._round_ended - self._saved >= CHECKPOINT_SECONDS:
             self.save()
         self._summaries.record_round(method, self.solver.state, self.solver.leader)
 
     def record_result(self, solution: Solution) -> None:
         solution.save(self.folder / FILE_NAME)
-        picture = strategies_png(self.solver.survey.game, solution.strategies)
+        game = self.solver.survey.game
+        picture = strategies_figure(game.spaces, solution.strategies, game.exact_cdf).png()
         write_atomically(self.folder / "strategies.png", picture)
         self._summaries.record_result(solution.iterations, picture, repr(solution))

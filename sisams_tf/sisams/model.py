@@ -1,5 +1,6 @@
 """SISAMS as a Keras model."""
 
+import contextvars
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from sisams_tf.metagame.strategy import Profile, Strategy, as_profile
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.metagame.tables import SAMPLES, is_sampled
 from sisams_tf.probing.compiling import Compiled, without_tf32
+from sisams_tf.probing.leniency import lenient
 from sisams_tf.probing.survey import Survey, survey_of
 from sisams_tf.sisams.rules import RULES
 from sisams_tf.sisams.step import Replicas, Step
@@ -38,7 +40,7 @@ class SISAMS(keras.Model):
     Args:
         game: the game to solve.
         support_size: atoms for each player, or one number for all.
-        method: the update rule. "paper" is Algorithm 2 as published; "auto" is the first stage of `solve`.
+        method: the update rule. "paper" is Algorithm 2 as published; "auto" is the step that `solve` takes.
         symmetric: whether all players share one strategy.
         iterations_per_step: how many iterations one `train_step` runs inside XLA.
         seed: fixes the starting atoms and all noise.
@@ -70,6 +72,7 @@ class SISAMS(keras.Model):
         if method not in RULES:
             raise InputError(f"method is {method!r}; choose from {', '.join(RULES)}.")
         survey = survey_of(game)
+        survey.complete()
         sizes = support_sizes(survey, support_size)
         require_memory(survey, sizes, finish=False)
         if symmetric:
@@ -126,7 +129,8 @@ class SISAMS(keras.Model):
         self._iterate = tf.function(self._loop, autograph=False) if replicas else Compiled(self.rule.survey, self._loop)
 
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
-        return {"metagame_exploitability": self._iterate(tf.constant(self.iterations_per_step))}
+        exploitability = self._iterate(tf.constant(self.iterations_per_step))
+        return {"loss": exploitability, "metagame_exploitability": exploitability}  # Keras's callbacks read "loss"
 
     def fit(self, x: Any = None, *args: Any, steps_per_epoch: int | None = None, **options: Any) -> Any:
         """As in Keras, but no data is needed: an epoch is `steps_per_epoch` calls of `train_step`, 10 by default."""
@@ -142,6 +146,7 @@ class SISAMS(keras.Model):
             self.compile()
         if self._step.replicas:
             self._step.replicas.announce(self, iterations)
+        self.rule.survey.utility.caller = contextvars.copy_context()
         with without_tf32():
             return float(self._iterate(tf.constant(iterations)))
 
@@ -163,7 +168,8 @@ class SISAMS(keras.Model):
 
         # One undefined payoff or slope costs that atom this step, and no more.
         descent = [tf.cast(tf.where(tf.math.is_finite(d), -d, tf.zeros_like(d)), dtype) for d in (*x_dot, *logit_dot)]
-        self.optimizer.apply(descent, variables)
+        with lenient():  # some optimizers multiply float64 variables by a float32 rate
+            self.optimizer.apply(descent, variables)
         alpha, beta = (
             self.step_sizes[index] * (tf.cast(schedule(seed[1]), dtype) if callable(schedule) else 1)
             for index, schedule in enumerate(self._schedules)
@@ -175,7 +181,7 @@ class SISAMS(keras.Model):
         return exploitability
 
     def _spaces(self) -> list[tuple[int, Any]]:
-        return list(enumerate(self.game.spaces[: len(self.sizes)]))
+        return list(enumerate(self.rule.spaces[: len(self.sizes)]))
 
     def reset(self, seed: int, atoms: int | None = None) -> None:
         """Starts again from quasi-random atoms of equal weight; from only `atoms` of them, if that is given."""

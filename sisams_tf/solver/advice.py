@@ -4,8 +4,8 @@ from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.settings import Settings
 
-_HOPELESS = 0.1
-"""A profile with such a score is no equilibrium by any standard."""
+_MOST_PROPOSED = 0.02
+"""No looser tolerance is proposed: a game with no equilibrium at all can come within a few percent."""
 _HEADROOM = 1.05
 """Keeps a proposed tolerance above the score once it is rounded to two digits."""
 _NOISY_ERRORS = 6
@@ -17,16 +17,18 @@ _NEAR_ROUNDING = 1e-8
 def advise(survey: Survey, settings: Settings, best: Candidate, reason: str, crowded: bool) -> str:
     """`reason` is why the run stopped, and `crowded` whether the support size held it back."""
     evaluation, looser = best.evaluation, f"or accept a tolerance of {_HEADROOM * best.score:.2g}"
-    if best.score > _HOPELESS:
+    if not _HEADROOM * best.score <= _MOST_PROPOSED:
         looser = "and do not rely on this profile"
     if reason == "interrupted":
         return "Run the same command with the same workdir to go on."
+    if not best.verified:
+        return "Raise time_limit, and do not rely on this profile."
     if settings.tolerance == 0 and reason != "time_limit":
         return "A tolerance of 0 runs all the steps; give one above 0 for a verdict that can be met."
     if settings.method == "paper":
         budget = "time_limit" if reason == "time_limit" else "steps"
         return f"The paper's rule levels off early: use method auto, or raise {budget} or support_size."
-    if not all(space.bounded for space in survey.game.spaces) and best.score > 1:
+    if not all(space.bounded for space in survey.game.spaces) and (evaluation.regrets > survey.ranges).any():
         return "A payoff seems to grow without limit, so there may be no equilibrium: bound the action spaces."
     if _NOISY_ERRORS * evaluation.regret_errors.max() > evaluation.regrets.max() and reason == "stall":
         return f"Sampling noise hides any further gain: make the utility less noisy, {looser}."

@@ -6,9 +6,10 @@ import math
 from typing import Any
 
 from sisams_tf.core.spaces import Array
-from sisams_tf.evaluation.search import Responses
+from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.standard import Standard
 
 
 class Standing(enum.StrEnum):
@@ -54,12 +55,14 @@ class Attempt:
     idle: int = 0
     crowded: bool = False
     """Whether the support size has held the profile back since then."""
+    settled: bool = False
+    """Whether it has given up the aim of an unset tolerance for the looser figure."""
     method_states: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
     """The fields of each method's own state, under the method's name."""
 
     def __post_init__(self) -> None:
         self.standing = Standing(self.standing)  # a checkpoint holds it as text
 
-    def meets(self, tolerance: float) -> bool:
+    def meets(self, standard: Standard) -> bool:
         """Whether it passed its verdict. A resumed run may have been given a tighter tolerance since."""
-        return self.standing == Standing.PASSED and self.current is not None and self.current.score <= tolerance
+        return self.standing == Standing.PASSED and self.current is not None and standard.is_met(self.current)

@@ -3,9 +3,9 @@
 import dataclasses
 
 from sisams_tf.metagame.oracle import Oracle
-from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.attempt import Attempt
 from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.standard import Standard
 
 _FRUITFUL = 0.7
 """A restart has paid if it takes the score below this share. Less is the luck of a stall's last rounds."""
@@ -22,22 +22,22 @@ class Best:
     fruitless: int = 0
     """Attempts since the last that passed or improved markedly on `candidate`."""
 
-    def including(self, attempt: Attempt, survey: Survey, tolerance: float) -> "Best":
+    def including(self, attempt: Attempt, standard: Standard) -> "Best":
         """What the best would be if the attempt ended now."""
         if attempt.leader is None:
             return self
-        passed, equilibria = attempt.meets(tolerance), self.equilibria
+        passed, equilibria = attempt.meets(standard), self.equilibria
         if passed:
-            windows = Oracle(survey).windows(attempt.leader.profile)
+            windows = Oracle(standard.survey).windows(attempt.leader.profile)
             if not any(attempt.leader.resembles(known, windows) for known in equilibria):
                 equilibria = [*equilibria, attempt.leader]
         best = min(equilibria or filter(None, [self.candidate, attempt.leader]), key=lambda own: own.score)
         fruitful = passed or self.candidate is None or best.score < _FRUITFUL * self.candidate.score
         return Best(best, equilibria, self.successes + passed, 0 if fruitful else self.fruitless + 1)
 
-    def within(self, tolerance: float) -> "Best":
-        """Without the equilibria that fail this tolerance."""
-        met = [candidate for candidate in self.equilibria if candidate.score <= tolerance]
+    def within(self, standard: Standard) -> "Best":
+        """Without the equilibria that fail this standard."""
+        met = [candidate for candidate in self.equilibria if standard.is_met(candidate)]
         if len(met) == len(self.equilibria):
             return self
         return dataclasses.replace(self, equilibria=met, successes=len(met))

@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import distance
 
 from sisams_tf.core.spaces import Array, Space
+from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.evaluation.regret import Evaluation, verify
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
@@ -38,6 +40,11 @@ class Candidate:
             if -signed @ distance.cdist(points, points) @ signed > _SAME_EQUILIBRIUM:
                 return False
         return True
+
+
+class Graded(NamedTuple):
+    candidate: Candidate
+    responses: list[Responses]
 
 
 def verified(

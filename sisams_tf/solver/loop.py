@@ -1,19 +1,21 @@
 """The one loop: it runs a round, keeps the best profile and decides when to stop. It knows no method by name."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
-from time import monotonic
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from sisams_tf.core.interrupts import check_interrupt
+from sisams_tf.core.interrupts import OutOfTime, check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.solver.advice import advise
 from sisams_tf.solver.attempt import Attempt, Standing
 from sisams_tf.solver.best import Best
 from sisams_tf.solver.candidate import Candidate, verified
+from sisams_tf.solver.clock import Clock
+from sisams_tf.solver.outcome import Outcome, judged, ungraded
 from sisams_tf.solver.plan import Plan
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.state import Results, Spent, State
@@ -21,31 +23,32 @@ from sisams_tf.solver.state import Results, Spent, State
 _BLAS = ThreadpoolController()
 
 
-@dataclasses.dataclass(frozen=True)
-class Outcome:
-    """The verified best profile, why the run stopped, and the likely remedy if it is not converged."""
-
-    best: Candidate
-    stop_reason: str
-    advice: str
-    equilibria: list[Candidate]
-
-
 class Solver:
-    """All randomness comes from the seed and the round's number, so `state` alone decides what happens next."""
+    """All randomness comes from the seed and the round's number, so `state` alone decides what happens next.
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.survey, self.settings = plan, plan.survey, plan.settings
-        self.state = State(plan.attempt(1))
+    `clock` is given if it was started earlier, so that checking the game counts toward the time limit.
+    """
+
+    def __init__(self, plan: Plan, clock: Clock | None = None) -> None:
+        self.plan, self.survey, self.settings, self.standard = plan, plan.survey, plan.settings, plan.standard
+        self.state, self.clock = State(plan.attempt(1)), clock or Clock(plan.settings.time_limit)
         self._stop_reason: str | None = None
+
+    def resume(self, state: State) -> None:
+        self.state, self.clock.earlier = state, state.spent.seconds
 
     def rounds(self) -> Iterator[str]:
         """Advances `state` one round at a time, and yields the name of the method that took it."""
-        started = monotonic() - self.state.spent.seconds
-        self.state = dataclasses.replace(self.state, earlier=self.state.earlier.within(self.settings.tolerance))
+        self.state = dataclasses.replace(self.state, earlier=self.state.earlier.within(self.standard))
         while not (reason := self._reason_to_stop()):
             check_interrupt()
-            if name := self._offer_round(started):
+            try:
+                name = self._offer_round()
+            except OutOfTime:
+                spent, reason = dataclasses.replace(self.state.spent, seconds=self.clock.seconds()), "time_limit"
+                self.state = dataclasses.replace(self.state, spent=spent)
+                break
+            if name:
                 yield name
             elif reason := self.plan.reason_to_give_up(self.state):
                 break
@@ -61,14 +64,15 @@ class Solver:
             return "time_limit"
         return None
 
-    def _offer_round(self, started: float) -> str | None:
+    def _offer_round(self) -> str | None:
         """Gives the round to the plan's first method that takes it. If none does, the attempt is over."""
         # A copy, so that an interrupt in the middle of a round leaves the state as it was.
         attempt, spent, settings = dataclasses.replace(self.state.attempt), self.state.spent, self.settings
-        rng, deadline = np.random.default_rng([settings.seed, 2, spent.rounds]), started + settings.time_limit
-        this = Round(self.survey, settings, self.plan.sizes, attempt, rng, lambda: monotonic() > deadline, spent.steps)
+        rng, clock = np.random.default_rng([settings.seed, 2, spent.rounds]), self.clock
+        this = Round(self.survey, settings, self.plan.sizes, attempt, rng, clock.is_up, spent.steps)
+        in_time = clock.for_verdict if attempt.standing == Standing.SUBMITTED else clock.for_work
         # BLAS threads spin while they wait, which starves XLA's; one thread also makes sums repeatable.
-        with _BLAS.limit(limits=1, user_api="blas"):
+        with _BLAS.limit(limits=1, user_api="blas"), in_time():
             for method in self.plan.methods(attempt):
                 if attempt.standing not in method.takes:
                     continue
@@ -76,7 +80,7 @@ class Solver:
                 if (after := method.step(this, before)) is not None:
                     attempt.method_states = {**attempt.method_states, method.name: vars(after)}
                     iterations = spent.iterations + this.steps - spent.steps + method.iterations
-                    spent = Spent(spent.rounds + 1, this.steps, iterations, monotonic() - started)
+                    spent = Spent(spent.rounds + 1, this.steps, iterations, clock.seconds())
                     self.state = State(attempt, self.state.earlier, spent)
                     return method.name
         return None
@@ -84,7 +88,7 @@ class Solver:
     @property
     def best(self) -> Best:
         """The best of all attempts, this one included."""
-        return self.state.earlier.including(self.state.attempt, self.survey, self.settings.tolerance)
+        return self.state.earlier.including(self.state.attempt, self.standard)
 
     @property
     def leader(self) -> Candidate:
@@ -98,12 +102,15 @@ class Solver:
 
     def conclude(self) -> Outcome:
         """Gives the verdict on the best profile so far. It leaves `state` as it is, so the run can go on."""
-        best, attempt = self.leader, self.state.attempt
-        if not best.verified:
-            best = self._verified(best.profile, attempt.level, best.evaluation.deviations)
-        reason, converged = self._stop_reason or "interrupted", best.score <= self.settings.tolerance
-        advice = "" if converged else advise(self.survey, self.settings, best, reason, attempt.crowded)
-        return Outcome(best, reason, advice, self.best.equilibria or [best] * converged)
+        best, attempt, reason = self.best.candidate, self.state.attempt, self._stop_reason or "interrupted"
+        if best is None:
+            return ungraded(self.survey.game.spaces, self.standard.aim, self.plan.start)
+        with contextlib.suppress(OutOfTime):
+            best = best if best.verified else self._verified(best.profile, attempt.level, best.evaluation.deviations)
+        final = judged(best, self.standard)
+        advice = "" if final.converged else advise(self.survey, self.settings, best, reason, attempt.crowded)
+        equilibria = [final if found is best else judged(found, self.standard) for found in self.best.equilibria]
+        return Outcome(final, reason, advice, equilibria or [final] * final.converged)
 
     def results(self) -> Results:
         best, state = self.best, self.state
@@ -118,12 +125,12 @@ class Solver:
         # Equilibria, where there are any, include the best profile.
         checked = [self._verified(profile, level=1) for profile in results.equilibria or [results.best]]
         leader = min(checked, key=lambda candidate: candidate.score)
-        earlier = Best(leader, checked, max(1, results.successes)).within(self.settings.tolerance)
+        earlier = Best(leader, checked, max(1, results.successes)).within(self.standard)
         resumed = Attempt(results.attempts, len(leader.profile) < self.survey.game.players, leader.profile)
         attempt = self.plan.attempt(results.attempts + 1) if earlier.equilibria else resumed
-        self.state = State(attempt, earlier, results.spent)
+        self.resume(State(attempt, earlier, results.spent))
 
     def _verified(self, profile: Profile, level: int, deviations: Sequence[Array] = ()) -> Candidate:
         rng = np.random.default_rng([self.settings.seed, 3, self.state.spent.rounds])
-        with _BLAS.limit(limits=1, user_api="blas"):
+        with _BLAS.limit(limits=1, user_api="blas"), self.clock.for_verdict():
             return verified(self.survey, profile, level, rng, deviations)

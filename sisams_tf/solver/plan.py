@@ -1,25 +1,30 @@
 """Which methods a game gets, in what order, and what a restart tries."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
-from sisams_tf.metagame.limits import require_memory, support_sizes
+from sisams_tf.metagame.limits import MOST_PLAYERS_IN_A_STEP, require_memory, support_sizes
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import require_symmetry
 from sisams_tf.sisams.step import Replicas
-from sisams_tf.solver.attempt import Attempt
+from sisams_tf.solver.attempt import Attempt, Standing
 from sisams_tf.solver.method import Method
+from sisams_tf.solver.methods import tabulate
 from sisams_tf.solver.methods.exchange import Exchange
 from sisams_tf.solver.methods.homotopy import Homotopy
 from sisams_tf.solver.methods.newton import Newton
 from sisams_tf.solver.methods.paper import Paper
+from sisams_tf.solver.methods.pure import Pure
+from sisams_tf.solver.methods.settle import Settle
 from sisams_tf.solver.methods.start import Start
 from sisams_tf.solver.methods.stepping import Stepping
 from sisams_tf.solver.methods.tidy import Tidy
 from sisams_tf.solver.methods.verdict import Reopen, Resample, Verdict
 from sisams_tf.solver.methods.warm_up import WarmUp
 from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.standard import Standard
 from sisams_tf.solver.state import State
 
 
@@ -30,7 +35,10 @@ class Plan(abc.ABC):
     """Its method that runs the Keras model, which other workers run along with it."""
 
     def __init__(self, survey: Survey, settings: Settings, start: Profile | None = None) -> None:
+        if survey.game.symmetric and settings.symmetric is None:
+            settings = dataclasses.replace(settings, symmetric=True)
         self.survey, self.settings, self.start = survey, settings, start
+        self.standard = Standard(survey, settings)
         self.sizes = support_sizes(survey, settings.support_size, start)
         if settings.symmetric:
             require_symmetry(survey, self.sizes)
@@ -89,10 +97,14 @@ _MOST_FRUITLESS_WHEN_LIMITED = 2
 """Where the support size, jumps or noise set the limit, another start rarely does better."""
 _ROUNDING = 1e-12
 """A score this low is held back by float64, and not by its start."""
+_PURE_STARTS = (3, 2)
+"""In the first attempt, as usual and for a slow utility."""
+_MOST_PLAYERS_STEPPED = 4
+"""With more, steps pay only for a shared strategy. Otherwise supports start at one atom, and grow where they must."""
 
 
 class AutoPlan(Plan):
-    """SISAMS steps find the region, and float64 methods finish. A stall leads to another opening."""
+    """A pure equilibrium if one is found. Otherwise SISAMS steps find the region, and float64 methods finish."""
 
     def __init__(self, survey: Survey, settings: Settings, start: Profile | None, replicas: Replicas | None) -> None:
         super().__init__(survey, settings, start)
@@ -108,15 +120,45 @@ class AutoPlan(Plan):
         return Attempt(number, shared, self.start if number == 1 else None)
 
     def methods(self, attempt: Attempt) -> list[Method[Any]]:
-        opening = _opening(attempt.number)
-        direct = attempt.start is not None or (opening.pure and self.survey.smooth)
-        first = Start() if direct else WarmUp(self.survey, self.sizes, self.replicas, opening.atoms)
-        return [first, Verdict(), Reopen(), Tidy(), Newton(), Homotopy(), Exchange(), Resample()]
+        finish: list[Method[Any]] = [Tidy(), Newton(), Homotopy(), Settle()]
+        return [
+            Pure(self._pure_starts(attempt)),
+            Verdict(),
+            Reopen(),
+            *finish,
+            self._opener(attempt),
+            Exchange(),
+            Resample(),
+        ]
+
+    def _pure_starts(self, attempt: Attempt) -> int:
+        if self.settings.tolerance == 0:
+            return 0
+        if attempt.start is not None:
+            return int(max(map(len, attempt.start)) == 1)
+        if attempt.number == 1:
+            return self.survey.utility.afford(*_PURE_STARTS)
+        return int(_opening(attempt.number).pure or self.survey.game.players > _MOST_PLAYERS_STEPPED)
+
+    def _opener(self, attempt: Attempt) -> Method[Any]:
+        """What begins the search among mixed strategies."""
+        survey, opening, players = self.survey, _opening(attempt.number), self.survey.game.players
+        if attempt.start is not None or (opening.pure and survey.smooth):
+            return Start()
+        if survey.utility.slow:
+            return tabulate.Tabulate() if players <= tabulate.MOST_PLAYERS else Start(fresh=False)
+        if players > (
+            MOST_PLAYERS_IN_A_STEP if attempt.shared or self.settings.tolerance == 0 else _MOST_PLAYERS_STEPPED
+        ):
+            return Start(fresh=False)
+        return WarmUp(survey, self.sizes, self.replicas, opening.atoms)
 
     def reason_to_give_up(self, state: State) -> str | None:
         survey, attempt, tolerance = self.survey, state.attempt, self.settings.tolerance
-        if attempt.meets(tolerance):  # more trials are wanted
+        if attempt.meets(self.standard):  # more trials are wanted
             return None
+        if attempt.standing == Standing.REJECTED:
+            return "stall"
         # Exploitability is convex in a game that is zero-sum up to own costs, so it has no local minimum.
         if survey.zero_sum_units is not None or (attempt.leader and attempt.leader.score < _ROUNDING):
             return "stall"

@@ -4,20 +4,20 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.regret import assess, new_key
-from sisams_tf.evaluation.search import ROUTINE, Effort, Responses
+from sisams_tf.evaluation.search import ROUTINE, Effort
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.attempt import Attempt, Standing
-from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.candidate import Candidate, Graded
 from sisams_tf.solver.numerics import merging
 from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.standard import Standard
 
 _MARKED_GAIN = 0.85
 """A score below this share of the mark is progress. Smaller gains are within the scatter of the search."""
@@ -25,11 +25,6 @@ _FIT_PER_DRAW = 2e-5
 """With noise, fitting one set of draws more closely than this over their number brings the truth no nearer."""
 _MARGIN_SMOOTH, _MARGIN_JUMPS, _MARGIN_SAMPLED = 0.9, 0.7, 0.5
 """Shares of the goal that look solved. The verdict's search finds a little more, and new samples more again."""
-
-
-class Graded(NamedTuple):
-    candidate: Candidate
-    responses: list[Responses]
 
 
 @dataclasses.dataclass
@@ -51,6 +46,10 @@ class Round:
         return Oracle.at_level(self.survey, self.attempt.level, key)
 
     @property
+    def standard(self) -> Standard:
+        return Standard(self.survey, self.settings)
+
+    @property
     def current(self) -> Candidate:
         assert self.attempt.current is not None
         return self.attempt.current
@@ -67,12 +66,16 @@ class Round:
     @property
     def goal(self) -> float:
         """The score worth aiming for."""
-        return max(self.settings.tolerance, _FIT_PER_DRAW / self.oracle.draws if self.survey.game.stochastic else 0)
+        tolerance = self.standard.loosest(self.is_sampled)[0] if self.attempt.settled else self.standard.aim
+        return max(tolerance, _FIT_PER_DRAW / self.oracle.draws if self.survey.game.stochastic else 0)
+
+    @property
+    def margin(self) -> float:
+        return _MARGIN_SAMPLED if self.is_sampled else _MARGIN_SMOOTH if self.survey.smooth else _MARGIN_JUMPS
 
     @property
     def looks_solved(self) -> bool:
-        margin = _MARGIN_SAMPLED if self.is_sampled else _MARGIN_SMOOTH if self.survey.smooth else _MARGIN_JUMPS
-        return self.settings.tolerance > 0 and self.current.score <= margin * self.goal
+        return self.settings.tolerance > 0 and self.current.score <= self.margin * self.goal
 
     @property
     def is_sampled(self) -> bool:

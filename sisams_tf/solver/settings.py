@@ -7,6 +7,13 @@ from sisams_tf.core.errors import InputError, require_integer, require_number
 from sisams_tf.metagame.support_size import SupportSize, clean_support_size
 
 
+class Unset(float):
+    """The default tolerance. It reads as the figure that is aimed for, and lets a looser one be accepted."""
+
+
+_AIM = Unset(1e-6)
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """The keyword arguments of `solve`, and the keys of a config.
@@ -14,8 +21,9 @@ class Settings:
     Attributes:
         method: "auto" solves to the tolerance; "paper" is Algorithm 2 as published.
         support_size: the most atoms in a strategy, for all players or for each. None picks it from the game.
-        tolerance: the regret to reach, as a share of each player's payoff range. 0 runs all the steps.
-        time_limit: seconds. The final check comes on top.
+        tolerance: the regret to reach, as a share of what is at stake for each player. 0 runs all the steps.
+            Unset or None, it is 1e-6, or a looser figure where jumps or noise put that out of reach.
+        time_limit: seconds for the whole call, which may run over by 20% and 5 seconds.
         steps: the most SISAMS iterations.
         seed: fixes the result, unless the time limit cuts in.
         trials: how many equilibria "auto" reaches from different starts. The distinct ones are listed.
@@ -28,7 +36,7 @@ class Settings:
 
     method: str = "auto"
     support_size: SupportSize = None
-    tolerance: float = 1e-6
+    tolerance: float = _AIM
     time_limit: float = 120.0
     steps: int = 100_000
     seed: int = 0
@@ -47,7 +55,9 @@ class Settings:
         clean: dict[str, object] = {"support_size": clean_support_size(self.support_size)}
         for name, least in (("steps", 0), ("seed", 0), ("trials", 1)):
             clean[name] = require_integer(name, getattr(self, name), least)
-        for name in ("tolerance", "weight_learning_rate", "support_learning_rate"):
+        is_unset = self.tolerance is None or isinstance(self.tolerance, Unset)
+        clean["tolerance"] = _AIM if is_unset else require_number("tolerance", self.tolerance, zero_allowed=True)
+        for name in ("weight_learning_rate", "support_learning_rate"):
             clean[name] = require_number(name, getattr(self, name), zero_allowed=True)
         for name in ("time_limit", "decay_steps"):
             clean[name] = require_number(name, math.inf if getattr(self, name) is None else getattr(self, name))

@@ -60,7 +60,7 @@ def _squeezers(space: Space, dtype: tf.DType) -> list[tuple[Any, int, int]]:
     match space:
         case Product():
             return [block for factor in space.factors for block in _squeezers(factor, dtype)]
-        case Box(bounded=True):
+        case Box(roomy=False):
             return [(affine(space.low, space.widths, tfb.Sigmoid()), space.dim, space.dim)]
         case Box():
             return [(interval(low, high), 1, 1) for low, high in zip(space.low, space.high, strict=True)]

@@ -16,10 +16,10 @@ _PATIENCE = 9
 """Moves without a marked gain that make a stall. Exchange can wander for several before it gains again."""
 _EXACT = 1e-15
 """A score that rounding alone can cause."""
-_LEAST_POOL = 32
-"""Even a small support needs this many peaks in view, or it cycles among them."""
+_LEAST_POOL = (32, 4)
+"""Even a small support needs this many peaks in view, or it cycles among them. A slow utility gets fewer."""
 _FARTHEST_MOVE = 4.0
-"""In an unbounded space, how many windows away a new atom may be. Farther ones would swamp the payoff scale."""
+"""In a roomy space, how many windows away a new atom may be. Farther ones would swamp the payoff scale."""
 _SMALL_SUPPORTS = (8, 24)
 """With two opponents or more, every later payoff costs a power of the atoms, so these sizes are tried first."""
 _HARMLESS_LOSS, _CROWDING_LOSS = 0.02, 0.25
@@ -47,7 +47,7 @@ class Exchange(Stateless):
             [np.vstack([seen, old.points]) for seen, old in zip(in_view, profile, strict=True)] if smooth else known
         )
         attempt.memory = [
-            without(points, own.points)[: 2 * max(_LEAST_POOL, len(own))]
+            without(points, own.points)[: 2 * max(this.survey.utility.afford(*_LEAST_POOL), len(own))]
             for points, own in zip(recent, fitted, strict=True)
         ]
         attempt.crowded |= loss > _CROWDING_LOSS
@@ -58,12 +58,15 @@ class Exchange(Stateless):
 def _newcomers(this: Round) -> tuple[list[Array], list[Array]]:
     """For each player, the points that may join its support, and the deviations that are known."""
     attempt, profile = this.attempt, this.current.profile
-    limits, new, known = this.oracle.windows(profile, _FARTHEST_MOVE), [], []
+    windows, limits = this.oracle.windows(profile), this.oracle.windows(profile, _FARTHEST_MOVE)
+    new, known = [], []
     for i, strategy in enumerate(profile):
-        room = max(_LEAST_POOL, this.sizes[i])
+        room = max(this.survey.utility.afford(*_LEAST_POOL), this.sizes[i])
         peaks = limits[i].project(attempt.responses[i].peaks[:room])
         known.append(np.vstack([peaks, attempt.memory[i]]))
-        new.append(known[i] if this.survey.smooth else _explore(limits[i], strategy, peaks, room, this.rng))
+        new.append(
+            known[i] if this.survey.smooth else _explore(limits[i].focused(windows[i]), strategy, peaks, room, this.rng)
+        )
     return new, known
 
 

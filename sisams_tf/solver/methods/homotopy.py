@@ -7,7 +7,7 @@ from sisams_tf.metagame.strategy import mixture
 from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.numerics import merging
-from sisams_tf.solver.numerics.barrier_path import trace_equilibrium
+from sisams_tf.solver.numerics.barrier_path import DUST, trace_equilibrium
 from sisams_tf.solver.numerics.pools import without
 from sisams_tf.solver.round import Round
 
@@ -21,8 +21,6 @@ _MOST_CLUSTERS = _LARGEST_POOL // 4
 """The profile's own atoms get a quarter of the pool. A richer profile would only be made worse."""
 _NEARLY_SOLVED = 1e-6
 """A score this low is no local minimum, and the leap would throw it away."""
-_DUST = 1e-4
-"""The barrier leaves some weight on every point, and less than this on those that do not belong."""
 
 
 class Homotopy(Stateless):
@@ -36,7 +34,7 @@ class Homotopy(Stateless):
         pools = [_pool(this, player, window) for player, window in enumerate(oracle.windows(profile))]
         weights = trace_equilibrium([oracle.tensor(i, pools) / ranges[i] for i in range(len(pools))], this.out_of_time)
         this.remember([own.points for own in profile])
-        found = [mixture(points, own, _DUST) for points, own in zip(pools, weights, strict=True)]
+        found = [mixture(points, own, DUST) for points, own in zip(pools, weights, strict=True)]
         windows = oracle.windows(found)
         fitted = [merging.nearest(windows[i], own, this.sizes[i]) for i, own in enumerate(found)]
         this.move(this.grade(fitted), leap=True)
@@ -48,7 +46,12 @@ def _may_be_caught(this: Round) -> bool:
     survey = this.survey
     if survey.zero_sum_units is not None or this.attempt.shared or not 2 <= survey.game.players <= _MOST_PLAYERS:
         return False
-    return survey.smooth and this.current.score > _NEARLY_SOLVED and max(map(len, this.clusters)) <= _MOST_CLUSTERS
+    return (
+        survey.smooth
+        and not survey.utility.slow
+        and this.current.score > _NEARLY_SOLVED
+        and max(map(len, this.clusters)) <= _MOST_CLUSTERS
+    )
 
 
 def _pool(this: Round, player: int, window: Space) -> Array:

@@ -4,9 +4,10 @@ import dataclasses
 import math
 
 from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.numerics.levenberg_marquardt import polish
-from sisams_tf.solver.round import Graded, Round
+from sisams_tf.solver.round import Round
 
 CHEAP_UNKNOWNS = 400
 """Up to this size a try costs about as much as a round of exchange."""
@@ -50,7 +51,9 @@ class Newton(Method[Tries]):
 def unknowns(this: Round) -> float:
     """The size of the system for the round's clusters; infinite if the method does not apply to them."""
     clusters = this.clusters
-    has_density = not this.survey.smooth and max(map(len, clusters)) > _MOST_CLUSTERS_WITH_JUMPS
+    has_density = not this.survey.smooth and max(map(len, clusters)) > this.survey.utility.afford(
+        _MOST_CLUSTERS_WITH_JUMPS, 0
+    )
     if has_density or not this.oracle.is_listed(clusters):
         return math.inf
     return sum(len(own) * (1 + own.points.shape[1]) for own in clusters)

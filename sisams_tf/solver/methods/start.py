@@ -1,22 +1,29 @@
 """Opens an attempt with no steps, which would spoil a good start."""
 
+import dataclasses
+
 from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.round import Round
 
 
+@dataclasses.dataclass(frozen=True)
 class Start(Stateless):
-    """Takes the attempt's start if it has one, and otherwise a random pure profile."""
+    """Takes the attempt's start if it has one, and otherwise a pure profile."""
 
     name = "start"
     takes = (Standing.STARTING,)
     iterations = 0
 
+    fresh: bool = True
+    """Whether that is a random one, even if an earlier method has left its best."""
+
     def step(self, this: Round, state: NoState) -> NoState:
         attempt = this.attempt
-        profile = attempt.start or [Strategy(space.sample(this.rng, 1), [1.0]) for space in this.survey.game.spaces]
-        profile = profile[: 1 if attempt.shared else None]
+        profile = attempt.start or (attempt.leader.profile if attempt.leader and not self.fresh else None)
+        profile = profile or [Strategy(space.sample(this.rng, 1), [1.0]) for space in this.survey.game.spaces]
+        profile, attempt.leader = profile[: 1 if attempt.shared else None], None
         this.move(this.grade(profile), leap=True)
         attempt.memory = [own.points for own in profile]
         return state

@@ -3,17 +3,20 @@
 import abc
 import dataclasses
 import math
+import time
 from collections.abc import Sequence
 
+from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.search import QUICK
 from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.metagame.tables import cell_count, is_sampled
 from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import SISAMS
+from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.numerics.merging import DEAD
-from sisams_tf.solver.round import Graded, Round
+from sisams_tf.solver.round import Round
 
 _SHORTEST_RUN = 200
 """Runs of steps start this long and grow by half, so that curves are dense early and searching is cheap late."""
@@ -28,6 +31,8 @@ _PSEUDOGRADIENT_COST = 3
 """The table itself, and one on each side of it."""
 _BLACK_BOX_COST, _SINGLE_CALL_COST = 20, 2000
 """NumPy on batches, and a Python call for each cell."""
+_FIRST_PIECE, _PIECE_SECONDS = 2, 0.25
+"""Steps cannot be interrupted, and a heavy utility defies those costs, so they run in pieces of about this length."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +61,7 @@ def steps_per_second(survey: Survey, model: SISAMS) -> float:
     cost = cell_count(sizes) * max(space.dim for space in game.spaces) * per_cell + _LOOP_COST
     if not survey.differentiable:
         cost *= _PSEUDOGRADIENT_COST
-    if game.black_box:
+    if survey.utility.black_box:
         cost *= _SINGLE_CALL_COST if survey.utility.singly else _BLACK_BOX_COST
     return max(1, _COST_PER_SECOND / cost)
 
@@ -70,10 +75,21 @@ def steps_left(this: Round) -> int:
     return max(0, this.settings.steps - this.steps)
 
 
+def _advance(model: SISAMS, count: int) -> None:
+    """How the steps are divided changes nothing in their result."""
+    piece = _FIRST_PIECE
+    while count:
+        started, piece = time.monotonic(), min(piece, count)
+        model.advance(piece)
+        check_interrupt()
+        count -= piece
+        piece = max(_FIRST_PIECE, int(piece * _PIECE_SECONDS / max(time.monotonic() - started, 1e-5)))
+
+
 def run_steps(this: Round, model: SISAMS, wanted: float) -> tuple[int, Profile, Graded]:
     """The number of steps that the budget allowed, all the model's atoms after them, and the live ones graded."""
     count = min(math.ceil(wanted), steps_left(this))
-    model.advance(count)
+    _advance(model, count)
     this.steps += count
     atoms = model.profile()
     return count, atoms, this.grade([mixture(own.points, own.probabilities, DEAD) for own in atoms], QUICK)

@@ -3,18 +3,19 @@
 import numpy as np
 
 from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.methods import newton
 from sisams_tf.solver.numerics.pools import Pooling
-from sisams_tf.solver.round import Graded, Round
+from sisams_tf.solver.round import Round
 
 _ROOM = 0.5
 """A smaller profile may use up this share of the goal, which leaves the rest for what the verdict finds."""
 _EXACT = 1e-13
 """Newton's method cannot improve on this score."""
-_MOST_ATOMS = 64
+_MOST_ATOMS = (64, 4)
 """A larger strategy is no easier to read at half its size, and its programs are slow."""
-_FRESH_DEVIATIONS = 128
+_FRESH_DEVIATIONS = (128, 8)
 """Points all over the space, so that the smaller profile is not fitted to the known peaks alone."""
 
 
@@ -41,11 +42,17 @@ def _halved(this: Round, player: int, allowed: float) -> Graded | None:
     """The profile with half the player's atoms, if its score is at most `allowed`."""
     profile, responses = this.current.profile, this.attempt.responses
     sizes = list(map(len, profile))
-    if not 1 < sizes[player] <= _MOST_ATOMS:
+    if not 1 < sizes[player] <= this.survey.utility.afford(*_MOST_ATOMS):
         return None
     sizes[player] = (sizes[player] + 1) // 2
     deviations = [
-        np.vstack([profile[i].points, responses[i].peaks, window.cover(this.rng, _FRESH_DEVIATIONS)])
+        np.vstack(
+            [
+                profile[i].points,
+                responses[i].peaks,
+                window.cover(this.rng, this.survey.utility.afford(*_FRESH_DEVIATIONS)),
+            ]
+        )
         for i, window in enumerate(this.oracle.windows(profile)[: len(profile)])
     ]
     smaller, exploitability = Pooling(this.oracle, this.current.evaluation, this.rng).thin(profile, sizes, deviations)

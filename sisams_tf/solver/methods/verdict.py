@@ -20,7 +20,7 @@ class Verdict(Stateless):
         attempt, submitted = this.attempt, this.current
         checked = verified(this.survey, submitted.profile, attempt.level, this.rng, submitted.evaluation.deviations)
         attempt.current = attempt.leader = checked
-        if checked.score <= this.settings.tolerance:
+        if this.standard.is_met(checked):
             attempt.standing = Standing.PASSED
         elif this.is_sampled and attempt.level >= _top_level(this):
             attempt.standing = Standing.REJECTED
@@ -37,7 +37,7 @@ class Reopen(Stateless):
     iterations = 0
 
     def step(self, this: Round, state: NoState) -> NoState | None:
-        if this.attempt.meets(this.settings.tolerance):
+        if this.attempt.meets(this.standard):
             return None
         this.reopen(this.current, this.attempt.level)
         return state

@@ -47,6 +47,7 @@ class WarmUp(Stepping):
             model.restore(state.variables)
         else:
             model.reset(new_key(this.rng), self.atoms)
+            attempt.leader = None  # progress is judged among the steps' own profiles
         short_run = min(_RUN_SECONDS * steps_per_second(self.survey, model), _RUN_STEPS)
         before = attempt.leader.score if attempt.leader else math.inf
         count, atoms, graded = run_steps(

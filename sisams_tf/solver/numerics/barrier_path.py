@@ -12,6 +12,8 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array
 
+DUST = 1e-4
+"""The barrier leaves some weight on every point, and less than this on those that do not belong."""
 _MAX_STEPS = 600
 """A path that is longer has probably closed into a loop."""
 _LAST_BARRIER = 1e-7

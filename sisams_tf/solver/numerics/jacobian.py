@@ -18,6 +18,7 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.metagame.strategy import Profile, mixture
+from sisams_tf.probing.smoothness import difference_step
 from sisams_tf.solver.numerics.conditions import Conditions, System, influence
 
 _STEP = 1e-5
@@ -29,11 +30,14 @@ _HESSIAN_STEP = 3 * _STEP
 def jacobian(system: System, current: Sequence[Conditions]) -> Array:
     """`[residuals, unknowns]`, which is square."""
     live = [mixture(own.strategy.points, own.strategy.probabilities) for own in current]
-    stencils = [_stencil(space, own) for space, own in zip(system.oracle.survey.game.spaces, current, strict=False)]
+    step = difference_step(system.oracle.survey.rounding, _STEP)
+    stencils = [
+        _stencil(space, own, step) for space, own in zip(system.oracle.survey.game.spaces, current, strict=False)
+    ]
 
     def block(i: int, j: int) -> Array:
         table = system.oracle.coupling(i, j, stencils[i], stencils[j], live) / system.ranges[i]
-        derivative = _through_opponent(table, current[i], current[j])
+        derivative = _through_opponent(table, current[i], current[j], step)
         if i == j:
             _add_own_moves(derivative, current[i], _hessians(system, i, current[i], live))
         return _of_residuals(derivative, current[i], i == j)
@@ -41,17 +45,17 @@ def jacobian(system: System, current: Sequence[Conditions]) -> Array:
     return np.block([[block(i, j) for j in range(len(current))] for i in range(len(current))])
 
 
-def _stencil(space: Space, own: Conditions) -> Array:
+def _stencil(space: Space, own: Conditions, step: float) -> Array:
     """The atoms, and then a neighbour one step along each free direction."""
     points = own.strategy.points
-    return np.vstack([points, space.project(points[own.owners] + _STEP * own.basis[own.free])])
+    return np.vstack([points, space.project(points[own.owners] + step * own.basis[own.free])])
 
 
-def _through_opponent(table: Array, own: Conditions, other: Conditions) -> Array:
+def _through_opponent(table: Array, own: Conditions, other: Conditions, step: float) -> Array:
     """The first two columns above, from the payoffs between two stencils, with an empty last row and column."""
     rows, columns, weights = len(own.payoffs), len(other.payoffs), other.strategy.probabilities
-    table[rows:] = (table[rows:] - table[own.owners]) / _STEP
-    table[:, columns:] = (table[:, columns:] - table[:, other.owners]) / _STEP
+    table[rows:] = (table[rows:] - table[own.owners]) / step
+    table[:, columns:] = (table[:, columns:] - table[:, other.owners]) / step
     table[:, columns:] *= weights[other.owners]
     table[:, :columns] -= (table[:, :columns] @ weights)[:, None]
     return np.pad(table, (0, 1))
@@ -83,10 +87,11 @@ def _hessians(system: System, player: int, own: Conditions, profile: Profile) ->
     atom, first, second = np.nonzero(np.triu(own.free[:, :, None] & own.free[:, None, :]))
     hessian = np.zeros((own.free.sum(),) * 2)
     if len(atom):
-        a, b = _HESSIAN_STEP * own.basis[atom, first], _HESSIAN_STEP * own.basis[atom, second]
+        step = difference_step(system.oracle.survey.rounding, _HESSIAN_STEP)
+        a, b = step * own.basis[atom, first], step * own.basis[atom, second]
         corners = space.project(points[atom] + np.stack([a + b, a, b, 0 * a])).reshape(-1, space.dim)
         both, one, other, neither = system.oracle.landscape(player, profile).values(corners).reshape(4, -1)
-        bend = (both - one - other + neither) / _HESSIAN_STEP**2 / system.ranges[player]
+        bend = (both - one - other + neither) / step**2 / system.ranges[player]
         index = own.free.cumsum().reshape(own.free.shape) - 1
         hessian[index[atom, first], index[atom, second]] = hessian[index[atom, second], index[atom, first]] = bend
     return hessian

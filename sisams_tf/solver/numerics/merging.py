@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import distance
 
 from sisams_tf.core.spaces import Space
-from sisams_tf.evaluation.search import Responses
+from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.metagame.strategy import Strategy, mixture
 
 DEAD = 1e-12

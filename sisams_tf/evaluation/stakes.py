@@ -1,0 +1,115 @@
+"""What is at stake for each player in a profile: the scale that a tolerance is a share of.
+
+It is the range of payoffs where the best responses lie, as long as that is in proportion to the `core`: how much the
+payoff varies among the actions in use, or when the player changes its action by that action's own size. A range that
+is out of proportion comes from a penalty, a pole or actions that nobody would play, and the core takes its place.
+"""
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.probing.scale import measure_ranges
+
+_IN_PROPORTION = 12
+"""Times the root of the dimension, since a sum of many terms seldom comes near its extremes."""
+_SAMPLES, _MOVED_SAMPLES, _BULK = (128, 24), (4, 1), (0.05, 0.95)
+"""Profiles drawn, as usual and for a slow utility. A rare action must not set the scale, hence quantiles."""
+_LENGTHS = np.array([1e-7, 4.0**-5, 4.0**-4, 4.0**-3, 4.0**-2, 4.0**-1, 1])
+"""Shares of a move. The first only steps off a tie. Short ones see what lies before a wall."""
+_MIXES = 1e-4
+"""A strategy that is spread over this share of its action's size is measured by that spread."""
+_ABOVE_ROUNDING = 1e-9
+"""A share of the payoff itself. A millionth of less could not be told from rounding."""
+_ROUNDINGS = 1e7
+"""Coarser rounding, such as float32's, raises the scale toward this many times itself, within the same proportion."""
+_NEARLY_FLAT, _SHIFT, _MOST_PLAYERS_SHIFTED = 1e-3, 0.25, 16
+"""Below this share of the range, moves are also tried after everyone has shifted by this share of a move."""
+_WHEN_FLAT = 1e-6
+"""The share of the range that stands in for a core of 0, as when a player is out of the market."""
+_MOST_DRAWS = 64
+"""A scale needs only one digit."""
+
+
+def stakes(oracle: Oracle, profile: Profile) -> Array:
+    survey, broad = oracle.survey, _broad_ranges(oracle, profile)
+    allowance = _IN_PROPORTION * max(space.dim for space in survey.game.spaces) ** 0.5
+    samples, oracle = _samples(oracle, profile), oracle.with_draws(min(oracle.draws, _MOST_DRAWS))
+    payoffs = np.nan_to_num(oracle.paired.everyones(samples, oracle.seeds), neginf=0)
+    core, size = np.diff(np.quantile(payoffs, _BULK, axis=1), axis=0)[0], np.median(np.abs(payoffs), axis=1)
+    if (broad > allowance * core).any():
+        core = np.maximum(core, _own_effects(oracle, samples, size))
+    if (_NEARLY_FLAT * broad > core).any() and survey.game.players <= _MOST_PLAYERS_SHIFTED:
+        core = np.maximum(core, _effects_nearby(oracle, samples, size))
+    core = np.where(core > 1e-14 * size, np.minimum(core, broad), _WHEN_FLAT * broad)
+    # The square lets the range fade out, so that the scale does not jump between similar profiles.
+    scale = np.minimum(broad, np.max([core, allowance**2 * core * (core / broad), _ABOVE_ROUNDING * size], axis=0))
+    coarse = _ROUNDINGS * survey.rounding * survey.ranges * (survey.rounding > 1e-12)
+    return np.maximum(scale, np.min([coarse, allowance * scale, survey.whole_ranges], axis=0))
+
+
+def _broad_ranges(oracle: Oracle, profile: Profile) -> Array:
+    """The survey's ranges. An unbounded space has none of its own, so there the strategies' windows have a say."""
+    survey = oracle.survey
+    if all(space.bounded for space in survey.written):
+        return survey.ranges
+    seats = zip(survey.written, oracle.seated(profile), strict=True)
+    around = measure_ranges(survey.utility, [space.window(own.points, own.probabilities) for space, own in seats])
+    was_found = all(own is not given for own, given in zip(survey.game.spaces, survey.written, strict=True))
+    return np.minimum(around, survey.ranges) if was_found else around
+
+
+def _samples(oracle: Oracle, profile: Profile) -> Array:
+    """`[count, all dims]`"""
+    count, rng = oracle.survey.utility.afford(*_SAMPLES), np.random.default_rng(0)
+    if max(map(len, profile)) == 1:
+        return oracle.axes.point(profile)[None]
+    levels = (np.arange(count) + 0.5) / count
+    return np.hstack(
+        [
+            own.points[np.searchsorted(own.probabilities.cumsum()[:-1], rng.permutation(levels))]
+            for own in oracle.seated(profile)
+        ]
+    )
+
+
+def _effects_nearby(oracle: Oracle, samples: Array, size: Array) -> Array:
+    """A payoff that is linear in the player's own action is flat at an equilibrium, and only there."""
+    shift = _SHIFT * _moves(oracle, samples, samples)
+    effects = np.stack([_own_effects(oracle, oracle.axes.project(samples + own), size) for own in (shift, -shift)])
+    return np.where(effects.all(axis=0), _SHIFT * effects.min(axis=0), 0)
+
+
+def _own_effects(oracle: Oracle, samples: Array, size: Array) -> Array:
+    """How much each player's payoff changes over a whole move, on the side where it changes less; 0 if on neither."""
+    survey, axes, players = oracle.survey, oracle.axes, oracle.survey.game.players
+    bases = samples[: survey.utility.afford(*_MOVED_SAMPLES)]
+    moved = axes.project(bases + np.multiply.outer(np.outer([1, -1], _LENGTHS), _moves(oracle, samples, bases)))
+    shape, moved = (players, *moved.shape[:-1]), moved.reshape(-1, samples.shape[1])
+    movers, rows = np.divmod(np.arange(players * len(moved)), len(moved))
+
+    def profiles(chunk: slice) -> Array:
+        return np.where(
+            axes.owner_of_column == movers[chunk, None], moved[rows[chunk]], bases[rows[chunk] % len(bases)]
+        )
+
+    payoffs = oracle.paired.own(movers, profiles, oracle.seeds).reshape(shape)
+    with np.errstate(invalid="ignore"):
+        changes = np.nan_to_num(np.abs(payoffs[:, :, 1:] - payoffs[:, :, :1]), posinf=0).mean(axis=-1)
+    changes = np.maximum.accumulate(changes, axis=-1)
+    rounding = 1e-13 * size + 10 * survey.rounding * survey.ranges * (survey.rounding > 1e-12)
+    # Near a peak a change grows as the square of the move, so each length gives an estimate for the whole move.
+    effects = np.where(changes > rounding[:, None, None], changes / _LENGTHS[1:] ** 2, np.inf).min(axis=(1, 2))
+    return np.where(np.isfinite(effects), effects, 0)
+
+
+def _moves(oracle: Oracle, samples: Array, bases: Array) -> Array:
+    """`[bases, all dims]`: as long as the action's distance from the origin, or as the strategy is wide if it mixes."""
+    axes, boxed = oracle.axes, oracle.axes.boxed
+    moves = np.concatenate([rows[-1] for rows in oracle.survey.probes]) - bases
+    away = bases[:, axes.columns] - axes.origin[boxed]
+    moves[:, axes.columns] = np.copysign(np.maximum(np.abs(away), axes.least_unit[boxed]), away)
+    spreads = np.diff(np.quantile(samples, _BULK, axis=0), axis=0)[0]
+    mixes = np.bincount(axes.owner_of_column, spreads > _MIXES * np.abs(moves).max(axis=0)) > 0
+    return np.where(mixes[axes.owner_of_column], np.copysign(spreads, moves), moves)

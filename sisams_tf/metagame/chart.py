@@ -1,0 +1,93 @@
+"""Coordinates for the pure profiles near a given one, in which every space is a box."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array, Box, Product, Space
+from sisams_tf.metagame.paired import Draws, Paired
+from sisams_tf.metagame.strategy import Profile, Strategy
+
+
+class Axes:
+    """What all charts of a game share. A freedom is one coordinate of a box, or one direction of another space."""
+
+    def __init__(self, spaces: Sequence[Space]) -> None:
+        self.spaces, self.joint = spaces, Product(*spaces)
+        self.owner_of_column = np.repeat(np.arange(len(spaces)), [space.dim for space in spaces])
+        self.curved: list[tuple[Space, slice, slice]] = []
+        """Each part that is not a box, with its place in a profile and among the freedoms."""
+        tables, count = [], 0
+        for part, place in self.joint.parts:
+            owner = self.owner_of_column[place.start]
+            if isinstance(part, Box):
+                table = [np.arange(place.start, place.stop), part.low, part.high, part.start, part.widths, part.origin]
+            else:
+                freedom = len(part.room(part.from_cube(np.full((1, part.dim), 0.3))[0])[0])
+                table = [np.full(freedom, value) for value in (-1, -1, 1, -1, 2, 0)]
+                self.curved.append((part, place, slice(count, count + freedom)))
+            tables.append(np.array([np.full(len(table[0]), owner), *table], float))
+            count += len(table[0])
+        owners, columns, self.low, self.high, self.start, self.widths, self.origin = np.hstack(tables)
+        self.owners, self.boxed = owners.astype(int), columns >= 0
+        self.columns = columns[self.boxed].astype(int)
+        self.least_unit = np.minimum(self.widths, 1) / max(1, len(spaces) - 1)
+
+    def project(self, profiles: Array) -> Array:
+        return self.joint.project(profiles) if self.curved else np.clip(profiles, self.low, self.high)
+
+    def profile(self, point: Array) -> Profile:
+        ends = np.cumsum([space.dim for space in self.spaces])[:-1]
+        return [Strategy(action[None], [1.0]) for action in np.split(point, ends)]
+
+    def point(self, profile: Profile) -> Array:
+        """Each player's first atom."""
+        return np.concatenate([profile[seat % len(profile)].points[0] for seat in range(len(self.spaces))])
+
+
+class Chart:
+    """`point` is `[all dims]`; the other arrays have an entry for each freedom.
+
+    A box keeps its own coordinates, so that ties and bounds are met exactly. Any other space has the distances along
+    its `directions` from `point`.
+    """
+
+    def __init__(self, axes: Axes, paired: Paired, draws: Draws, point: Array) -> None:
+        self.axes, self.paired, self.draws, self.point = axes, paired, draws, point
+        self.at, self.low, self.high = np.zeros(len(axes.owners)), axes.low.copy(), axes.high.copy()
+        self.at[axes.boxed] = point[axes.columns]
+        self.bases = [part.directions(point[None, place])[0] for part, place, _ in axes.curved]
+        for part, place, freedoms in axes.curved:
+            self.low[freedoms], self.high[freedoms] = part.room(point[place])
+        self.units = np.where(axes.boxed, np.maximum(np.abs(self.at - axes.origin), axes.least_unit), 0.5)
+        """The size of each action, which generous bounds do not change."""
+        self.units = np.minimum(self.units, np.where(np.isfinite(self.high - self.low), axes.high - axes.low, np.inf))
+
+    def moved(self, coordinates: Array) -> "Chart":
+        """The chart around the profile with these coordinates."""
+        point = self.profiles(np.clip(coordinates, self.low, self.high)[None])[0]
+        return Chart(self.axes, self.paired, self.draws, point)
+
+    def profiles(self, coordinates: Array) -> Array:
+        """`[count, all dims]` for `[count, freedoms]`."""
+        axes = self.axes
+        if not axes.curved:
+            return coordinates
+        profiles = np.tile(self.point, (len(coordinates), 1))
+        profiles[:, axes.columns] = coordinates[:, axes.boxed]
+        for (part, place, freedoms), basis in zip(axes.curved, self.bases, strict=True):
+            moving = coordinates[:, freedoms].any(axis=1)
+            profiles[moving, place] = part.project(self.point[place] + coordinates[moving, freedoms] @ basis)
+        return profiles
+
+    def along(self, freedoms: Array, ticks: Array, base: Array | None = None) -> Array:
+        """`[lines, ticks]`: what the owner of each freedom earns when it alone goes from `base` to each of its ticks."""
+        rows, values = np.repeat(freedoms, ticks.shape[1]), ticks.ravel()
+
+        def profiles(chunk: slice) -> Array:
+            # Transposed, so that each player's actions lie together in memory.
+            coordinates = np.repeat((self.at if base is None else base)[:, None], len(rows[chunk]), axis=1)
+            coordinates[rows[chunk], np.arange(coordinates.shape[1])] = values[chunk]
+            return self.profiles(coordinates.T)
+
+        return self.paired.own(self.axes.owners[rows], profiles, self.draws).reshape(ticks.shape)

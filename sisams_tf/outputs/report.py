@@ -1,0 +1,93 @@
+"""A solution as people read it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.strategy import Strategy
+
+if TYPE_CHECKING:
+    from sisams_tf.outputs.solution import Solution
+
+_MOST_ATOMS_LISTED, _MOST_COORDINATES_LISTED = 4, 4
+"""A larger mixture is summarised."""
+_MOST_COORDINATES_SUMMARISED = 10
+_DUST = 1e-9
+"""This share of a scale is what rounding left of 0."""
+_STOPS = {
+    "tolerance": " Stopped at the tolerance.",
+    "time_limit": " Stopped at the time limit.",
+    "steps": " Stopped after the last step.",
+    "stall": " Stopped at a stall.",
+    "interrupted": " Interrupted.",
+}
+
+
+def report(solution: "Solution") -> str:
+    rows = [("player", "value", "regret", "strategy")]
+    for i, strategy in enumerate(solution.strategies):
+        value, (first, *more) = _swept(solution.values[i], solution.payoff_ranges[i]), in_words(strategy)
+        figures = (
+            _with_error(f"{value:.7g}", solution.value_errors[i]),
+            _with_error(f"{solution.regrets[i]:.2e}", solution.regret_errors[i]),
+        )
+        rows += [(str(i), *figures, first), *(("", "", "", line) for line in more)]
+    return f"{aligned(rows)}\n\n{_verdict(solution)}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def in_words(strategy: Strategy) -> list[str]:
+    """A pure action in full, a few atoms with their probabilities, or else a summary of each coordinate."""
+    points, is_scalar = _swept(strategy.points, np.abs(strategy.points).max()), strategy.actions.ndim == 1
+
+    def action(point: Array, digits: int) -> str:
+        numbers = ", ".join(f"{number:.{digits}g}" for number in point)
+        return numbers if is_scalar else f"({numbers})"
+
+    if len(strategy) == 1:
+        return [action(points[0], 7)]
+    if len(strategy) <= _MOST_ATOMS_LISTED and points.shape[1] <= _MOST_COORDINATES_LISTED:
+        pairs = zip(points, strategy.probabilities, strict=True)
+        return [", ".join(f"{action(point, 5)} at {chance:.4g}" for point, chance in pairs)]
+    summaries = [_summary(column, strategy.probabilities) for column in points.T[:_MOST_COORDINATES_SUMMARISED]]
+    if is_scalar:
+        return [f"{len(strategy)} atoms {summaries[0]}"]
+    rest = points.shape[1] - len(summaries)
+    lines = [f"  [{index}] {summary}" for index, summary in enumerate(summaries)]
+    return [f"{len(strategy)} atoms", *lines, *[f"  and {rest} more coordinates"] * (rest > 0)]
+
+
+def _summary(values: Array, chances: Array) -> str:
+    quartiles = np.quantile(values, [0.25, 0.5, 0.75], weights=chances, method="inverted_cdf")
+    figures, size = [values.min(), values.max(), values @ chances, *quartiles], np.abs(values).max()
+    # Enough digits to tell the ends apart, however far from 0 they lie.
+    digits = 4 + int(np.clip(np.log10(max(size, 1e-300) / max(np.ptp(values), 1e-300)), 0, 6))
+    low, high, mean, *middle = (f"{own:.{digits}g}" for own in _swept(figures, size))
+    return f"in [{low}, {high}], mean {mean}, quartiles {', '.join(middle)}"
+
+
+def _verdict(solution: "Solution") -> str:
+    within = f"{solution.tolerance:g} of what is at stake"
+    if solution.converged:
+        text = f"Converged: exploitability {solution.exploitability:.2e}; every regret is within {within}."
+    else:
+        text = f"NOT converged: exploitability {solution.exploitability:.2e}; not every regret was shown to be within {within}."
+    lines = [text + _STOPS.get(solution.stop_reason, ""), *solution.remarks]
+    if len(solution.equilibria) > 1:
+        lines.append(f"The trials found {len(solution.equilibria)} distinct equilibria, listed under 'equilibria'.")
+    return "\n".join([*lines, solution.advice]).rstrip()
+
+
+def _swept(numbers: Array | Sequence[float], scale: float) -> Array:
+    """Hides rounding dust such as 1e-17, and the sign of zero."""
+    return np.where(np.abs(numbers) <= _DUST * scale, 0.0, numbers)
+
+
+def _with_error(figure: str, error: float) -> str:
+    return f"{figure} +/- {error:.1e}" if error else figure

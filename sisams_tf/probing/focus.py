@@ -1,0 +1,119 @@
+"""Finds where in a generous box the best responses lie.
+
+Each pass draws profiles from the current windows, and scans each coordinate over its whole range, at every scale, with
+the rest held still. The new windows reach from the origin to the farthest of the best values. This is the iterated
+removal of actions that are a best response to nothing. It only guides: no search is confined to a window.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import FARTHEST, Array, Box, Product, Space
+from sisams_tf.probing.checks import explain
+from sisams_tf.probing.utility import Utility
+
+_MOST_COORDINATES = 64
+"""A pass costs their square. Larger games rely on the searches, which try every scale themselves."""
+_PASSES, _PROFILES, _TICKS, _DRAWS = (24, 8), (48, 4), (32, 8), (8, 2)
+"""Each as usual, and for a slow utility. Ticks lie evenly in the window, and half as many on each side by scale."""
+_MOST_PROFILES_IN_ALL = 512
+"""Shared among the coordinates."""
+_MARGIN, _SHRUNK, _GROWN = 1.3, 0.85, 1.2
+"""Profiles come from a little beyond the windows, so that one that is too small grows. Smaller changes end the passes."""
+_FINEST = 1e-7
+"""A window below this share of the box, or of 1 in a larger box, has closed on the origin and gives no scale."""
+
+
+def find_windows(utility: Utility) -> list[Space]:
+    """Each player's space, with its boxes cut down to where the best responses lie."""
+    spaces = utility.game.spaces
+    boxes = [
+        (part, player, place.start + inside.start)
+        for player, (space, place) in enumerate(zip(spaces, utility.places, strict=True))
+        for part, inside in space.parts
+        if isinstance(part, Box)
+    ]
+    if not 0 < sum(box.dim for box, _, _ in boxes) <= _MOST_COORDINATES:
+        return list(spaces)
+    scan = _Scan(utility, boxes)
+    low, high = scan.origin + scan.settled()
+    ends = iter(np.cumsum([box.dim for box, _, _ in boxes]))
+
+    def cut(part: Space) -> Space:
+        if not isinstance(part, Box):
+            return part
+        own = slice((end := next(ends)) - part.dim, end)
+        return part.between(part.project(low[own]), part.project(high[own]))
+
+    return [Product(*map(cut, space.factors)) if isinstance(space, Product) else cut(space) for space in spaces]
+
+
+class _Scan:
+    """A window is `[2, coordinates]`: its ends, measured from the origin."""
+
+    def __init__(self, utility: Utility, boxes: Sequence[tuple[Box, int, int]]) -> None:
+        self.utility, rng = utility, np.random.default_rng(0)
+        self.columns = np.concatenate([start + np.arange(box.dim) for box, _, start in boxes])
+        self.owners = np.concatenate([np.full(box.dim, player) for box, player, _ in boxes])
+        self.low, self.high, self.origin = np.hstack([[box.low, box.high, box.origin] for box, _, _ in boxes])
+        whole = np.stack([self.low, self.high]) - self.origin
+        self.endless, self.whole = np.isinf(whole), np.where(np.isinf(whole), np.sign(whole) * FARTHEST, whole)
+        self.unit = np.minimum(np.abs(self.whole).max(axis=0), 1)
+        count = min(utility.afford(*_PROFILES), _MOST_PROFILES_IN_ALL // len(self.columns))
+        self.profiles = np.hstack([space.sample(rng, count) for space in utility.game.spaces])
+        # The same random numbers serve every pass, so that the windows can settle.
+        self.shares = rng.permuted(np.tile(np.linspace(0, 1, count), (len(self.columns), 1)), axis=1).T
+        self.depths = rng.random((count, 1)) * (np.arange(count)[:, None] % 3 == 2) + 0 * self.shares
+        self.depths[5::6] = rng.random(self.depths[5::6].shape)
+        self.shares[:2] = [[0], [1]]
+        self.jitter = rng.random((count, 1))
+
+    def settled(self) -> Array:
+        window, fallback = self.whole, np.clip(self.whole, -self.unit, self.unit)
+        for _ in range(self.utility.afford(*_PASSES)):
+            before, window = np.ptp(window, axis=0), self._best_responses(window)
+            size = np.ptp(window, axis=0)
+            shrinking = (size < _SHRUNK * before) & (size > _FINEST * self.unit)
+            if not (shrinking | (size > _GROWN * np.maximum(before, _FINEST * self.unit))).any():
+                break
+        closed = (size <= _FINEST * self.unit) | (shrinking & (size < self.unit))
+        escaped = (self.endless & (np.abs(window) > FARTHEST / 10)).any(axis=0)
+        return np.where(closed | escaped | (size < 1e-9 * np.abs(self.origin)), fallback, window)
+
+    def _best_responses(self, window: Array) -> Array:
+        low, high = np.clip(_MARGIN * window, *self.whole)
+        smallest = np.minimum(1, 100 * _FINEST * self.unit / np.maximum(high - low, 1e-300))
+        self.profiles[:, self.columns] = self.origin + (low + self.shares * (high - low)) * smallest**self.depths
+        ticks = self._ticks(low, high)
+        payoffs = self._payoffs(ticks)
+        top = payoffs.max(axis=-1, keepdims=True)
+        nearest = np.where(payoffs == top, np.abs(ticks), np.inf).argmin(axis=-1)[..., None]
+        best = np.take_along_axis(ticks, nearest, axis=-1)[..., 0]
+        return np.stack([best.min(axis=1, initial=0), best.max(axis=1, initial=0)])
+
+    def _ticks(self, low: Array, high: Array) -> Array:
+        """`[coordinates, profiles, ticks]`"""
+        count = self.utility.afford(*_TICKS)
+        even = np.clip((np.arange(-1, count + 1) + self.jitter) / count, 0, 1)
+        ticks = [low[:, None, None] + even * (high - low)[:, None, None]]
+        powers = np.maximum(np.arange(-1, count // 2) + self.jitter, 0) / (count // 2)
+        for end in self.whole[:, :, None, None]:
+            if end.any():
+                ticks.append(end * np.minimum(1, _FINEST * self.unit[:, None, None] / (np.abs(end) + 1e-300)) ** powers)
+        return np.concatenate(ticks, axis=-1)
+
+    def _payoffs(self, ticks: Array) -> Array:
+        """What each coordinate's owner earns at each tick. An undefined payoff is never the best."""
+        coordinates, own = np.arange(len(ticks)), ticks[0].size
+        rows = np.tile(np.repeat(self.profiles, ticks.shape[-1], axis=0).T, len(ticks))
+        rows[np.repeat(self.columns, own), np.arange(ticks.size)] = (self.origin[:, None, None] + ticks).ravel()
+        rows[self.columns] = np.clip(rows[self.columns], self.low[:, None], self.high[:, None])
+        draws = self.utility.afford(*_DRAWS) if self.utility.game.stochastic else 1
+        try:
+            with np.errstate(all="ignore"):
+                payoffs = sum(self.utility.rows(rows.T, np.array([0, draw], np.int32)) for draw in range(draws))
+        except Exception as error:
+            raise explain(error) from None
+        payoffs = np.reshape(payoffs, (-1, *ticks.shape))[self.owners, coordinates]
+        return np.where(np.isnan(payoffs), -np.inf, payoffs)

@@ -1,0 +1,34 @@
+"""What a utility's traced graph shows."""
+
+from typing import Any
+
+_JUMPING_OPS = {
+    "Sign": "tf.sign",
+    "SelectV2": "tf.where",
+    "ArgMax": "tf.argmax",
+    "ArgMin": "tf.argmin",
+    "Floor": "tf.floor",
+    "Ceil": "tf.math.ceil",
+    "Round": "tf.round",
+    "FloorMod": "%",
+    **dict.fromkeys(("Greater", "GreaterEqual", "Less", "LessEqual"), "a comparison"),
+}
+
+
+def jumping_ops(graph: Any) -> list[str]:
+    """The ops that can make a payoff jump, as the user would have written them."""
+    return sorted({_JUMPING_OPS[op.type] for op in graph.get_operations() if op.type in _JUMPING_OPS})
+
+
+def find_fixed_draws(graph: Any) -> str | None:
+    """A notice if the utility draws random numbers that do not depend on `seed`: XLA would draw others."""
+    seeded = {op for op in graph.get_operations() if op.type == "Placeholder" and op.name == "seed"}
+    for op in graph.get_operations():  # they come in the order that they were made
+        if any(tensor.op in seeded for tensor in op.inputs):
+            seeded.add(op)
+        elif op.type.startswith("Stateless") and "Random" in op.type.replace("Normal", "Random"):
+            return (
+                "The utility draws numbers from a fixed seed, and XLA would draw others, so it runs as a plain graph, "
+                "which is slower; draw them once, outside the utility, to get XLA back."
+            )
+    return None

@@ -1,0 +1,108 @@
+"""For a slow utility: solves the game on a small grid, and zooms the grid in on the actions in use."""
+
+import dataclasses
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array, Box, Space
+from sisams_tf.metagame.strategy import Profile, mixture
+from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.method import Method
+from sisams_tf.solver.numerics import merging
+from sisams_tf.solver.numerics.barrier_path import DUST, trace_equilibrium
+from sisams_tf.solver.round import Round
+
+MOST_PLAYERS = 4
+"""With more, a table that can be afforded has too few actions for each."""
+_ZOOMING_CELLS, _FIRST_CELLS, _MOST_CELLS = 256, 676, 2**14
+"""Profiles in the tables that find the region, in the first that is graded, and in the largest."""
+_MOST_ZOOMS, _WORTH_A_ZOOM = 5, 0.7
+"""Zooming goes on while some player's region falls below this share of what it was."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Size:
+    cells: int = _FIRST_CELLS
+
+
+class Tabulate(Method[Size]):
+    """It opens the attempt. With jumps it goes on with larger tables, since exchange would try far more profiles."""
+
+    name = "tabulate"
+    takes = (Standing.STARTING, Standing.REFINED)
+
+    def init(self) -> Size:
+        return Size()
+
+    def step(self, this: Round, state: Size) -> Size | None:
+        attempt, smooth = this.attempt, this.survey.smooth
+        if attempt.standing == Standing.STARTING:
+            attempt.leader, profile = None, _zoomed(this)
+        elif smooth or state.cells > _MOST_CELLS:
+            return None
+        else:
+            profile = this.oracle.seated(this.current.profile)
+        if not smooth:
+            deviations = attempt.responses if attempt.standing == Standing.REFINED else ()
+            profile = _solved(
+                this, _regions(this, profile, state.cells, [own.peaks[:1] for own in deviations]), state.cells
+            )
+        windows = this.oracle.windows(profile)
+        fitted = [merging.nearest(windows[i], own, this.sizes[i]) for i, own in enumerate(profile)]
+        fitted = fitted[: 1 if attempt.shared else None]
+        attempt.memory = [own.points[:1] for own in fitted]
+        this.move(this.grade(fitted), leap=True)
+        return Size(2 * state.cells)
+
+
+def _zoomed(this: Round) -> Profile:
+    regions = [space.window(space.sample(this.rng, 1), np.ones(1)) for space in this.survey.game.spaces]
+    for _ in range(_MOST_ZOOMS):
+        profile = _solved(this, regions, _ZOOMING_CELLS)
+        before, regions = regions, _regions(this, profile, _ZOOMING_CELLS, [], regions)
+        if all((new.widths > _WORTH_A_ZOOM * old.widths).all() for new, old in zip(regions, before, strict=True)):
+            break
+    return profile
+
+
+def _count(this: Round, cells: int) -> int:
+    return round(cells ** (1 / max(2, this.survey.game.players)))
+
+
+def _regions(
+    this: Round, profile: Profile, cells: int, deviations: list[Array], within: list[Space] | None = None
+) -> list[Space]:
+    """For each player, a box around its atoms with a step to spare. Equal spaces share one, so that ties are met."""
+    spaces, regions = this.survey.game.spaces, []
+    for player, space in enumerate(spaces):
+        alike = [seat for seat, other in enumerate(spaces) if other == space]
+        points = np.vstack(
+            [
+                *(profile[seat].points for seat in alike),
+                *(deviations[seat % len(deviations)] for seat in alike if deviations),
+            ]
+        )
+        if isinstance(space, Box):
+            widths = within[player].widths if within else np.maximum(np.ptp(points, axis=0), 1e-3 * space.widths)
+            step = widths / _count(this, cells) ** (1 / space.dim)
+            space = space.between(space.project(points.min(axis=0) - step), space.project(points.max(axis=0) + step))
+        regions.append(space)
+    return regions
+
+
+def _solved(this: Round, regions: list[Space], cells: int) -> Profile:
+    count, key = _count(this, cells), this.rng.integers(2**31)
+    grids = [
+        region.from_cube(np.linspace(0, 1, count)[:, None])
+        if isinstance(region, Box) and region.dim == 1
+        else region.cover(np.random.default_rng(key), count)
+        for region in regions
+    ]
+    tensors = [
+        this.oracle.tensor(player, [region.project(own) for region, own in zip(regions, grids, strict=True)])
+        for player in range(len(grids))
+    ]
+    weights = trace_equilibrium([own / max(np.ptp(own), 1e-300) for own in tensors], this.out_of_time)
+    return [
+        mixture(region.project(points), own, DUST) for region, points, own in zip(regions, grids, weights, strict=True)
+    ]

@@ -1,0 +1,114 @@
+"""The moves and the quick grades of a search among pure profiles. A point is every player's action side by side."""
+
+import dataclasses
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.lines import Scan, climb_lines, line_responses
+from sisams_tf.evaluation.regret import evaluation_of, new_key
+from sisams_tf.evaluation.stakes import stakes
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.probing.smoothness import difference_step
+from sisams_tf.solver.candidate import Candidate, Graded
+from sisams_tf.solver.numerics.stationary import Stationary, advanced
+from sisams_tf.solver.numerics.turns import take_turns
+
+_SCAN, _SLOW_SCAN = Scan(grid=32, rungs=12, peaks=1, cuts=12, zooms=2), Scan(grid=10, rungs=4, peaks=1, cuts=2, zooms=3)
+"""A call costs far more than a profile in it, unless the utility is slow."""
+_MOST_LINES = 4
+"""Freedoms of one player that a round scans. Newton's method moves them all, and the verdict searches them all."""
+_NEWTON_STEPS = (25, 8)
+"""As usual, and for a slow utility. Far from a pole a step may only double an action."""
+_STEP, _NOISY_STEP = 1e-4, 0.04
+"""In units. A mean over draws has a kink for each, and a difference has to span many."""
+_EXACT, _NOISY_EXACT = 1e-13, 1e-3
+"""Scores that leave nothing to gain. The first places a smooth peak to 6 digits."""
+_DRAWS, _BLACK_BOX_DRAWS, _SLOW_DRAWS = (4096, 2**17), (1024, 2**15), (32, 256)
+"""For the Jacobian, and for the last slopes. An action's error is about one over the root of the second."""
+_NICE_DIGITS, _NICE_WITHIN = 5, 1e-7
+"""A coordinate this close, in units, to a number of so few digits is tried at that number."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Found:
+    point: Array
+    graded: Graded
+    gain: float
+    """The largest gain as a share of the survey's range, which stays the same from one profile to the next."""
+
+    @property
+    def score(self) -> float:
+        return self.graded.candidate.score
+
+
+class PureSearch:
+    def __init__(self, oracle: Oracle, rng: np.random.Generator) -> None:
+        self.oracle, self.survey, self.rng = oracle, oracle.survey, rng
+        survey, noisy = self.survey, self.survey.game.stochastic
+        self.scan = _SLOW_SCAN if survey.utility.slow else _SCAN
+        step = _NOISY_STEP if noisy else difference_step(survey.rounding, _STEP)
+        self.stationary = Stationary(step, exact_slopes=step > _STEP and not noisy and survey.differentiable)
+
+    def newton(self, point: Array) -> Array:
+        return self.stationary.settle(self.oracle.chart(point), self.survey.utility.afford(*_NEWTON_STEPS)).point
+
+    def graded(self, point: Array) -> Found:
+        """By a scan along the freedoms, which for scalar actions is the whole space."""
+        chart, freedoms, profile = self.oracle.chart(point), self._freedoms(), self.oracle.axes.profile(point)
+        found = line_responses(chart, freedoms, climb_lines(chart, freedoms, self.scan, self.rng))
+        evaluation = evaluation_of(self.survey, profile, found, stakes(self.oracle, profile))
+        gain = float((evaluation.regrets / self.survey.ranges).max())
+        return Found(point, Graded(Candidate(profile, evaluation), found), gain)
+
+    def improved(self, point: Array, good_enough: float) -> Found:
+        """After everyone's turn, and after Newton's method too unless that leads somewhere worse."""
+        turned = take_turns(
+            self.oracle.chart(point), self._freedoms(), self.scan, not self.survey.smooth, self.rng
+        ).point
+        found = self.graded(self.newton(turned))
+        if found.gain < good_enough or np.array_equal(found.point, turned):
+            return found
+        return min(found, self.graded(turned), key=lambda own: own.gain)
+
+    def is_exact(self, found: Found) -> bool:
+        if self.survey.game.stochastic:
+            return found.score <= _NOISY_EXACT
+        return found.score <= _EXACT or (self.survey.rounding > 1e-12 and found.gain <= 3 * self.survey.rounding)
+
+    def rounded(self, found: Found) -> Found:
+        """At round numbers, where those are as good: ties and kinks often lie exactly on one."""
+        chart = self.oracle.chart(found.point)
+        short = np.array([float(f"{number:.{_NICE_DIGITS - 1}e}") for number in chart.at])
+        short[np.abs(chart.at) < _NICE_WITHIN * chart.units] = 0
+        point = chart.moved(np.where(np.abs(short - chart.at) < _NICE_WITHIN * chart.units, short, chart.at)).point
+        return self._if_as_good(point, found, 1e-15) or found
+
+    def symmetric(self, found: Found) -> Found | None:
+        """An equally good profile in which all play the same: their mean action, or their lowest or highest."""
+        actions, space = found.point.reshape(self.survey.game.players, -1), self.survey.game.spaces[0]
+        lowest, highest = actions[actions[:, 0].argmin()], actions[actions[:, 0].argmax()]
+        mean = space.project(lowest + (actions - lowest).mean(axis=0, keepdims=True))[0]
+        slack = _NOISY_EXACT if self.survey.game.stochastic else _EXACT
+        tries = (self._if_as_good(np.tile(action, len(actions)), found, slack) for action in (mean, lowest, highest))
+        return next(filter(None, tries), None)
+
+    def with_more_draws(self, point: Array) -> Array:
+        """Newton's method on more draws, and then one step, with the same Jacobian, from the slopes of very many."""
+        utility, stationary = self.survey.utility, self.stationary
+        counts = _SLOW_DRAWS if utility.slow else _BLACK_BOX_DRAWS if utility.black_box else _DRAWS
+        some, many = (dataclasses.replace(self.oracle, key=new_key(self.rng), draws=count) for count in counts)
+        chart = stationary.settle(some.chart(point), 2)
+        slopes = stationary.measure(many.chart(chart.point))
+        move = stationary.move(slopes, slopes.stiffness, stationary.jacobian(chart))
+        # A longer move than the first draws' error can explain comes from a Jacobian that is all noise.
+        return advanced(chart, move).point if np.abs(move).max() < 10 * counts[0] ** -0.5 else chart.point
+
+    def _if_as_good(self, point: Array, found: Found, slack: float) -> Found | None:
+        other = found if np.array_equal(point, found.point) else self.graded(point)
+        return other if other.score <= max(2 * found.score, slack) else None
+
+    def _freedoms(self) -> Array:
+        owners = self.oracle.axes.owners
+        order = np.lexsort((self.rng.random(len(owners)), owners))
+        return order[np.arange(len(owners)) - np.searchsorted(owners, owners) < _MOST_LINES]

@@ -1,0 +1,62 @@
+"""How a solve ended."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Space
+from sisams_tf.evaluation.plateau import is_flat_penalty
+from sisams_tf.evaluation.regret import Evaluation
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Profile, Strategy
+from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.standard import Standard
+
+_CUT_SHORT = "The verdict was cut short by the time limit, so the regrets may be larger than shown."
+_UNGRADED = "The verdict was cut short by the time limit, before any profile had been graded."
+_PLATEAU = (
+    "Every player is on a flat penalty, where no move of its own changes anything. That is an equilibrium only in "
+    "name: let the penalty grow with the excess, or give a start that avoids it."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Judged:
+    """A profile, with the tolerance that it was held to and whatever else its reader must know."""
+
+    candidate: Candidate
+    tolerance: float
+    remarks: Sequence[str] = ()
+
+    @property
+    def converged(self) -> bool:
+        return self.candidate.verified and self.candidate.score <= self.tolerance
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """The best profile, why the run stopped, and the likely remedy if it is not converged."""
+
+    best: Judged
+    stop_reason: str
+    advice: str
+    equilibria: Sequence[Judged] = ()
+
+
+def judged(candidate: Candidate, standard: Standard) -> Judged:
+    if not candidate.verified:
+        return Judged(candidate, standard.aim, [_CUT_SHORT])
+    tolerance, remark = standard.applied(candidate.evaluation)
+    is_stuck = is_flat_penalty(Oracle(standard.survey), candidate.profile, candidate.evaluation.values)
+    return Judged(candidate, tolerance, [remark] * bool(remark) + [_PLATEAU] * is_stuck)
+
+
+def ungraded(spaces: Sequence[Space], tolerance: float, start: Profile | None) -> Outcome:
+    """For a call whose time ran out first: its start, or the middle of each space, with no figures."""
+    profile = start or [Strategy(space.from_cube(np.full((1, space.dim), 0.5)), [1.0]) for space in spaces]
+    unknown, zeros = np.full(len(spaces), np.nan), np.zeros(len(spaces))
+    deviations = [own.shaped(space).actions[0] for own, space in zip(profile, spaces, strict=True)]
+    evaluation = Evaluation(unknown, zeros + np.inf, deviations, zeros, zeros, unknown, np.inf)
+    best = Judged(Candidate(profile, evaluation), float(tolerance), [_UNGRADED])
+    return Outcome(best, "time_limit", "Raise time_limit, and do not rely on this profile.")

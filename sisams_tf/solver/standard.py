@@ -1,0 +1,62 @@
+"""The tolerance that a profile is held to. One that the user gives is never changed."""
+
+import dataclasses
+
+from sisams_tf.evaluation.regret import Evaluation
+from sisams_tf.probing.survey import Survey
+from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.settings import Settings, Unset
+
+_JUMPS_ON_A_LINE = 5e-3
+"""With jumps, regret falls only as 1 / atoms. The default support reaches about half of this."""
+_OTHER_JUMPS = 2e-2
+"""In more dimensions it falls more slowly still, and more players or a slow utility can afford fewer atoms."""
+_NOISE = 1e-2
+"""Three standard errors of a few thousand draws."""
+_COARSE, _COARSE_ROUNDING = 1e-4, 1e-9
+"""Payoffs that are rounded to more than this share of their range, as float32's are, show gains that are not there."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Standard:
+    survey: Survey
+    settings: Settings
+
+    @property
+    def aim(self) -> float:
+        return float(self.settings.tolerance)
+
+    @property
+    def for_pure(self) -> float:
+        """The score at which a pure profile is worth a verdict. Jumps are no excuse for one, and noise is."""
+        if self.survey.game.stochastic:
+            return max(self.aim, _NOISE)
+        return _COARSE if self._is_unset and self.survey.rounding > _COARSE_ROUNDING else self.aim
+
+    def loosest(self, is_sampled: bool) -> tuple[float, str]:
+        """The most that may be accepted in this game, and what puts the aim out of reach."""
+        survey, game = self.survey, self.survey.game
+        options = [(self.aim, "")]
+        if self._is_unset:
+            is_simple = game.players <= 2 and all(space.dim == 1 for space in game.spaces) and not survey.utility.slow
+            options += [(_JUMPS_ON_A_LINE if is_simple else _OTHER_JUMPS, "jumps or kinks")] * (not survey.smooth)
+            options += [(_NOISE, "sampling noise")] * (is_sampled or game.stochastic)
+            options += [(_COARSE, "rounding in the payoffs")] * (survey.rounding > _COARSE_ROUNDING)
+        return max(options)
+
+    def applied(self, evaluation: Evaluation) -> tuple[float, str]:
+        """The tolerance for this grade, and a remark if that is not the aim."""
+        tolerance, obstacle = self.loosest(bool(evaluation.regret_errors.any()))
+        if evaluation.relative_regret <= self.aim or not obstacle:
+            return self.aim, ""
+        return (
+            tolerance,
+            f"No tolerance was given, so {tolerance:g} was used: {self.aim:g} is out of reach with {obstacle}.",
+        )
+
+    def is_met(self, candidate: Candidate) -> bool:
+        return candidate.score <= self.applied(candidate.evaluation)[0]
+
+    @property
+    def _is_unset(self) -> bool:
+        return isinstance(self.settings.tolerance, Unset)
