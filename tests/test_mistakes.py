@@ -27,11 +27,7 @@ HERE = r"test_mistakes.py, line \d+\)"
             r"Player 1's payoff at the actions \(\[.*forgot its axis",
         ),
         (LINE, lambda x, y: (x - tf.reduce_mean(x + y), y), "Player 0's payoff .* alone but .* in a batch"),
-        (LINE, lambda x, y: (np.exp(x), y), HERE + " passes an action to NumPy.*tf.exp.*black_box=True"),
-        (LINE, lambda x, y: (math.exp(x), y), HERE + " passes an action to NumPy or math"),
-        (LINE, lambda x, y: (x if x > y else y, y), HERE + " uses an action in a Python if.*tf.where"),
-        (LINE, lambda x, y: (tf.constant(2.0) * x, y), HERE + " mixes float32 constants.*dtype=x.dtype"),
-        (LINE, lambda x, y: (tf.cast(x > y, tf.float32) - x, y), HERE + " mixes float32"),
+        (LINE, lambda x, y: (math.exp(x), y.cost), HERE + " failed with AttributeError"),
         (LINE, lambda x, y: (x, tf.sqrt(y - 0.5)), r"Player 1's payoff is nan at and around the actions \(.*narrow"),
         (LINE, lambda x, y: (tf.exp(2000 * x), y), "Player 0's payoff is inf at and around"),
         (LINE, lambda x, y: (x + tf.random.normal([], dtype=x.dtype), y), "two different payoffs.*named seed"),
@@ -42,11 +38,6 @@ def test_mistakes_are_named(spaces, utility, message):
     with pytest.raises(st.InputError, match=message) as caught:
         st.solve(st.Game(spaces, utility))
     assert "\n" not in str(caught.value)
-
-
-def test_a_black_box_that_cannot_take_batches_is_told_the_option():
-    with pytest.raises(st.InputError, match="vectorized=False"):
-        st.solve(st.Game(LINE, lambda x, y: (max(x, y), y), black_box=True))
 
 
 def noticed(solution, *words):

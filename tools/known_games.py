@@ -68,6 +68,21 @@ def numpy_utility(name):
     return lambda *actions: FORMULAS[name][1](np, *actions)
 
 
+def win(lead):
+    """The chance of winning, with a tie split."""
+    return (1 + tf.sign(lead)) / 2
+
+
+def mirrored(space, payoff, **options):
+    """Two players who each get `payoff(own, other)`."""
+    return st.Game([space] * 2, lambda x, y: (payoff(x, y), payoff(y, x)), **options)
+
+
+def actions_of(solution):
+    """Every player's atoms, in one flat array."""
+    return np.concatenate([strategy.actions.ravel() for strategy in solution.strategies])
+
+
 def nie_yang_zhou():
     return st.Game.zero_sum([st.Ball(3)] * 2, lambda x, y: tf.reduce_sum(x - x**2 * y * [1, 2, 3], axis=-1))
 
@@ -78,6 +93,12 @@ def cournot(firms, space=UNIT, costs=None):
         return [own * (price if costs is None else price - costs[i]) for i, own in enumerate(amounts)]
 
     return st.Game([space] * firms, profits)
+
+
+def cournot_answer(costs):
+    """With costs in rising order, the first k firms produce, for the largest k that leaves each a margin."""
+    prices = (1 + np.cumsum(costs)) / np.arange(2, len(costs) + 2)
+    return np.maximum(prices[prices > costs][-1] - costs, 0)
 
 
 def tullock(players):

@@ -81,7 +81,7 @@ class Chart:
         return profiles
 
     def along(self, freedoms: Array, ticks: Array, base: Array | None = None) -> Array:
-        """`[lines, ticks]`: what the owner of each freedom earns when it alone goes from `base` to each of its ticks."""
+        """`[lines, ticks]`: what the owner of each freedom earns when it alone goes from `base` to each tick."""
         rows, values = np.repeat(freedoms, ticks.shape[1]), ticks.ravel()
 
         def profiles(chunk: slice) -> Array:

@@ -73,11 +73,11 @@ def _summary(values: Array, chances: Array) -> str:
 
 
 def _verdict(solution: "Solution") -> str:
-    within = f"{solution.tolerance:g} of what is at stake"
-    if solution.converged:
-        text = f"Converged: exploitability {solution.exploitability:.2e}; every regret is within {within}."
-    else:
-        text = f"NOT converged: exploitability {solution.exploitability:.2e}; not every regret was shown to be within {within}."
+    verdict, regrets = (
+        ("Converged", "every regret is") if solution.converged else ("NOT converged", "not all regrets are known to be")
+    )
+    text = f"{verdict}: exploitability {solution.exploitability:.2e}; "
+    text += f"{regrets} within {solution.tolerance:g} of what is at stake."
     lines = [text + _STOPS.get(solution.stop_reason, ""), *solution.remarks]
     if len(solution.equilibria) > 1:
         lines.append(f"The trials found {len(solution.equilibria)} distinct equilibria, listed under 'equilibria'.")

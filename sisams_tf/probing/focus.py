@@ -20,7 +20,7 @@ _PASSES, _PROFILES, _TICKS, _DRAWS = (24, 8), (48, 4), (32, 8), (8, 2)
 _MOST_PROFILES_IN_ALL = 512
 """Shared among the coordinates."""
 _MARGIN, _SHRUNK, _GROWN = 1.3, 0.85, 1.2
-"""Profiles come from a little beyond the windows, so that one that is too small grows. Smaller changes end the passes."""
+"""Profiles come from a little beyond the windows, so that one that is too small grows. Less change ends the passes."""
 _FINEST = 1e-7
 """A window below this share of the box, or of 1 in a larger box, has closed on the origin and gives no scale."""
 

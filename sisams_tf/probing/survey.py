@@ -54,7 +54,7 @@ class Survey:
         self.probes = probe_points(self.utility, spaces)
         self.fingerprint = self.take_fingerprint()
         self.probe_payoffs, notice = finite_payoffs(self.utility, self.probes)
-        self._has_isolated_nans = self.notify(notice)
+        self.has_isolated_nans = self.notify(notice)
         with np.errstate(all="ignore"):  # isolated NaN payoffs are allowed
             self.rounding = smoothness.measure_rounding(self.utility, self.ranges)
             self.smooth = game.smooth and not self.notify(
@@ -71,7 +71,7 @@ class Survey:
     @_when_needed
     def singular(self) -> bool:
         """Whether a payoff or a gradient is undefined at isolated actions."""
-        return self._has_isolated_nans or (
+        return self.has_isolated_nans or (
             self.differentiable and self.notify(smoothness.find_singular_gradient(self.utility, self.probes))
         )
 

@@ -14,7 +14,9 @@ from sisams_tf.solver.numerics.pure_search import Found, PureSearch
 from sisams_tf.solver.round import Round
 
 _PROGRESS = 0.7
-"""A round must take the largest gain below this share of the lowest so far."""
+"""A round must take a gain below this share of the lowest so far."""
+_DUST = 1e-11
+"""A gain this small is a hair beside a tie."""
 _NEAR, _PATIENCE_FAR, _PATIENCE_NEAR = 1e-3, 1, 3
 """Rounds without progress that end a start. Most failures show at once, and they should cost little."""
 _SHARES = np.linspace(0.05, 0.95, 10)
@@ -30,7 +32,8 @@ class Progress:
     start: int = 0
     point: Array | None = None
     """Where this start has got to."""
-    mark: float = math.inf
+    marks: Array | float = math.inf
+    """The lowest gain so far of the player who gains most; with jumps, of each player."""
     idle: int = 0
 
 
@@ -53,12 +56,18 @@ class Pure(Method[Progress]):
         if state.point is None:
             found = search.graded(search.newton(_opening(this, state.start)))
         else:
-            found = search.improved(state.point, _PROGRESS * state.mark)
-        idle = 0 if found.gain < _PROGRESS * state.mark else state.idle + 1
+            found = search.improved(state.point, _PROGRESS * np.max(state.marks))
+        # In a price war the stronger side gains as much in every round, until the weaker has nothing left to gain.
+        gains = (
+            found.gains.max(keepdims=True)
+            if this.survey.smooth
+            else np.where(found.gains > _DUST, found.gains, math.inf)
+        )
+        idle = 0 if (gains < _PROGRESS * state.marks).any() else state.idle + 1
         this.adopt(found.graded, Standing.STARTING)
         patience = _PATIENCE_NEAR if found.gain < _NEAR else _PATIENCE_FAR + (not this.survey.smooth)
         if not search.is_exact(found) and idle < patience:
-            return Progress(state.start, found.point, min(state.mark, found.gain), idle)
+            return Progress(state.start, found.point, np.minimum(state.marks, gains), idle)
         if found.score <= this.standard.for_pure:
             _submit(this, search, search.rounded(found), is_last=state.start + 1 == self.starts)
         return Progress(state.start + 1)
@@ -79,6 +88,7 @@ def _opening(this: Round, start: int) -> Array:
     if not (start or this.survey.smooth):
         # Competition that starts from where all do well stops at the first tie that nobody wants to break. From
         # elsewhere it can stop at one that rests on an empty threat, such as a price below cost.
+        points[:, axes.columns] += (1e-3 * axes.widths * this.rng.random(len(axes.widths)))[axes.boxed]  # off ties
         payoffs = this.oracle.paired.everyones(points, this.oracle.seeds)
         return points[(payoffs / this.survey.ranges[:, None]).sum(axis=0).argmax()]
     point, origin = points[len(points) // 2], axes.origin[axes.boxed]
@@ -89,8 +99,6 @@ def _opening(this: Round, start: int) -> Array:
 
 def _submit(this: Round, search: PureSearch, found: Found, is_last: bool) -> None:
     attempt, oracle, candidate = this.attempt, this.oracle, found.graded.candidate
-    if not np.isfinite(oracle.paired.raw(found.point[None], oracle.seeds)).all():
-        return  # a pole can look like everyone's peak
     if not is_last and is_flat_penalty(oracle, candidate.profile, candidate.evaluation.values):
         return  # another start may find one that is worth playing
     shared = search.symmetric(found) if attempt.shared else None

@@ -22,8 +22,8 @@ _NEWTON_STEPS = (25, 8)
 """As usual, and for a slow utility. Far from a pole a step may only double an action."""
 _STEP, _NOISY_STEP = 1e-4, 0.04
 """In units. A mean over draws has a kink for each, and a difference has to span many."""
-_EXACT, _NOISY_EXACT = 1e-13, 1e-3
-"""Scores that leave nothing to gain. The first places a smooth peak to 6 digits."""
+_EXACT, _EXACT_WITH_JUMPS, _NOISY_EXACT = 1e-13, 1e-10, 1e-3
+"""Scores that leave nothing to gain. The first places a smooth peak to 6 digits, and the second a tie to more."""
 _DRAWS, _BLACK_BOX_DRAWS, _SLOW_DRAWS = (4096, 2**17), (1024, 2**15), (32, 256)
 """For the Jacobian, and for the last slopes. An action's error is about one over the root of the second."""
 _NICE_DIGITS, _NICE_WITHIN = 5, 1e-7
@@ -34,8 +34,12 @@ _NICE_DIGITS, _NICE_WITHIN = 5, 1e-7
 class Found:
     point: Array
     graded: Graded
-    gain: float
-    """The largest gain as a share of the survey's range, which stays the same from one profile to the next."""
+    gains: Array
+    """The regrets as shares of the survey's ranges, which stay the same from one profile to the next."""
+
+    @property
+    def gain(self) -> float:
+        return float(self.gains.max())
 
     @property
     def score(self) -> float:
@@ -56,10 +60,12 @@ class PureSearch:
     def graded(self, point: Array) -> Found:
         """By a scan along the freedoms, which for scalar actions is the whole space."""
         chart, freedoms, profile = self.oracle.chart(point), self._freedoms(), self.oracle.axes.profile(point)
-        found = line_responses(chart, freedoms, climb_lines(chart, freedoms, self.scan, self.rng))
+        tops = climb_lines(chart, freedoms, self.scan, self.rng)
+        if self.survey.has_isolated_nans and not np.isfinite(chart.paired.raw(point[None], chart.draws)).all():
+            tops.here[:] = -np.inf  # or a pole would look like everyone's peak
+        found = line_responses(chart, freedoms, tops)
         evaluation = evaluation_of(self.survey, profile, found, stakes(self.oracle, profile))
-        gain = float((evaluation.regrets / self.survey.ranges).max())
-        return Found(point, Graded(Candidate(profile, evaluation), found), gain)
+        return Found(point, Graded(Candidate(profile, evaluation), found), evaluation.regrets / self.survey.ranges)
 
     def improved(self, point: Array, good_enough: float) -> Found:
         """After everyone's turn, and after Newton's method too unless that leads somewhere worse."""
@@ -74,7 +80,8 @@ class PureSearch:
     def is_exact(self, found: Found) -> bool:
         if self.survey.game.stochastic:
             return found.score <= _NOISY_EXACT
-        return found.score <= _EXACT or (self.survey.rounding > 1e-12 and found.gain <= 3 * self.survey.rounding)
+        exact = _EXACT if self.survey.smooth else _EXACT_WITH_JUMPS
+        return found.score <= exact or (self.survey.rounding > 1e-12 and found.gain <= 3 * self.survey.rounding)
 
     def rounded(self, found: Found) -> Found:
         """At round numbers, where those are as good: ties and kinks often lie exactly on one."""

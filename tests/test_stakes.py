@@ -1,0 +1,105 @@
+"""Generous bounds, penalties and poles must neither pass a bad profile nor change the answer."""
+
+import math
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import sisams_tf as st
+from sisams_tf.probing.survey import survey_of
+from tools import independent, inflated_games
+from tools.independent import as_pairs
+from tools.known_games import actions_of, mirrored, win
+
+
+def contest(xp, x, y):
+    return (1 + xp.tanh(10 * (x - y))) / 2 - x
+
+
+def plain_regrets(payoff, solution, high=1):
+    profile = as_pairs(solution.strategies)
+    return independent.judge_on_grid(lambda x, y: (payoff(np, x, y), payoff(np, y, x)), profile, 0, high)[1]
+
+
+def test_wide_bounds_give_the_same_pure_answer_and_print_its_value():
+    solution = st.solve(mirrored((0, 1e6), lambda x, y: x * (tf.maximum(100 - x - y, 0) - 10)))
+    assert solution.converged and actions_of(solution) == pytest.approx([30, 30], rel=1e-6)
+    assert solution.values == pytest.approx([900, 900]) and solution.payoff_ranges.max() < 3000
+    fixed_cost = st.solve(mirrored((0, 1e6), lambda x, y: x * (48 - 2 * (x + y)) - 10, black_box=True))
+    assert repr(fixed_cost).splitlines()[1].split()[1::2] == ["118", "8"]
+
+
+def test_a_single_bid_in_a_wide_auction_is_no_equilibrium():
+    game = mirrored((0, 1000), lambda x, y: win(x - y) - x)
+    assert st.evaluate(game, [0.487, 0.487]).relative_regret > 0.2
+    evenly = [*np.linspace(0, 1, 97), 1000], [0.98 / 97] * 97 + [0.02]
+    assert st.evaluate(game, [evenly] * 2).relative_regret > 1, "nor may a rare absurd bid raise the stakes"
+    solution = st.solve(game, 512, tolerance=1e-3)
+    bids, chances = solution.strategies[0].actions, solution.strategies[0].probabilities
+    assert solution.converged and np.abs(chances.cumsum() - bids).max() < 0.01
+    assert plain_regrets(lambda xp, x, y: (1 + xp.sign(x - y)) / 2 - x, solution).max() <= 1e-3 * 2
+
+
+@pytest.mark.parametrize(
+    ("high", "payoff"),
+    [
+        (1e4, contest),
+        (1, lambda xp, x, y: contest(xp, x, y) - 1e7 * xp.maximum(x - 0.8, 0) ** 2),
+        (1, lambda xp, x, y: contest(xp, x, y) - 1e-4 / (2 - x - y) ** 2),
+    ],
+    ids=["wide", "penalty", "pole"],
+)
+def test_mixed_equilibria_are_held_to_the_plain_games_scale(high, payoff):
+    solution = st.solve(mirrored((0, high), lambda x, y: payoff(np, x, y), black_box=True))
+    assert solution.converged and (solution.payoff_ranges < 2).all()
+    assert plain_regrets(payoff, solution, 0.99).sum() < 1e-6
+
+
+def test_a_flat_penalty_is_avoided_or_named():
+    game = mirrored((0, 10), lambda x, y: np.where(x + y > 4, -1e6, np.sqrt(x + 1)), black_box=True)
+    free, stuck = st.solve(game), st.solve(game, start=[7, 7])
+    assert free.converged and actions_of(free) == pytest.approx([2, 2]) and not free.remarks
+    assert stuck.values.tolist() == [-1e6] * 2 and "flat penalty" in repr(stuck) and "flat penalty" in stuck.notices[-1]
+    assert st.evaluate(game, [1, 1]).relative_regret > 0.1
+
+
+def test_an_overflow_far_from_any_best_response_is_left_out():
+    solution = st.solve(st.Game([(0, 1e4)], lambda x: 3 * x - np.exp(x)))
+    assert solution.converged and actions_of(solution) == pytest.approx([math.log(3)])
+    assert any("far from any best response" in notice for notice in solution.notices)
+
+
+@pytest.mark.parametrize("name", ["interval", "blotto", "all_pay", "security"])
+def test_sensible_bounds_keep_their_whole_range(name):
+    game = getattr(st.games, name)()
+    assert st.solve(game).payoff_ranges == pytest.approx(survey_of(game).whole_ranges)
+
+
+def test_advice_proposes_no_tolerance_that_would_pass_a_bad_profile():
+    game = mirrored((0, 1e4), lambda x, y: contest(np, x, y), black_box=True)
+    solution = st.solve(game, 1)
+    assert not solution.converged and "do not rely" in solution.advice and "accept" not in solution.advice
+
+
+def test_draws_from_a_fixed_seed_are_those_of_the_utility_as_called():
+    def target():
+        return tf.reduce_mean(tf.random.stateless_uniform([20], [1, 2], dtype=tf.float64))
+
+    solution = st.solve(st.Game([(0, 1)], lambda x: -((x - target()) ** 2)))
+    assert solution.converged and actions_of(solution) == pytest.approx([target().numpy()], abs=1e-7)
+    assert "fixed seed" in solution.notices[0]
+
+
+def test_compiled_payoffs_that_differ_are_not_used():
+    hidden = tf.function(lambda: tf.random.stateless_uniform([], [1, 2], dtype=tf.float64))
+    for target, word in (hidden, "under XLA"), (lambda: 0.3 if tf.executing_eagerly() else 0.6, "as a graph"):
+        game = st.Game([(0, 1)], lambda x, target=target: -((x - target()) ** 2), vectorized=True)
+        assert st.evaluate(game, [float(target())]).exploitability < 1e-12
+        assert any(word in notice for notice in survey_of(game).notices)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_inflated_random_game_never_gets_a_false_verdict(seed):
+    trial = inflated_games.run_trial(seed, time_limit=0.03, library=np)
+    assert not trial.is_false, trial

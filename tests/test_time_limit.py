@@ -1,0 +1,117 @@
+"""The time limit, on a clock that only the utility moves."""
+
+import io
+import math
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+import sisams_tf as st
+from sisams_tf.probing.survey import survey_of
+from sisams_tf.runs import heartbeat, progress, run, workdir
+from sisams_tf.runs.checkpoints import load_checkpoint
+from sisams_tf.solver.loop import Solver
+from sisams_tf.solver.plan import plan_for
+from sisams_tf.solver.settings import Settings
+from tests.conftest import HANG_SECONDS
+from tools import known_games
+from tools.known_games import mirrored
+
+
+class Clock:
+    def __init__(self):
+        self.now, self.beats = 0.0, []
+
+    def __call__(self):
+        return self.now
+
+    def charging(self, seconds, function):
+        def charged(*actions):
+            before, self.now = self.now, self.now + seconds
+            for beat in self.beats * (int(self.now) > int(before)):
+                beat()
+            return function(*actions)
+
+        return charged
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = Clock()
+    for name in ("solver.clock", "core.interrupts", "runs.progress", "runs.workdir"):
+        monkeypatch.setattr(f"sisams_tf.{name}.monotonic", clock)
+    monkeypatch.setattr("sisams_tf.probing.black_box.perf_counter", clock)
+    for module in (progress, run):
+        monkeypatch.setattr(module, "heartbeat", lambda beat: clock.beats.append(beat) or io.StringIO())
+    return clock
+
+
+def pricing(clock, seconds):
+    def profits(a, b):
+        first = 100 if float(a) < float(b) else 70
+        return (a - 12) * first, (b - 11) * (170 - first)
+
+    return st.Game([(0, 20)] * 2, clock.charging(seconds, profits))
+
+
+@pytest.mark.parametrize(("seconds", "limit"), [(1, 10), (0.02, 10), (4e-3, 10), (2e-3, 10), (2e-3, 0.1)])
+def test_the_limit_holds_in_the_checks_the_rounds_and_the_verdict(clock, seconds, limit, tmp_path):
+    solution = st.solve(pricing(clock, seconds), time_limit=limit)
+    assert clock.now <= 1.2 * limit + 5 + seconds
+    assert not solution.converged and solution.stop_reason == "time_limit" and "time_limit" in solution.advice
+    solution.save(tmp_path / "solution.json")
+    assert repr(st.Solution.load(tmp_path)) == repr(solution)
+    assert ("before any profile" in repr(solution)) == math.isinf(solution.exploitability) == (seconds > 0.01)
+
+
+def test_a_verdict_that_is_cut_short_says_so_and_is_never_converged(clock):
+    """The start is an equilibrium. Time is up after the first round, and from then on each call takes a minute."""
+
+    def payoff(x, y):
+        clock.now += 60 * bool(clock.now)
+        return x * 0
+
+    survey, start = survey_of(mirrored((0, 1), payoff, black_box=True)), [st.Strategy([[0], [1]], [0.5, 0.5])] * 2
+    solver = Solver(plan_for(survey, Settings(time_limit=10), start))
+    solution = run.run(solver, None, lambda _: setattr(clock, "now", 10.1))
+    assert solution.exploitability == 0 and not solution.converged and "cut short" in repr(solution)
+    assert "accept" not in solution.advice
+
+
+def test_the_limit_holds_for_many_players_and_inside_the_sisams_step(clock):
+    firms = known_games.cournot(12, costs=0.005 * np.arange(12))
+    solution = st.solve(st.Game(firms.spaces, clock.charging(1, firms.utility), black_box=True), time_limit=60)
+    assert clock.now <= 1.2 * 60 + 5 + 1 and solution.converged == (solution.stop_reason == "tolerance")
+    clock.now = 0
+    assert not st.solve(pricing(clock, 1e-3), 64, method="paper", time_limit=5).converged and clock.now <= 11
+
+
+def test_long_rounds_show_progress_and_are_checkpointed(clock, tmp_path, monkeypatch, capsys):
+    saved, save = [], workdir.save_checkpoint
+    monkeypatch.setattr(workdir, "save_checkpoint", lambda *given: saved.append(clock.now) or save(*given))
+    solution = st.solve(pricing(clock, 0.01), time_limit=None, workdir=tmp_path, progress=True)
+    shown = [float(line.split()[0]) for line in capsys.readouterr().err.splitlines()]
+    assert clock.now > 100 and max(np.diff([*saved, clock.now])) <= 10 and max(np.diff([0, *shown, clock.now])) <= 10
+    assert solution.converged and load_checkpoint(tmp_path / "checkpoints").results.spent.seconds == solution.seconds
+
+
+@pytest.mark.parametrize(
+    ("place", "seconds", "shown"),
+    [("terminal", 0.01, True), ("notebook", 0.01, True), ("terminal", 2e-4, False), ("log", 0.01, False)],
+)
+def test_a_long_solve_shows_progress_unasked_to_someone_who_is_watching(
+    clock, monkeypatch, capsys, place, seconds, shown
+):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
+    if place == "notebook":
+        monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    st.solve(st.Game([(0, 1)], clock.charging(seconds, lambda x: -((float(x) - 0.5) ** 2))))
+    assert ("%|" in capsys.readouterr().err) == shown
+
+
+def test_the_heartbeat_runs_beside_the_work(monkeypatch):
+    monkeypatch.setattr(heartbeat, "SECONDS", 1e-3)
+    with heartbeat.heartbeat((beaten := threading.Event()).set):
+        assert beaten.wait(HANG_SECONDS)

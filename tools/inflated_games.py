@@ -1,0 +1,121 @@
+"""Solves random games that have been given wide bounds, penalties and odd units, and checks each on the plain game.
+
+The plain game is on [0, 1] for both players. Past a random wall a player only loses, so the inflated game has the same
+best responses. A verdict is false if it says "converged" where a grid search finds a regret above the tolerance times
+the plain game's payoff range.
+"""
+
+import argparse
+import collections
+import logging
+import multiprocessing
+from typing import NamedTuple
+
+import numpy as np
+
+from tools import independent
+from tools.measuring import print_header, print_row, quieten
+
+KINDS = ("polynomial", "waves", "market", "contest", "auction")
+
+
+class Trial(NamedTuple):
+    seed: int
+    kind: str
+    converged: bool
+    excess: float
+    """The grid's largest regret, over the tolerance times the plain range."""
+
+    @property
+    def is_false(self):
+        return self.converged and self.excess > 1
+
+
+def plain_payoff(kind, rng):
+    """One player's payoff as a function of the library, its own action and its rival's."""
+    c, (a, b) = rng.normal(size=(3, 3)), rng.uniform(0.5, 1, 2)
+    return {
+        "polynomial": lambda xp, x, y: sum(
+            c[i, j] * (2 * x - 1) ** (i + 1) * (2 * y - 1) ** j for i, j in np.ndindex(3, 3)
+        ),
+        "waves": lambda xp, x, y: sum(c[k, 0] * xp.cos(3 * (k + 1) * x + 4 * c[k, 1] * y + c[k, 2]) for k in range(3)),
+        "market": lambda xp, x, y: x * (xp.maximum(a - x - b * y, 0) - 0.1),
+        "contest": lambda xp, x, y: a * (1 + xp.tanh(8 * b * (x - y))) / 2 - x,
+        "auction": lambda xp, x, y: a * (1 + xp.sign(x - y)) / 2 - x,
+    }[kind]
+
+
+def inflated(payoff, xp, rng):
+    """The payoff in other units, and with a cost of some shape for going past 1."""
+    unit, steepness, shape = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(0, 8), rng.integers(3)
+    shift = unit * rng.normal() * 10 ** rng.uniform(-1, 3)
+
+    def result(x, y):
+        excess = xp.maximum(x - 1, 0)
+        penalty = steepness * (excess, excess**2, xp.sign(excess))[shape]
+        return shift + unit * (payoff(xp, xp.minimum(x, 1), xp.minimum(y, 1)) - penalty)
+
+    return result
+
+
+def run_trial(seed, time_limit, library=None):
+    """One in ten is written in TensorFlow, unless `library` is given. NumPy spares the others the compiling."""
+    import tensorflow as tf
+
+    import sisams_tf as st
+
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    payoffs = [plain_payoff(kind, rng) for _ in range(2)]
+    xp = library or (tf if seed // len(KINDS) % 10 == 0 else np)
+    first, second = (inflated(payoff, xp, rng) for payoff in payoffs)
+    game = st.Game([(0, 10 ** rng.uniform(0, 4)) for _ in range(2)], lambda x, y: (first(x, y), second(y, x)))
+    tolerance = 10 ** rng.uniform(-2.3 if kind == "auction" else -7, -1.5)
+    solution = st.solve(
+        game,
+        64 if kind == "auction" else int(rng.choice([2, 16])),
+        tolerance=tolerance,
+        seed=seed,
+        time_limit=time_limit,
+    )
+
+    def plain(x, y):
+        return payoffs[0](np, x, y), payoffs[1](np, y, x)
+
+    profile = [(np.minimum(points, 1), chances) for points, chances in independent.as_pairs(solution.strategies)]
+    grid = np.linspace(0, 1, 401)
+    ranges = np.ptp(np.broadcast_arrays(*plain(grid[:, None], grid)), axis=(1, 2))
+    regrets = independent.judge_on_grid(plain, profile, 0, 1)[1]
+    return Trial(seed, kind, solution.converged, float((regrets / (tolerance * ranges)).max()))
+
+
+def _quiet_trial(seed):
+    quieten()
+    logging.getLogger("sisams_tf").setLevel(logging.ERROR)
+    return run_trial(seed, time_limit=1)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--games", type=int, default=1000)
+    parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--quick", action="store_true", help="one game, in this process")
+    args = parser.parse_args()
+    if args.quick:
+        trials = [run_trial(2, time_limit=1, library=np)]
+    else:
+        with multiprocessing.get_context("spawn").Pool(args.processes) as pool:
+            trials = pool.map(_quiet_trial, range(args.games), chunksize=5)
+    by_kind = collections.defaultdict(list)
+    for trial in trials:
+        by_kind[trial.kind].append(trial)
+    print_header("Kind", "Games", "Converged", "False verdicts", "Largest regret among the converged, in tolerances")
+    for kind, own in by_kind.items():
+        passed = [trial.excess for trial in own if trial.converged]
+        print_row(kind, len(own), len(passed), sum(trial.is_false for trial in own), f"{max(passed, default=0):.2f}")
+    for trial in filter(lambda trial: trial.is_false, trials):
+        print(trial)
+    return int(any(trial.is_false for trial in trials))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
