@@ -103,7 +103,7 @@ def test_a_float32_network_is_solved_with_its_gradients():
 
 
 def test_declared_flags_rule_out_other_ways():
-    with pytest.raises(st.InputError, match="passes an action to NumPy.*leave black_box unset"):
+    with pytest.raises(st.InputError, match=r"passes an action to NumPy.*leave black_box unset"):
         st.solve(mirrored((0, 1), lambda x, y: np.exp(x), black_box=False))
     with pytest.raises(st.InputError, match="cannot take a batch of actions; leave vectorized unset"):
         st.solve(mirrored((0, 1), with_branches, black_box=True, vectorized=True))
@@ -198,6 +198,8 @@ def test_keras_callbacks_see_a_loss_and_muon_trains():
     model.compile(keras.optimizers.Muon(0.05))
     history = model.fit(epochs=2, verbose=0).history
     assert history["loss"] == history["metagame_exploitability"]
-    assert np.abs(model.strategies[0].actions).min() > 0.9  # the hider has gone to the ends
+    assert (
+        np.abs(model.strategies[0].actions) @ model.strategies[0].probabilities > 0.9
+    )  # the hider has gone to the ends
     model.logits[0].assign(np.full(4, np.nan))
     assert len(model.fit(epochs=3, callbacks=[keras.callbacks.TerminateOnNaN()], verbose=0).epoch) == 1

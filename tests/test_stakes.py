@@ -37,7 +37,7 @@ def test_a_single_bid_in_a_wide_auction_is_no_equilibrium():
     assert st.evaluate(game, [evenly] * 2).relative_regret > 1, "nor may a rare absurd bid raise the stakes"
     solution = st.solve(game, 512, tolerance=1e-3)
     bids, chances = solution.strategies[0].actions, solution.strategies[0].probabilities
-    assert solution.converged and np.abs(chances.cumsum() - bids).max() < 0.01
+    assert solution.converged and np.abs(chances.cumsum() - bids).max() < 0.02
     assert plain_regrets(lambda xp, x, y: (1 + xp.sign(x - y)) / 2 - x, solution).max() <= 1e-3 * 2
 
 

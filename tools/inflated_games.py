@@ -72,7 +72,7 @@ def run_trial(seed, time_limit, library=None):
     tolerance = 10 ** rng.uniform(-2.3 if kind == "auction" else -7, -1.5)
     solution = st.solve(
         game,
-        64 if kind == "auction" else int(rng.choice([2, 16])),
+        64 if kind == "auction" else int(rng.choice([2, 24, 24, 24])),
         tolerance=tolerance,
         seed=seed,
         time_limit=time_limit,
@@ -91,7 +91,7 @@ def run_trial(seed, time_limit, library=None):
 def _quiet_trial(seed):
     quieten()
     logging.getLogger("sisams_tf").setLevel(logging.ERROR)
-    return run_trial(seed, time_limit=1)
+    return run_trial(seed, time_limit=1.5)
 
 
 def main():

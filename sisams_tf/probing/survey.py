@@ -20,6 +20,8 @@ from sisams_tf.probing.probes import probe_points
 T = TypeVar("T")
 _MAX_CACHED = 16
 """Compiled models kept for one game. Each holds tens of megabytes, and a sweep can ask for any number."""
+_MOST_PLAYERS_CHECKED_AT_ONCE = 3
+"""For so few, checking the gradients costs little, and its notices come before any work."""
 _FLOAT32_ERROR, _FLOAT32_SHARE = 1e-5, 0.9
 """Steps need payoffs to this share of the range, at this share of the profiles; rounding moves the rest over ties."""
 
@@ -61,6 +63,8 @@ class Survey:
                 smoothness.find_jump(self.utility, self.ranges, self.rounding, graph)
             )
             self.asymmetry = structure.find_asymmetry(self.utility, self.probes, self.ranges, self.rounding)
+        if game.players <= _MOST_PLAYERS_CHECKED_AT_ONCE:
+            _ = self.singular
 
     @_when_needed
     def differentiable(self) -> bool:

@@ -113,7 +113,7 @@ class ConfigSource:
             _keep_order(parameters)
         parameters = dict(parameters.items())
         config = self._guarded(lambda: make_config(given.pop("game", None), parameters, **given))
-        names = [key.removeprefix("parameters.") for key in self._keys() if key not in _SETTINGS]
+        names = [key.split(".")[1] for key in self._keys() if key not in _SETTINGS]
         require_known_keys(names, list(config.parameters), "parameter")
         own_flags, arguments = flags.FlagValues(), ["train", *self.overrides]
         config_flags.DEFINE_config_dict("config", config, flag_values=own_flags, sys_argv=arguments)

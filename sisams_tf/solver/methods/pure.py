@@ -14,9 +14,9 @@ from sisams_tf.solver.numerics.pure_search import Found, PureSearch
 from sisams_tf.solver.round import Round
 
 _PROGRESS = 0.7
-"""A round must take a gain below this share of the lowest so far."""
-_DUST = 1e-11
-"""A gain this small is a hair beside a tie."""
+"""A round must take the largest gain below this share of the lowest so far."""
+_RETREAT_ROUNDS = 64
+"""This many rounds in which someone keeps its direction count as one without progress."""
 _NEAR, _PATIENCE_FAR, _PATIENCE_NEAR = 1e-3, 1, 3
 """Rounds without progress that end a start. Most failures show at once, and they should cost little."""
 _SHARES = np.linspace(0.05, 0.95, 10)
@@ -32,9 +32,11 @@ class Progress:
     start: int = 0
     point: Array | None = None
     """Where this start has got to."""
-    marks: Array | float = math.inf
-    """The lowest gain so far of the player who gains most; with jumps, of each player."""
-    idle: int = 0
+    mark: float = math.inf
+    """The lowest that the largest gain has been."""
+    idle: float = 0
+    headings: Array | float = 0.0
+    """Which way each coordinate has moved so far; NaN once it has turned round."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,24 +55,27 @@ class Pure(Method[Progress]):
         if state.start >= self.starts:
             return None
         search = PureSearch(this.oracle, this.rng)
-        if state.point is None:
-            found = search.graded(search.newton(_opening(this, state.start)))
-        else:
-            found = search.improved(state.point, _PROGRESS * np.max(state.marks))
-        # In a price war the stronger side gains as much in every round, until the weaker has nothing left to gain.
-        gains = (
-            found.gains.max(keepdims=True)
-            if this.survey.smooth
-            else np.where(found.gains > _DUST, found.gains, math.inf)
+        found = search.improved(
+            _opening(this, state.start) if state.point is None else state.point, state.point is not None
         )
-        idle = 0 if (gains < _PROGRESS * state.marks).any() else state.idle + 1
         this.adopt(found.graded, Standing.STARTING)
+        after = _progress(state, found, jumps=not this.survey.smooth)
         patience = _PATIENCE_NEAR if found.gain < _NEAR else _PATIENCE_FAR + (not this.survey.smooth)
-        if not search.is_exact(found) and idle < patience:
-            return Progress(state.start, found.point, np.minimum(state.marks, gains), idle)
+        if not search.is_exact(found) and after.idle < patience:
+            return after
         if found.score <= this.standard.for_pure:
             _submit(this, search, search.rounded(found), is_last=state.start + 1 == self.starts)
         return Progress(state.start + 1)
+
+
+def _progress(state: Progress, found: Found, jumps: bool) -> Progress:
+    moves = np.sign(found.point - state.point) if state.point is not None else 0 * found.point
+    headings = np.where(moves == 0, state.headings, np.where(moves * state.headings >= 0, moves, np.nan))
+    idle = 0 if found.gain < _PROGRESS * state.mark else state.idle + 1
+    # In a price war the stronger side gains as much in every round, while the weaker retreats step by step.
+    if idle and jumps and (moves * state.headings > 0).any():
+        idle = state.idle + 1 / _RETREAT_ROUNDS
+    return Progress(state.start, found.point, min(state.mark, found.gain), idle, headings)
 
 
 def _opening(this: Round, start: int) -> Array:

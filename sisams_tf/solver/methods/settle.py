@@ -7,13 +7,15 @@ from sisams_tf.solver.round import Round
 
 class Settle(Stateless):
     name = "settle"
-    takes = (Standing.REFINED,)
+    takes = (Standing.ROUGH, Standing.REFINED)
     iterations = 0
 
     def step(self, this: Round, state: NoState) -> NoState | None:
         attempt, (looser, obstacle) = this.attempt, this.standard.loosest(this.is_sampled)
-        is_gaining = attempt.idle == 0 and not this.survey.utility.slow
+        # With a slow utility, or jumps among several opponents, one more round would cost more than all before it.
+        is_dear = this.survey.utility.slow or (this.survey.game.players > 2 and not this.survey.smooth)
+        is_gaining = attempt.idle == 0 and not is_dear
         if attempt.settled or not obstacle or is_gaining or this.current.score > this.margin * looser:
             return None
-        attempt.settled = True
+        attempt.settled, attempt.standing = True, Standing.REFINED
         return state

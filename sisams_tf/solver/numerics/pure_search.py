@@ -18,6 +18,10 @@ _SCAN, _SLOW_SCAN = Scan(grid=32, rungs=12, peaks=1, cuts=12, zooms=2), Scan(gri
 """A call costs far more than a profile in it, unless the utility is slow."""
 _MOST_LINES = 4
 """Freedoms of one player that a round scans. Newton's method moves them all, and the verdict searches them all."""
+_TURNS_WITH_JUMPS = 2
+"""A player who has gone past a jump comes back in its next turn, so only every second turn shows progress."""
+_WORSE, _FAR_BETTER = 2, 0.01
+"""Newton's result is kept unless it multiplies the gain by the first. Among jumps it must multiply it by the second."""
 _NEWTON_STEPS = (25, 8)
 """As usual, and for a slow utility. Far from a pole a step may only double an action."""
 _STEP, _NOISY_STEP = 1e-4, 0.04
@@ -34,12 +38,8 @@ _NICE_DIGITS, _NICE_WITHIN = 5, 1e-7
 class Found:
     point: Array
     graded: Graded
-    gains: Array
-    """The regrets as shares of the survey's ranges, which stay the same from one profile to the next."""
-
-    @property
-    def gain(self) -> float:
-        return float(self.gains.max())
+    gain: float
+    """The largest regret as a share of the survey's range, which stays the same from one profile to the next."""
 
     @property
     def score(self) -> float:
@@ -65,23 +65,29 @@ class PureSearch:
             tops.here[:] = -np.inf  # or a pole would look like everyone's peak
         found = line_responses(chart, freedoms, tops)
         evaluation = evaluation_of(self.survey, profile, found, stakes(self.oracle, profile))
-        return Found(point, Graded(Candidate(profile, evaluation), found), evaluation.regrets / self.survey.ranges)
+        return Found(
+            point, Graded(Candidate(profile, evaluation), found), float((evaluation.regrets / self.survey.ranges).max())
+        )
 
-    def improved(self, point: Array, good_enough: float) -> Found:
-        """After everyone's turn, and after Newton's method too unless that leads somewhere worse."""
-        turned = take_turns(
-            self.oracle.chart(point), self._freedoms(), self.scan, not self.survey.smooth, self.rng
-        ).point
-        found = self.graded(self.newton(turned))
-        if found.gain < good_enough or np.array_equal(found.point, turned):
+    def improved(self, point: Array, with_turns: bool) -> Found:
+        """After everyone's turns, and after Newton's method too unless that leads somewhere worse."""
+        smooth, chart = self.survey.smooth, self.oracle.chart(point)
+        for _ in range(with_turns * (1 if smooth else _TURNS_WITH_JUMPS)):
+            chart = take_turns(chart, self._freedoms(), self.scan, not smooth, self.rng)
+        found = self.graded(self.newton(chart.point))
+        if self.is_exact(found) or np.array_equal(found.point, chart.point) or (smooth and not with_turns):
             return found
-        return min(found, self.graded(turned), key=lambda own: own.gain)
+        plain = self.graded(chart.point)
+        return found if found.gain <= (_WORSE if smooth else _FAR_BETTER) * plain.gain else plain
 
     def is_exact(self, found: Found) -> bool:
         if self.survey.game.stochastic:
             return found.score <= _NOISY_EXACT
         exact = _EXACT if self.survey.smooth else _EXACT_WITH_JUMPS
-        return found.score <= exact or (self.survey.rounding > 1e-12 and found.gain <= 3 * self.survey.rounding)
+        is_rounding = found.gain <= 3 * self.survey.rounding and (
+            self.survey.rounding > 1e-12 or found.score <= _EXACT_WITH_JUMPS
+        )
+        return found.score <= exact or is_rounding
 
     def rounded(self, found: Found) -> Found:
         """At round numbers, where those are as good: ties and kinks often lie exactly on one."""

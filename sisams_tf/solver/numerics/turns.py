@@ -9,6 +9,8 @@ from sisams_tf.metagame.chart import Chart
 
 _ROUNDING = 4e-16
 """A gain below this share of the payoff is no reason to move."""
+_LEAST_MOVE = 1e-10
+"""In units. Among jumps, a player who cannot afford a longer move has nothing left to fight for."""
 _ONWARD = 0.25 * 0.5 ** np.arange(36)
 """In units: the distances tried beyond a jump."""
 _SLOW_ONWARD = slice(0, 18, 2)
@@ -22,7 +24,8 @@ def take_turns(chart: Chart, freedoms: Array, scan: Scan, jumps: bool, rng: np.r
         if payoff > here and (here == -np.inf or payoff - here > _ROUNDING * abs(here)):
             target = chart.at.copy()
             target[freedom] = _past_jump(chart, freedom, tick, tops.gaps[0, 0], payoff, here) if jumps else tick
-            chart = chart.moved(target)
+            if not jumps or abs(target[freedom] - chart.at[freedom]) > _LEAST_MOVE * chart.units[freedom]:
+                chart = chart.moved(target)
     return chart
 
 
