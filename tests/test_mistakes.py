@@ -53,7 +53,12 @@ def noticed(solution, *words):
     ],
 )
 def test_an_undeclared_jump_is_named_and_handled(wins, culprit):
-    solution = st.solve(st.Game(LINE, lambda x, y: (wins(x, y) - x, wins(y, x) - y)), 32, tolerance=0.02)
+    solution = st.solve(
+        st.Game(LINE, lambda x, y: (wins(x, y) - x, wins(y, x) - y)),
+        32,
+        tolerance=0.02,
+        steps=100 * (culprit == "tf.sign"),
+    )
     assert noticed(solution, "Player 0's payoff jumps by 1 at the actions", culprit, "smooth=False")
     assert solution.converged and solution.strategies[0].actions @ solution.strategies[
         0

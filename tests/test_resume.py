@@ -1,6 +1,5 @@
 import errno
 import itertools
-import math
 import os
 from pathlib import Path
 
@@ -34,9 +33,9 @@ def test_resuming_after_every_round_changes_nothing(tmp_path):
         checkpoints.save_checkpoint(tmp_path, checkpoints.Checkpoint({}, {}, resumed.results(), resumed.state))
         resumed = Solver(plan)
         resumed.state = checkpoints.load_checkpoint(tmp_path).state
-    assert {"sisams", "start", "exchange", "newton", "tidy", "verify"} <= set(methods)
+    assert {"pure", "sisams", "exchange", "newton", "tidy", "verify"} <= set(methods)
     assert len(os.listdir(tmp_path)) == 3
-    for own, other in zip(unbroken.conclude().best.profile, resumed.conclude().best.profile, strict=True):
+    for own, other in zip(*(own.conclude().best.candidate.profile for own in (unbroken, resumed)), strict=True):
         assert own.actions.tobytes() == other.actions.tobytes()
 
 
@@ -57,16 +56,17 @@ def test_a_stored_equilibrium_is_not_trusted_without_a_fresh_verdict():
     useless = [st.Strategy([[0.0]], [1])] * 2
     solver.take_over(Results(useless, [useless], attempts=1, successes=1, spent=Spent(rounds=5)))
     assert solver.best.successes == 0 and solver.leader.evaluation.exploitability == 1
-    assert list(solver.rounds()) and solver.conclude().best.evaluation.values[0] == pytest.approx(1)
+    assert list(solver.rounds()) and solver.conclude().best.candidate.evaluation.values[0] == pytest.approx(1)
 
 
 def test_a_larger_budget_or_tighter_tolerance_continues(cli):
     cli("train", *PAPER, "--config.steps=400")
     assert "Resuming run from iteration 400" in cli("train", *PAPER, "--config.steps=1000").err
     assert st.Solution.load("run").iterations == 1000
-    game = st.games.all_pay(beta=math.inf)  # atoms cannot be exact here, so the loose answer cannot be good by luck
-    loose, tight = (st.solve(game, 256, tolerance=tolerance, workdir="auto") for tolerance in (0.1, 2e-3))
-    assert loose.converged and tight.converged and tight.exploitability < loose.exploitability
+    game = st.games.glicksberg_gross()  # its equilibrium has a density, so the loose answer cannot be exact by luck
+    loose = st.solve(game, 32, tolerance=1e-2, workdir="auto")
+    tight = st.solve(game, 32, tolerance=loose.exploitability / 100, workdir="auto")
+    assert loose.converged and tight.converged and tight.exploitability < loose.exploitability / 10
     assert loose.iterations < tight.iterations < loose.iterations + 50
 
 

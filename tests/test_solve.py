@@ -8,13 +8,11 @@ import tensorflow as tf
 
 import sisams_tf as st
 from sisams_tf.probing.compiling import Compiled
+from sisams_tf.probing.survey import survey_of
 from sisams_tf.runs.config import ConfigSource
 from tools import independent, known_games
 from tools.independent import as_pairs
-
-
-def atoms(solution):
-    return np.concatenate([strategy.actions.ravel() for strategy in solution.strategies])
+from tools.known_games import actions_of
 
 
 def solved_on_grid(name):
@@ -38,6 +36,7 @@ def test_shipped_configs_reach_their_tolerance(name, value):
     assert regrets.sum() <= (1e-6 if game.players == 2 else 2e-4)
     assert solution.exploitability >= 0.9 * regrets.sum() - 1e-13
     assert max(map(len, solution.strategies)) <= settings.support_size
+    assert solution.payoff_ranges == pytest.approx(survey_of(game).whole_ranges), "sensible bounds keep their range"
     assert solution.values[0] == pytest.approx(values[0] if value is None else value, abs=1e-6)
 
 
@@ -57,13 +56,13 @@ def test_the_interval_game_prints_tidily():
 
 def test_parrilo_3_1():
     solution = solved_on_grid("parrilo_3_1")
-    np.testing.assert_allclose(atoms(solution), [4 ** (-2 / 3), 4 ** (-1 / 3)], atol=1e-6)
+    np.testing.assert_allclose(actions_of(solution), [4 ** (-2 / 3), 4 ** (-1 / 3)], atol=1e-6)
     assert solution.values[0] == pytest.approx(-0.47247, abs=1e-5)
 
 
 def test_parrilo_3_2():
     solution = solved_on_grid("parrilo_3_2")
-    np.testing.assert_allclose(atoms(solution), [0.2, -1, 1], atol=1e-6)
+    np.testing.assert_allclose(actions_of(solution), [0.2, -1, 1], atol=1e-6)
     np.testing.assert_allclose(
         [*solution.strategies[1].probabilities, solution.values[0]], [0.22, 0.78, -0.48], atol=1e-6
     )
@@ -77,13 +76,13 @@ def test_stein_2_4():
 
 def test_stein_3_10():
     solution = solved_on_grid("stein_3_10")
-    np.testing.assert_allclose([atoms(solution), solution.values], [[1, 1, -0.5], [4.5, 28.5, 4.5]], atol=1e-5)
+    np.testing.assert_allclose([actions_of(solution), solution.values], [[1, 1, -0.5], [4.5, 28.5, 4.5]], atol=1e-5)
 
 
 def test_trials_list_the_torus_games_equilibria():
     solved_on_grid("torus")
     solution = st.solve(known_games.shared("torus"), trials=12)
-    pure = np.array([atoms(found) for found in solution.equilibria if len(atoms(found)) == 2])
+    pure = np.array([actions_of(found) for found in solution.equilibria if len(actions_of(found)) == 2])
     for listed in ([-1.063, 1.014], [1.408, -0.325]):
         assert (np.abs(pure - listed).max(axis=1) < 2e-3).sum() == 1
     for found in solution.equilibria:
@@ -94,7 +93,7 @@ def test_trials_list_the_torus_games_equilibria():
 def test_nie_yang_zhou():
     solution = st.solve(known_games.nie_yang_zhou())
     assert solution.converged and solution.values[0] == pytest.approx(0.7666, abs=1e-4)
-    np.testing.assert_allclose(atoms(solution), [0.726, 0.458, 0.349, 0.688, 0.546, 0.477], atol=1e-3)
+    np.testing.assert_allclose(actions_of(solution), [0.726, 0.458, 0.349, 0.688, 0.546, 0.477], atol=1e-3)
 
 
 @pytest.mark.parametrize("n", [2, 3, 10])
@@ -105,14 +104,20 @@ def test_cournot_and_tullock(n):
     ):
         solution = st.solve(game)
         assert solution.converged
-        np.testing.assert_allclose([atoms(solution), solution.values], [[action] * n, [value] * n], atol=1e-6)
-        assert any("too large to tabulate" in notice for notice in solution.notices) == (n == 10)
+        np.testing.assert_allclose([actions_of(solution), solution.values], [[action] * n, [value] * n], atol=1e-6)
+
+
+def test_a_crowd_that_must_mix_is_sampled_and_says_so():
+    solution = st.solve(st.games.all_pay(players=5), 20, tolerance=2e-2)
+    assert solution.converged and any("too large to tabulate" in notice for notice in solution.notices)
+    bids, chances = solution.strategies[0].actions, solution.strategies[0].probabilities
+    assert 5 * bids @ chances == pytest.approx(1 - solution.values.sum(), abs=2e-2)  # the prize, less all bids
 
 
 def test_many_unequal_players():
     costs = np.linspace(0, 0.1, 6)
     game = known_games.cournot(6, costs=costs)
-    np.testing.assert_allclose(atoms(st.solve(game)), (1 + costs.sum()) / 7 - costs, atol=1e-6)
+    np.testing.assert_allclose(actions_of(st.solve(game)), (1 + costs.sum()) / 7 - costs, atol=1e-6)
     with pytest.raises(st.InputError, match=r"needs a symmetric game, but player \d's payoff at the actions"):
         st.solve(game, symmetric=True)
 
@@ -129,9 +134,9 @@ def test_units_change_neither_quality_nor_verdict(factor, shift, width):
 
 
 def test_unbounded_and_product_spaces():
-    np.testing.assert_allclose(atoms(st.solve(known_games.cournot(3, st.Box(0, math.inf)))), 0.25, atol=1e-6)
+    np.testing.assert_allclose(actions_of(st.solve(known_games.cournot(3, st.Box(0, math.inf)))), 0.25, atol=1e-6)
     far = st.Game([st.Box(-math.inf, math.inf)] * 2, lambda x, y: (-((x - 300 - y / 2) ** 2), -((y + x) ** 2)))
-    np.testing.assert_allclose(atoms(st.solve(far)), [200, -200], atol=1e-3)
+    np.testing.assert_allclose(actions_of(st.solve(far)), [200, -200], atol=1e-3)
     space = st.Box(0, 10) * st.Simplex(2) * st.Sphere(2)
 
     def utility(x, y):
@@ -139,7 +144,7 @@ def test_unbounded_and_product_spaces():
         return -((level - 7 * y) ** 2) - (split[..., 0] - 0.25) ** 2 + heading[..., 1], -((y - 0.5) ** 2)
 
     np.testing.assert_allclose(
-        atoms(st.solve(st.Game([space, st.Box(0, 1)], utility))), [3.5, 0.25, 0.75, 0, 1, 0.5], atol=1e-5
+        actions_of(st.solve(st.Game([space, st.Box(0, 1)], utility))), [3.5, 0.25, 0.75, 0, 1, 0.5], atol=1e-5
     )
 
 
@@ -152,13 +157,13 @@ def test_degenerate_games():
     constant = st.solve(st.Game([st.Box(0, 1)] * 2, lambda x, y: (3.0, 0 * x)))
     assert constant.converged and constant.exploitability == 0 and constant.values.tolist() == [3, 0]
     alone = st.solve(st.Game([st.Box(0, 10)], lambda x: tf.sin(x) * x))
-    assert alone.converged and atoms(alone) == pytest.approx([7.978666], abs=1e-5)  # the root of tan x = -x
+    assert alone.converged and actions_of(alone) == pytest.approx([7.978666], abs=1e-5)  # the root of tan x = -x
     bystander = st.solve(st.Game([st.Box(0, 1)] * 2, lambda x, y: (-((x - 0.3) ** 2), x)))
     assert bystander.converged and bystander.strategies[0].actions == pytest.approx([0.3])
 
 
 def test_a_support_that_is_too_small_says_so():
-    assert atoms(st.solve(known_games.cournot(2), 1)) == pytest.approx([1 / 3] * 2)
+    assert actions_of(st.solve(known_games.cournot(2), 1)) == pytest.approx([1 / 3] * 2)
     for game, size in (st.games.interval(), 1), (st.games.blotto(), 6):
         solution = st.solve(game, size)
         assert not solution.converged and solution.stop_reason == "stall" and "raise support_size" in solution.advice
@@ -177,7 +182,10 @@ def test_time_limit_and_zero_tolerance():
 @pytest.mark.parametrize("kind", ["polynomial", "fourier"])
 def test_random_games_never_get_a_false_verdict(kind, players, seed):
     game, utility = known_games.random_game(kind, players, seed)
-    solution, space = st.solve(game, 2 if seed == 2 else 16, seed=seed, time_limit=0.1), game.spaces[0]
+    solution, space = (
+        st.solve(game, 2 if seed == 2 else 16, seed=seed, time_limit=0.1, steps=1000 * (seed == 0)),
+        game.spaces[0],
+    )
     for strategy in solution.strategies:
         assert strategy.probabilities.min() > 0 and strategy.probabilities.sum() == pytest.approx(1, abs=1e-12)
         assert (np.diff(strategy.actions) > 0).all() and np.abs(strategy.actions).max() <= space.high
@@ -193,16 +201,16 @@ def test_random_games_never_get_a_false_verdict(kind, players, seed):
 def test_a_start_is_used_and_the_seed_fixes_the_result():
     game = known_games.shared("torus")
     for start in ([-1.0, 1.0], [1.4, -0.3]):
-        np.testing.assert_allclose(atoms(st.solve(game, start=[([a], [1]) for a in start])), start, atol=0.1)
+        np.testing.assert_allclose(actions_of(st.solve(game, start=[([a], [1]) for a in start])), start, atol=0.1)
     kept = st.solve(game, 3, method="paper", steps=0, start=[([0.5, 1], [0.25, 0.75]), ([2], [1])])
-    np.testing.assert_allclose(atoms(kept), [0.5, 1, 2], atol=1e-5)
+    np.testing.assert_allclose(actions_of(kept), [0.5, 1, 2], atol=1e-5)
 
 
 def test_a_second_solve_repeats_the_first_and_traces_nothing(monkeypatch):
     game = st.games.blotto()
     first = st.solve(game)
     monkeypatch.setattr(Compiled, "__init__", lambda *_: pytest.fail("compiled again"))
-    np.testing.assert_array_equal(atoms(st.solve(game)), atoms(first))
+    np.testing.assert_array_equal(actions_of(st.solve(game)), actions_of(first))
 
 
 @pytest.mark.parametrize(

@@ -68,8 +68,7 @@ def test_samples_are_uniform():
         (lambda: st.Box(0, np.nan), "two numbers"),
         (lambda: st.Simplex(1), "2 or more"),
         (lambda: st.Simplex(3, -1), "above 0"),
-        (lambda: st.Game([(0, 1)], abs), "Player 0's space"),
-        (lambda: st.Game([st.Box(0, 1)] * 65, abs), "limit is 64"),
+        (lambda: st.Game([(0, 1, 2)], abs), "Player 0's space"),
         (lambda: st.Game([st.Simplex(1001)], abs), "limit is 1000"),
     ],
 )

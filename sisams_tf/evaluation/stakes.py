@@ -109,7 +109,7 @@ def _moves(oracle: Oracle, samples: Array, bases: Array) -> Array:
     axes, boxed = oracle.axes, oracle.axes.boxed
     moves = np.concatenate([rows[-1] for rows in oracle.survey.probes]) - bases
     away = bases[:, axes.columns] - axes.origin[boxed]
-    moves[:, axes.columns] = np.copysign(np.maximum(np.abs(away), axes.least_unit[boxed]), away)
-    spreads = np.diff(np.quantile(samples, _BULK, axis=0), axis=0)[0]
-    mixes = np.bincount(axes.owner_of_column, spreads > _MIXES * np.abs(moves).max(axis=0)) > 0
-    return np.where(mixes[axes.owner_of_column], np.copysign(spreads, moves), moves)
+    spreads = np.diff(np.quantile(samples[:, axes.columns], _BULK, axis=0), axis=0)[0]
+    lengths = np.where(spreads > _MIXES * np.abs(away).max(axis=0), spreads, np.abs(away))
+    moves[:, axes.columns] = np.copysign(np.maximum(lengths, axes.least_unit[boxed]), away)
+    return moves
