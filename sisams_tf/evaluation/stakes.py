@@ -12,7 +12,7 @@ from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.scale import measure_ranges
 
-_IN_PROPORTION = 12
+_IN_PROPORTION = 32
 """Times the root of the dimension, since a sum of many terms seldom comes near its extremes."""
 _SAMPLES, _MOVED_SAMPLES, _BULK = (128, 24), (4, 1), (0.05, 0.95)
 """Profiles drawn, as usual and for a slow utility. A rare action must not set the scale, hence quantiles."""
@@ -22,8 +22,8 @@ _MIXES = 1e-4
 """A strategy that is spread over this share of its action's size is measured by that spread."""
 _ABOVE_ROUNDING = 1e-9
 """A share of the payoff itself. A millionth of less could not be told from rounding."""
-_ROUNDINGS = 1e7
-"""Coarser rounding, such as float32's, raises the scale toward this many times itself, within the same proportion."""
+_ROUNDINGS, _MOST_FOR_ROUNDING = 1e7, 10
+"""Coarser rounding, such as float32's, raises the scale toward this many times itself, by at most this factor."""
 _NEARLY_FLAT, _SHIFT, _MOST_PLAYERS_SHIFTED = 1e-3, 0.25, 16
 """Below this share of the range, moves are also tried after everyone has shifted by this share of a move."""
 _WHEN_FLAT = 1e-6
@@ -46,7 +46,7 @@ def stakes(oracle: Oracle, profile: Profile) -> Array:
     # The square lets the range fade out, so that the scale does not jump between similar profiles.
     scale = np.minimum(broad, np.max([core, allowance**2 * core * (core / broad), _ABOVE_ROUNDING * size], axis=0))
     coarse = _ROUNDINGS * survey.rounding * survey.ranges * (survey.rounding > 1e-12)
-    return np.maximum(scale, np.min([coarse, allowance * scale, survey.whole_ranges], axis=0))
+    return np.maximum(scale, np.min([coarse, _MOST_FOR_ROUNDING * scale, survey.whole_ranges], axis=0))
 
 
 def _broad_ranges(oracle: Oracle, profile: Profile) -> Array:

@@ -65,7 +65,7 @@ def in_words(strategy: Strategy) -> list[str]:
 
 def _summary(values: Array, chances: Array) -> str:
     quartiles = np.quantile(values, [0.25, 0.5, 0.75], weights=chances, method="inverted_cdf")
-    figures, size = [values.min(), values.max(), values @ chances, *quartiles], np.abs(values).max()
+    figures, size = np.array([values.min(), values.max(), values @ chances, *quartiles]), np.abs(values).max()
     # Enough digits to tell the ends apart, however far from 0 they lie.
     digits = 4 + int(np.clip(np.log10(max(size, 1e-300) / max(np.ptp(values), 1e-300)), 0, 6))
     low, high, mean, *middle = (f"{own:.{digits}g}" for own in _swept(figures, size))
