@@ -143,7 +143,7 @@ def test_two_plants_that_bid_for_dispatch(slow):
 
     game, calls = slow([(0, 20)] * 2, lambda a, b: np.array([a - 12, b - 11]) * dispatch(np.sign(a - b)))
     solution = st.solve(game)
-    assert solution.converged and solution.tolerance == 0.02 and len(calls) < 15_000
+    assert solution.converged and solution.tolerance == 0.02 and len(calls) < 20_000
     np.testing.assert_allclose(solution.values, [560, 660], rtol=0.02)
     np.testing.assert_allclose([own.actions[[0, -1]] for own in solution.strategies], [[17.6, 20]] * 2, rtol=0.01)
 

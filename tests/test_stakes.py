@@ -41,6 +41,16 @@ def test_a_single_bid_in_a_wide_auction_is_no_equilibrium():
     assert plain_regrets(lambda xp, x, y: (1 + xp.sign(x - y)) / 2 - x, solution).max() <= 1e-3 * 2
 
 
+def test_an_auction_in_a_narrow_band_far_from_0():
+    game = mirrored(
+        (0, 2000), lambda x, y: (1 + np.sign(x - y)) / 2 - np.maximum(x - 1000, 9 * (1000 - x)), black_box=True
+    )
+    assert st.evaluate(game, [1000.5, 1000.5]).relative_regret > 0.1
+    solution = st.solve(game, 64, tolerance=1e-2, steps=0)
+    bids, chances = solution.strategies[0].actions, solution.strategies[0].probabilities
+    assert solution.converged and np.abs(chances.cumsum() - (bids - 1000)).max() < 0.05
+
+
 @pytest.mark.parametrize(
     ("high", "payoff"),
     [

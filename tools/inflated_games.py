@@ -1,8 +1,8 @@
 """Solves random games that have been given wide bounds, penalties and odd units, and checks each on the plain game.
 
-The plain game is on [0, 1] for both players. Past a random wall a player only loses, so the inflated game has the same
-best responses. A verdict is false if it says "converged" where a grid search finds a regret above the tolerance times
-the plain game's payoff range.
+The plain game is on [0, 1] for both players, and is sometimes moved far from 0. Outside it a player only loses, so the
+inflated game has the same best responses. A verdict is false if it says "converged" where a grid search finds a regret
+above the tolerance times the plain game's payoff range.
 """
 
 import argparse
@@ -45,15 +45,17 @@ def plain_payoff(kind, rng):
     }[kind]
 
 
-def inflated(payoff, xp, rng):
-    """The payoff in other units, and with a cost of some shape for going past 1."""
+def inflated(payoff, offset, xp, rng):
+    """The payoff in other units, and with a cost of some shape for leaving [0, 1]."""
     unit, steepness, shape = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(0, 8), rng.integers(3)
     shift = unit * rng.normal() * 10 ** rng.uniform(-1, 3)
 
     def result(x, y):
-        excess = xp.maximum(x - 1, 0)
+        x, y = x - offset, y - offset
+        inside = [xp.minimum(xp.maximum(own, 0), 1) for own in (x, y)]
+        excess = abs(x - inside[0])
         penalty = steepness * (excess, excess**2, xp.sign(excess))[shape]
-        return shift + unit * (payoff(xp, xp.minimum(x, 1), xp.minimum(y, 1)) - penalty)
+        return shift + unit * (payoff(xp, *inside) - penalty)
 
     return result
 
@@ -67,8 +69,9 @@ def run_trial(seed, time_limit, library=None):
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     payoffs = [plain_payoff(kind, rng) for _ in range(2)]
     xp = library or (tf if seed // len(KINDS) % 10 == 0 else np)
-    first, second = (inflated(payoff, xp, rng) for payoff in payoffs)
-    game = st.Game([(0, 10 ** rng.uniform(0, 4)) for _ in range(2)], lambda x, y: (first(x, y), second(y, x)))
+    offset = 10 ** rng.uniform(0, 3) * (rng.random() < 0.25)
+    first, second = (inflated(payoff, offset, xp, rng) for payoff in payoffs)
+    game = st.Game([(0, offset + 10 ** rng.uniform(0, 4)) for _ in range(2)], lambda x, y: (first(x, y), second(y, x)))
     tolerance = 10 ** rng.uniform(-2.3 if kind == "auction" else -7, -1.5)
     solution = st.solve(
         game,
@@ -81,7 +84,9 @@ def run_trial(seed, time_limit, library=None):
     def plain(x, y):
         return payoffs[0](np, x, y), payoffs[1](np, y, x)
 
-    profile = [(np.minimum(points, 1), chances) for points, chances in independent.as_pairs(solution.strategies)]
+    profile = [
+        (np.clip(points - offset, 0, 1), chances) for points, chances in independent.as_pairs(solution.strategies)
+    ]
     grid = np.linspace(0, 1, 401)
     ranges = np.ptp(np.broadcast_arrays(*plain(grid[:, None], grid)), axis=(1, 2))
     regrets = independent.judge_on_grid(plain, profile, 0, 1)[1]

@@ -180,7 +180,7 @@ class Box(Space):
             return self
         box = copy.copy(self)
         box.start, box.widths, box.roomy = window.start, window.widths, True
-        box._anchor = np.clip(self.origin, window.start, window.start + window.widths)
+        box.origin = box._anchor = np.clip(self.origin, window.start, window.start + window.widths)
         return box
 
 

@@ -2,7 +2,8 @@
 
 Each pass draws profiles from the current windows, and scans each coordinate over its whole range, at every scale, with
 the rest held still. The new windows reach from the origin to the farthest of the best values. This is the iterated
-removal of actions that are a best response to nothing. It only guides: no search is confined to a window.
+removal of actions that are a best response to nothing. Further passes let go of the origin, in case the best responses
+settle in a narrow band away from it. All this only guides: no search is confined to a window.
 """
 
 from collections.abc import Sequence
@@ -23,6 +24,8 @@ _MARGIN, _SHRUNK, _GROWN = 1.3, 0.85, 1.2
 """Profiles come from a little beyond the windows, so that one that is too small grows. Less change ends the passes."""
 _FINEST = 1e-7
 """A window below this share of the box, or of 1 in a larger box, has closed on the origin and gives no scale."""
+_WORTH_FOLLOWING, _NARROW_BAND, _THINNEST_BAND = 1 / 3, 1 / 16, 1e-6
+"""Shares of the window. A band thinner than the last has closed on a pure action, and gives no scale either."""
 
 
 def find_windows(utility: Utility) -> list[Space]:
@@ -37,7 +40,7 @@ def find_windows(utility: Utility) -> list[Space]:
     if not 0 < sum(box.dim for box, _, _ in boxes) <= _MOST_COORDINATES:
         return list(spaces)
     scan = _Scan(utility, boxes)
-    low, high = scan.origin + scan.settled()
+    low, high = scan.windows()
     ends = iter(np.cumsum([box.dim for box, _, _ in boxes]))
 
     def cut(part: Space) -> Space:
@@ -57,8 +60,7 @@ class _Scan:
         self.columns = np.concatenate([start + np.arange(box.dim) for box, _, start in boxes])
         self.owners = np.concatenate([np.full(box.dim, player) for box, player, _ in boxes])
         self.low, self.high, self.origin = np.hstack([[box.low, box.high, box.origin] for box, _, _ in boxes])
-        whole = np.stack([self.low, self.high]) - self.origin
-        self.endless, self.whole = np.isinf(whole), np.where(np.isinf(whole), np.sign(whole) * FARTHEST, whole)
+        self._centre_on(self.origin)
         self.unit = np.minimum(np.abs(self.whole).max(axis=0), 1)
         count = min(utility.afford(*_PROFILES), _MOST_PROFILES_IN_ALL // len(self.columns))
         self.profiles = np.hstack([space.sample(rng, count) for space in utility.game.spaces])
@@ -69,17 +71,45 @@ class _Scan:
         self.shares[:2] = [[0], [1]]
         self.jitter = rng.random((count, 1))
 
-    def settled(self) -> Array:
+    def windows(self) -> Array:
+        """`[2, coordinates]`, as actions."""
+        window, best = self._from_origin()
+        ends = self.origin + window
+        return (
+            self._band(self.origin + best, ends)
+            if (np.ptp(best, axis=0) < _WORTH_FOLLOWING * np.ptp(ends, axis=0)).any()
+            else ends
+        )
+
+    def _centre_on(self, origin: Array) -> None:
+        self.origin, whole = origin, np.stack([self.low, self.high]) - origin
+        self.endless, self.whole = np.isinf(whole), np.where(np.isinf(whole), np.sign(whole) * FARTHEST, whole)
+
+    def _band(self, band: Array, ends: Array) -> Array:
+        """`ends`, or for each coordinate the narrow band in which the best responses settle."""
+        full = np.ptp(ends, axis=0)
+        for _ in range(self.utility.afford(*_PASSES) // 2):
+            self._centre_on(band.mean(axis=0))
+            before, band = band, self.origin + self._best_responses(band - self.origin)
+            size = np.ptp(band, axis=0)
+            is_settled = np.abs(band - before).max(axis=0) < (_GROWN - 1) * size
+            if (is_settled | (size < _THINNEST_BAND * full)).all():
+                break
+        return np.where(is_settled & (size > _THINNEST_BAND * full) & (size < _NARROW_BAND * full), band, ends)
+
+    def _from_origin(self) -> tuple[Array, Array]:
+        """The settled window, and the span of the best responses to it."""
         window, fallback = self.whole, np.clip(self.whole, -self.unit, self.unit)
         for _ in range(self.utility.afford(*_PASSES)):
-            before, window = np.ptp(window, axis=0), self._best_responses(window)
+            before, best = np.ptp(window, axis=0), self._best_responses(window)
+            window = np.stack([np.minimum(best[0], 0), np.maximum(best[1], 0)])
             size = np.ptp(window, axis=0)
             shrinking = (size < _SHRUNK * before) & (size > _FINEST * self.unit)
             if not (shrinking | (size > _GROWN * np.maximum(before, _FINEST * self.unit))).any():
                 break
         closed = (size <= _FINEST * self.unit) | (shrinking & (size < self.unit))
         escaped = (self.endless & (np.abs(window) > FARTHEST / 10)).any(axis=0)
-        return np.where(closed | escaped | (size < 1e-9 * np.abs(self.origin)), fallback, window)
+        return np.where(closed | escaped | (size < 1e-9 * np.abs(self.origin)), fallback, window), best
 
     def _best_responses(self, window: Array) -> Array:
         low, high = np.clip(_MARGIN * window, *self.whole)
@@ -90,7 +120,7 @@ class _Scan:
         top = payoffs.max(axis=-1, keepdims=True)
         nearest = np.where(payoffs == top, np.abs(ticks), np.inf).argmin(axis=-1)[..., None]
         best = np.take_along_axis(ticks, nearest, axis=-1)[..., 0]
-        return np.stack([best.min(axis=1, initial=0), best.max(axis=1, initial=0)])
+        return np.stack([best.min(axis=1), best.max(axis=1)])
 
     def _ticks(self, low: Array, high: Array) -> Array:
         """`[coordinates, profiles, ticks]`"""

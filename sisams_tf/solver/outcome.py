@@ -47,7 +47,7 @@ class Outcome:
 def judged(candidate: Candidate, standard: Standard) -> Judged:
     if not candidate.verified:
         return Judged(candidate, standard.aim, [_CUT_SHORT])
-    tolerance, remark = standard.applied(candidate.evaluation)
+    tolerance, remark = standard.applied(candidate)
     is_stuck = is_flat_penalty(Oracle(standard.survey), candidate.profile, candidate.evaluation.values)
     return Judged(candidate, tolerance, [remark] * bool(remark) + [_PLATEAU] * is_stuck)
 

@@ -66,7 +66,9 @@ class Round:
     @property
     def goal(self) -> float:
         """The score worth aiming for."""
-        tolerance = self.standard.loosest(self.is_sampled)[0] if self.attempt.settled else self.standard.aim
+        tolerance = (
+            self.standard.loosest(self.current, self.is_sampled)[0] if self.attempt.settled else self.standard.aim
+        )
         return max(tolerance, _FIT_PER_DRAW / self.oracle.draws if self.survey.game.stochastic else 0)
 
     @property

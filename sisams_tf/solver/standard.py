@@ -2,7 +2,6 @@
 
 import dataclasses
 
-from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.settings import Settings, Unset
@@ -28,26 +27,31 @@ class Standard:
 
     @property
     def for_pure(self) -> float:
-        """The score at which a pure profile is worth a verdict. Jumps are no excuse for one, and noise is."""
+        """The score at which a pure profile is worth a verdict."""
         if self.survey.game.stochastic:
             return max(self.aim, _NOISE)
         return _COARSE if self._is_unset and self.survey.rounding > _COARSE_ROUNDING else self.aim
 
-    def loosest(self, is_sampled: bool) -> tuple[float, str]:
-        """The most that may be accepted in this game, and what puts the aim out of reach."""
+    def loosest(self, candidate: Candidate, is_sampled: bool) -> tuple[float, str]:
+        """The most that may be accepted for such a profile, and what puts the aim out of reach."""
         survey, game = self.survey, self.survey.game
-        options = [(self.aim, "")]
+        options, mixes = (
+            [(self.aim, "")],
+            max(map(len, candidate.profile)) > 1,
+        )  # jumps are no excuse for a pure profile
         if self._is_unset:
             is_simple = game.players <= 2 and all(space.dim == 1 for space in game.spaces) and not survey.utility.slow
-            options += [(_JUMPS_ON_A_LINE if is_simple else _OTHER_JUMPS, "jumps or kinks")] * (not survey.smooth)
+            options += [(_JUMPS_ON_A_LINE if is_simple else _OTHER_JUMPS, "jumps or kinks")] * (
+                mixes and not survey.smooth
+            )
             options += [(_NOISE, "sampling noise")] * (is_sampled or game.stochastic)
             options += [(_COARSE, "rounding in the payoffs")] * (survey.rounding > _COARSE_ROUNDING)
         return max(options)
 
-    def applied(self, evaluation: Evaluation) -> tuple[float, str]:
+    def applied(self, candidate: Candidate) -> tuple[float, str]:
         """The tolerance for this grade, and a remark if that is not the aim."""
-        tolerance, obstacle = self.loosest(bool(evaluation.regret_errors.any()))
-        if evaluation.relative_regret <= self.aim or not obstacle:
+        tolerance, obstacle = self.loosest(candidate, bool(candidate.evaluation.regret_errors.any()))
+        if candidate.score <= self.aim or not obstacle:
             return self.aim, ""
         return (
             tolerance,
@@ -55,7 +59,7 @@ class Standard:
         )
 
     def is_met(self, candidate: Candidate) -> bool:
-        return candidate.score <= self.applied(candidate.evaluation)[0]
+        return candidate.score <= self.applied(candidate)[0]
 
     @property
     def _is_unset(self) -> bool:

@@ -11,7 +11,7 @@ class Settle(Stateless):
     iterations = 0
 
     def step(self, this: Round, state: NoState) -> NoState | None:
-        attempt, (looser, obstacle) = this.attempt, this.standard.loosest(this.is_sampled)
+        attempt, (looser, obstacle) = this.attempt, this.standard.loosest(this.current, this.is_sampled)
         # With a slow utility, or jumps among several opponents, one more round would cost more than all before it.
         is_dear = this.survey.utility.slow or (this.survey.game.players > 2 and not this.survey.smooth)
         is_gaining = attempt.idle == 0 and not is_dear
