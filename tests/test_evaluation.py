@@ -102,9 +102,10 @@ def test_picking_the_best_deviation_does_not_inflate_it():
     assert np.mean(scores) < 1  # the positive part of a normal has mean 0.4; the picking sample would give over 2
 
 
-def test_a_changed_utility_is_not_graded_with_stale_code():
+@pytest.mark.parametrize("one", [lambda: 1, lambda: tf.constant(1.0)], ids=["eager", "traced"])
+def test_a_changed_utility_is_not_graded_with_stale_code(one):
     target = [0.2]
-    game = st.Game([st.Box(0, 1)], lambda x: -((x - target[0]) ** 2))
+    game = st.Game([st.Box(0, 1)], lambda x: -one() * (x - target[0]) ** 2)
     assert st.evaluate(game, [([0.2], [1])]).exploitability < 1e-12
     target[0] = 0.7
     assert st.evaluate(game, [([0.2], [1])]).exploitability == pytest.approx(0.25)

@@ -69,6 +69,7 @@ class TensorUtility(Utility):
 
     def as_called(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
         check_interrupt()
+        self._traces.clear()  # a graph would still hold the Python values that it was traced with
         return np.stack(self.direct([tf.constant(action) for action in actions], tf.constant(seed, tf.int32)))
 
     def columns(self, profiles: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from sisams_tf.core.errors import InputError, require_integer
+from sisams_tf.core.errors import InputError, logger, require_integer
 from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import OutOfTime
 from sisams_tf.evaluation.regret import Evaluation, verify
@@ -76,7 +76,10 @@ def solve(
         except OutOfTime:
             return unsolved(game, checked, profile, clock)
         show.watch(solver)
-        return run(solver, folder, show)
+        solution = run(solver, folder, show)
+    for remark in solution.remarks:
+        logger.warning(remark)
+    return solution
 
 
 def evaluate(game: Game, strategies: Any, *, seed: int = 0) -> Evaluation:

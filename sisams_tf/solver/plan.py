@@ -146,7 +146,7 @@ class AutoPlan(Plan):
         if attempt.start is not None or (opening.pure and survey.smooth):
             return Start()
         if survey.utility.slow:
-            return tabulate.Tabulate() if players <= tabulate.MOST_PLAYERS else Start(fresh=False)
+            return tabulate.Tabulate() if players in tabulate.PLAYERS else Start(fresh=False)
         if players > (
             MOST_PLAYERS_IN_A_STEP if attempt.shared or self.settings.tolerance == 0 else _MOST_PLAYERS_STEPPED
         ):

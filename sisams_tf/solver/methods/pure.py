@@ -8,7 +8,7 @@ import numpy as np
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.plateau import is_flat_penalty
 from sisams_tf.solver.attempt import Standing
-from sisams_tf.solver.candidate import Candidate, verified
+from sisams_tf.solver.candidate import Candidate, Graded, verified
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.numerics.pure_search import Found, PureSearch
 from sisams_tf.solver.round import Round
@@ -37,6 +37,8 @@ class Progress:
     idle: float = 0
     headings: Array | float = 0.0
     """Which way each coordinate has moved so far; NaN once it has turned round."""
+    is_ready: bool = False
+    """Whether `point` waits for its verdict."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,18 +56,19 @@ class Pure(Method[Progress]):
     def step(self, this: Round, state: Progress) -> Progress | None:
         if state.start >= self.starts:
             return None
-        search = PureSearch(this.oracle, this.rng)
-        found = search.improved(
-            _opening(this, state.start) if state.point is None else state.point, state.point is not None
-        )
+        search, is_first = PureSearch(this.oracle, this.rng), state.point is None
+        point = _opening(this, state.start) if state.point is None else state.point
+        if state.is_ready:  # in a round of its own, so that a deadline in the verdict does not lose the profile
+            _submit(this, search, point, is_last=state.start + 1 == self.starts)
+            return Progress(state.start + 1)
+        found = search.improved(point, with_turns=not is_first)
         this.adopt(found.graded, Standing.STARTING)
         after = _progress(state, found, jumps=not this.survey.smooth)
         patience = _PATIENCE_NEAR if found.gain < _NEAR else _PATIENCE_FAR + (not this.survey.smooth)
         if not search.is_exact(found) and after.idle < patience:
             return after
-        if found.score <= this.standard.for_pure:
-            _submit(this, search, search.rounded(found), is_last=state.start + 1 == self.starts)
-        return Progress(state.start + 1)
+        is_ready = found.score <= this.standard.for_pure
+        return dataclasses.replace(after, is_ready=True) if is_ready else Progress(state.start + 1)
 
 
 def _progress(state: Progress, found: Found, jumps: bool) -> Progress:
@@ -79,7 +82,10 @@ def _progress(state: Progress, found: Found, jumps: bool) -> Progress:
 
 
 def _opening(this: Round, start: int) -> Array:
-    """The given start. Otherwise small actions, which leave room for everyone, then middling, then random ones."""
+    """The given start. Otherwise small actions and middling ones, or with jumps the most profitable and small ones.
+
+    Small actions leave room for everyone. Later starts are random.
+    """
     attempt, axes, spaces = this.attempt, this.oracle.axes, this.survey.game.spaces
     if attempt.start is not None:
         return axes.point(attempt.start[: 1 if attempt.shared else None])
@@ -102,16 +108,17 @@ def _opening(this: Round, start: int) -> Array:
     return point
 
 
-def _submit(this: Round, search: PureSearch, found: Found, is_last: bool) -> None:
-    attempt, oracle, candidate = this.attempt, this.oracle, found.graded.candidate
+def _submit(this: Round, search: PureSearch, point: Array, is_last: bool) -> None:
+    attempt, oracle, candidate = this.attempt, this.oracle, this.current
     if not is_last and is_flat_penalty(oracle, candidate.profile, candidate.evaluation.values):
         return  # another start may find one that is worth playing
+    found = search.rounded(search.found(point, Graded(candidate, attempt.responses)))
     shared = search.symmetric(found) if attempt.shared else None
     if shared is None and this.settings.symmetric:
         return
     found = shared or found
     point = search.with_more_draws(found.point) if this.survey.game.stochastic else found.point
-    profile = this.oracle.axes.profile(point)[: 1 if shared else None]
+    profile = oracle.axes.profile(point)[: 1 if shared else None]
     checked = _verdict(this, dataclasses.replace(found.graded.candidate, profile=profile))
     attempt.current = attempt.leader = checked
     passed = checked.verified and checked.score <= this.standard.for_pure and this.standard.is_met(checked)

@@ -12,7 +12,7 @@ from sisams_tf.solver.numerics import merging
 from sisams_tf.solver.numerics.barrier_path import DUST, trace_equilibrium
 from sisams_tf.solver.round import Round
 
-MOST_PLAYERS = 4
+PLAYERS = range(2, 5)
 """With more, a table that can be afforded has too few actions for each."""
 _ZOOMING_CELLS, _FIRST_CELLS, _MOST_CELLS = 256, 676, 2**14
 """Profiles in the tables that find the region, in the first that is graded, and in the largest."""
@@ -93,16 +93,11 @@ def _regions(
 def _solved(this: Round, regions: list[Space], cells: int) -> Profile:
     count, key = _count(this, cells), this.rng.integers(2**31)
     grids = [
-        region.from_cube(np.linspace(0, 1, count)[:, None])
+        region.project(region.from_cube(np.linspace(0, 1, count)[:, None]))
         if isinstance(region, Box) and region.dim == 1
         else region.cover(np.random.default_rng(key), count)
         for region in regions
     ]
-    tensors = [
-        this.oracle.tensor(player, [region.project(own) for region, own in zip(regions, grids, strict=True)])
-        for player in range(len(grids))
-    ]
+    tensors = [this.oracle.tensor(player, grids) for player in range(len(grids))]
     weights = trace_equilibrium([own / max(np.ptp(own), 1e-300) for own in tensors], this.out_of_time)
-    return [
-        mixture(region.project(points), own, DUST) for region, points, own in zip(regions, grids, weights, strict=True)
-    ]
+    return [mixture(points, own, DUST) for points, own in zip(grids, weights, strict=True)]

@@ -65,9 +65,10 @@ class PureSearch:
             tops.here[:] = -np.inf  # or a pole would look like everyone's peak
         found = line_responses(chart, freedoms, tops)
         evaluation = evaluation_of(self.survey, profile, found, stakes(self.oracle, profile))
-        return Found(
-            point, Graded(Candidate(profile, evaluation), found), float((evaluation.regrets / self.survey.ranges).max())
-        )
+        return self.found(point, Graded(Candidate(profile, evaluation), found))
+
+    def found(self, point: Array, graded: Graded) -> Found:
+        return Found(point, graded, float((graded.candidate.evaluation.regrets / self.survey.ranges).max()))
 
     def improved(self, point: Array, with_turns: bool) -> Found:
         """After everyone's turns, and after Newton's method too unless that leads somewhere worse."""
