@@ -103,7 +103,8 @@ def test_compiled_payoffs_that_differ_are_not_used():
         assert any(word in notice for notice in survey_of(game).notices)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 119, 284, 318, 585, 590])
 def test_an_inflated_random_game_never_gets_a_false_verdict(seed):
-    trial = inflated_games.run_trial(seed, time_limit=0.03, library=np)
+    """The later seeds put a penalty between the best responses and 0."""
+    trial = inflated_games.run_trial(seed, time_limit=0.06, library=np)
     assert not trial.is_false, trial

@@ -128,7 +128,8 @@ class _Search:
     @functools.cached_property
     def ties(self) -> Ties:
         rivals = self.oracle.opponents(self.profile, self.player)
-        return Ties(self.space, [self.atoms.points, *(own.points for own in rivals)])
+        own = [] if self.oracle.survey.utility.slow and rivals else [self.atoms.points]
+        return Ties(self.space, [*own, *(rival.points for rival in rivals)])
 
     def cover(self, hints: Array | None) -> Peaks:
         window, count, rng = self.window, self.count, self.rng

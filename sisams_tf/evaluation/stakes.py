@@ -16,8 +16,10 @@ _IN_PROPORTION = 32
 """Times the root of the dimension, since a sum of many terms seldom comes near its extremes."""
 _SAMPLES, _MOVED_SAMPLES, _BULK = (128, 24), (4, 1), (0.05, 0.95)
 """Profiles drawn, as usual and for a slow utility. A rare action must not set the scale, hence quantiles."""
-_LENGTHS = np.array([1e-7, 4.0**-5, 4.0**-4, 4.0**-3, 4.0**-2, 4.0**-1, 1])
+_LENGTHS = np.append(1e-8, 4.0 ** np.arange(-8, 1))
 """Shares of a move. The first only steps off a tie. Short ones see what lies before a wall."""
+_WALL = 100
+"""A change that grows by more than this from one length to the next has met a wall. A square grows by 16."""
 _MIXES = 1e-4
 """A strategy that is spread over this share of its action's size is measured by that spread."""
 _ABOVE_ROUNDING = 1e-9
@@ -25,7 +27,7 @@ _ABOVE_ROUNDING = 1e-9
 _ROUNDINGS, _MOST_FOR_ROUNDING = 1e7, 10
 """Coarser rounding, such as float32's, raises the scale toward this many times itself, by at most this factor."""
 _NEARLY_FLAT, _SHIFT, _MOST_PLAYERS_SHIFTED = 1e-3, 0.25, 16
-"""Below this share of the range, moves are also tried after everyone has shifted by this share of a move."""
+"""Below this share of the range, moves are also tried after the rivals have shifted by this share of a move."""
 _WHEN_FLAT = 1e-6
 """The share of the range that stands in for a core of 0, as when a player is out of the market."""
 _MOST_DRAWS = 64
@@ -39,7 +41,7 @@ def stakes(oracle: Oracle, profile: Profile) -> Array:
     payoffs = np.nan_to_num(oracle.paired.everyones(samples, oracle.seeds), neginf=0)
     core, size = np.diff(np.quantile(payoffs, _BULK, axis=1), axis=0)[0], np.median(np.abs(payoffs), axis=1)
     if (broad > allowance * core).any():
-        core = np.maximum(core, _own_effects(oracle, samples, size))
+        core = np.maximum(core, _own_effects(oracle, samples, samples, size))
     if (_NEARLY_FLAT * broad > core).any() and survey.game.players <= _MOST_PLAYERS_SHIFTED:
         core = np.maximum(core, _effects_nearby(oracle, samples, size))
     core = np.where(core > 1e-14 * size, np.minimum(core, broad), _WHEN_FLAT * broad)
@@ -77,11 +79,13 @@ def _samples(oracle: Oracle, profile: Profile) -> Array:
 def _effects_nearby(oracle: Oracle, samples: Array, size: Array) -> Array:
     """A payoff that is linear in the player's own action is flat at an equilibrium, and only there."""
     shift = _SHIFT * _moves(oracle, samples, samples)
-    effects = np.stack([_own_effects(oracle, oracle.axes.project(samples + own), size) for own in (shift, -shift)])
+    effects = np.stack(
+        [_own_effects(oracle, samples, oracle.axes.project(samples + own), size) for own in (shift, -shift)]
+    )
     return np.where(effects.all(axis=0), _SHIFT * effects.min(axis=0), 0)
 
 
-def _own_effects(oracle: Oracle, samples: Array, size: Array) -> Array:
+def _own_effects(oracle: Oracle, samples: Array, rivals: Array, size: Array) -> Array:
     """How much each player's payoff changes over a whole move, on the side where it changes less; 0 if on neither."""
     survey, axes, players = oracle.survey, oracle.axes, oracle.survey.game.players
     bases = samples[: survey.utility.afford(*_MOVED_SAMPLES)]
@@ -91,7 +95,7 @@ def _own_effects(oracle: Oracle, samples: Array, size: Array) -> Array:
 
     def profiles(chunk: slice) -> Array:
         return np.where(
-            axes.owner_of_column == movers[chunk, None], moved[rows[chunk]], bases[rows[chunk] % len(bases)]
+            axes.owner_of_column == movers[chunk, None], moved[rows[chunk]], rivals[rows[chunk] % len(bases)]
         )
 
     payoffs = oracle.paired.own(movers, profiles, oracle.seeds).reshape(shape)
@@ -99,8 +103,18 @@ def _own_effects(oracle: Oracle, samples: Array, size: Array) -> Array:
         changes = np.nan_to_num(np.abs(payoffs[:, :, 1:] - payoffs[:, :, :1]), posinf=0).mean(axis=-1)
     changes = np.maximum.accumulate(changes, axis=-1)
     rounding = 1e-13 * size + 10 * survey.rounding * survey.ranges * (survey.rounding > 1e-12)
+    return _gentler_side(np.where(changes > rounding[:, None, None], changes, np.inf))
+
+
+def _gentler_side(changes: Array) -> Array:
+    """`[players]`, from `[players, sides, lengths]`, which is inf where nothing has changed yet."""
     # Near a peak a change grows as the square of the move, so each length gives an estimate for the whole move.
-    effects = np.where(changes > rounding[:, None, None], changes / _LENGTHS[1:] ** 2, np.inf).min(axis=(1, 2))
+    whole = (changes / _LENGTHS[1:] ** 2).min(axis=-1)
+    meets_wall = np.isfinite(changes[..., 1:]) & (changes[..., 1:] > _WALL * changes[..., :-1])
+    before_wall = np.where(meets_wall, changes[..., :-1], np.inf).min(axis=-1)
+    is_walled = meets_wall.any(axis=-1)
+    roomier = np.where(is_walled, before_wall, 0).max(axis=-1)
+    effects = np.minimum(np.where(is_walled, np.inf, whole).min(axis=-1), np.where(roomier > 0, roomier, np.inf))
     return np.where(np.isfinite(effects), effects, 0)
 
 

@@ -1,5 +1,6 @@
 """The part of a game that matters: spaces that are measured by it, and the range of the payoffs within it."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from sisams_tf.core.spaces import Array, Space
 from sisams_tf.probing.checks import UndefinedPayoff
 from sisams_tf.probing.focus import find_windows
 from sisams_tf.probing.scale import measure_ranges
+from sisams_tf.probing.smoothness import COARSE, measure_rounding
 from sisams_tf.probing.utility import Utility
 
 _SENSIBLE = 1.5
@@ -26,8 +28,17 @@ class Arena(NamedTuple):
     notice: str | None = None
 
 
+def _windows(utility: Utility) -> list[Space]:
+    """The bands. With noise or coarse rounding the wider windows, as a band can be narrower than an answer's error."""
+    windows, bands = find_windows(utility)
+    with contextlib.suppress(UndefinedPayoff), np.errstate(all="ignore"):
+        if bands != windows and measure_rounding(utility, windows, measure_ranges(utility, windows)) > COARSE:
+            return windows
+    return bands
+
+
 def find_arena(utility: Utility) -> Arena:
-    spaces, windows = list(utility.game.spaces), find_windows(utility)
+    spaces, windows = list(utility.game.spaces), _windows(utility)
     focused = [space.focused(window) for space, window in zip(spaces, windows, strict=True)]
     if not all(space.bounded for space in spaces):
         return Arena(focused, inner := measure_ranges(utility, windows), inner)

@@ -2,8 +2,8 @@
 
 Each pass draws profiles from the current windows, and scans each coordinate over its whole range, at every scale, with
 the rest held still. The new windows reach from the origin to the farthest of the best values. This is the iterated
-removal of actions that are a best response to nothing. Further passes let go of the origin, in case the best responses
-settle in a narrow band away from it. All this only guides: no search is confined to a window.
+removal of actions that are a best response to nothing. Further passes let go of the origin, since a penalty may lie
+that way, and keep only the band that the best responses span. All this only guides: no search is confined to a window.
 """
 
 from collections.abc import Sequence
@@ -24,12 +24,14 @@ _MARGIN, _SHRUNK, _GROWN = 1.3, 0.85, 1.2
 """Profiles come from a little beyond the windows, so that one that is too small grows. Less change ends the passes."""
 _FINEST = 1e-7
 """A window below this share of the box, or of 1 in a larger box, has closed on the origin and gives no scale."""
-_WORTH_FOLLOWING, _NARROW_BAND, _THINNEST_BAND = 1 / 3, 1 / 16, 1e-6
-"""Shares of the window. A band thinner than the last has closed on a pure action, and gives no scale either."""
+_FAINT = 1e-3
+"""A line with under this share of the largest relief is flat, or has missed the one gap in a penalty."""
+_GAP, _THINNEST_BAND = 0.1, 1e-6
+"""Shares of the window. A smaller gap from the origin is ignored; a thinner band is one action, and gives no scale."""
 
 
-def find_windows(utility: Utility) -> list[Space]:
-    """Each player's space, with its boxes cut down to where the best responses lie."""
+def find_windows(utility: Utility) -> tuple[list[Space], list[Space]]:
+    """Each player's space, with its boxes cut down to windows that reach the origin, and to bands that need not."""
     spaces = utility.game.spaces
     boxes = [
         (part, player, place.start + inside.start)
@@ -38,10 +40,13 @@ def find_windows(utility: Utility) -> list[Space]:
         if isinstance(part, Box)
     ]
     if not 0 < sum(box.dim for box, _, _ in boxes) <= _MOST_COORDINATES:
-        return list(spaces)
-    scan = _Scan(utility, boxes)
-    low, high = scan.windows()
-    ends = iter(np.cumsum([box.dim for box, _, _ in boxes]))
+        return list(spaces), list(spaces)
+    window, band = _Scan(utility, boxes).windows()
+    return _cut(spaces, *window), _cut(spaces, *band)
+
+
+def _cut(spaces: Sequence[Space], low: Array, high: Array) -> list[Space]:
+    ends = iter(np.cumsum([part.dim for space in spaces for part, _ in space.parts if isinstance(part, Box)]))
 
     def cut(part: Space) -> Space:
         if not isinstance(part, Box):
@@ -71,31 +76,31 @@ class _Scan:
         self.shares[:2] = [[0], [1]]
         self.jitter = rng.random((count, 1))
 
-    def windows(self) -> Array:
-        """`[2, coordinates]`, as actions."""
+    def windows(self) -> tuple[Array, Array]:
+        """The window and the band, as actions."""
         window, best = self._from_origin()
-        ends = self.origin + window
-        return (
-            self._band(self.origin + best, ends)
-            if (np.ptp(best, axis=0) < _WORTH_FOLLOWING * np.ptp(ends, axis=0)).any()
-            else ends
-        )
+        ends, has_gap = self.origin + window, np.ptp(best, axis=0) < (1 - _GAP) * np.ptp(window, axis=0)
+        # A band can be narrower than a noisy answer's error, and a slow utility affords too few profiles to find one.
+        is_wanted = has_gap.any() and not (self.utility.game.stochastic or self.utility.slow)
+        return ends, self._band(self.origin + best, ends) if is_wanted else ends
 
     def _centre_on(self, origin: Array) -> None:
         self.origin, whole = origin, np.stack([self.low, self.high]) - origin
         self.endless, self.whole = np.isinf(whole), np.where(np.isinf(whole), np.sign(whole) * FARTHEST, whole)
 
     def _band(self, band: Array, ends: Array) -> Array:
-        """`ends`, or for each coordinate the narrow band in which the best responses settle."""
-        full = np.ptp(ends, axis=0)
-        for _ in range(self.utility.afford(*_PASSES) // 2):
+        """For each coordinate, the span of the best responses to the last profiles and to that span itself."""
+        full, kept = np.ptp(ends, axis=0), self.profiles[1::2].copy()
+        for _ in range(_PASSES[0] // 2):
             self._centre_on(band.mean(axis=0))
-            before, band = band, self.origin + self._best_responses(band - self.origin)
+            before, band = band, self.origin + self._best_responses(band - self.origin, kept)
             size = np.ptp(band, axis=0)
             is_settled = np.abs(band - before).max(axis=0) < (_GROWN - 1) * size
             if (is_settled | (size < _THINNEST_BAND * full)).all():
                 break
-        return np.where(is_settled & (size > _THINNEST_BAND * full) & (size < _NARROW_BAND * full), band, ends)
+        # The last two together, since players who chase each other can take turns at being narrow.
+        both = np.stack([np.minimum(band[0], before[0]), np.maximum(band[1], before[1])])
+        return np.where(size > _THINNEST_BAND * full, both, ends)
 
     def _from_origin(self) -> tuple[Array, Array]:
         """The settled window, and the span of the best responses to it."""
@@ -111,16 +116,23 @@ class _Scan:
         escaped = (self.endless & (np.abs(window) > FARTHEST / 10)).any(axis=0)
         return np.where(closed | escaped | (size < 1e-9 * np.abs(self.origin)), fallback, window), best
 
-    def _best_responses(self, window: Array) -> Array:
+    def _best_responses(self, window: Array, kept: Array | None = None) -> Array:
+        """Their span. `kept` replaces every second profile."""
         low, high = np.clip(_MARGIN * window, *self.whole)
         smallest = np.minimum(1, 100 * _FINEST * self.unit / np.maximum(high - low, 1e-300))
         self.profiles[:, self.columns] = self.origin + (low + self.shares * (high - low)) * smallest**self.depths
+        if kept is not None:
+            self.profiles[1::2] = kept
         ticks = self._ticks(low, high)
         payoffs = self._payoffs(ticks)
         top = payoffs.max(axis=-1, keepdims=True)
         nearest = np.where(payoffs == top, np.abs(ticks), np.inf).argmin(axis=-1)[..., None]
         best = np.take_along_axis(ticks, nearest, axis=-1)[..., 0]
-        return np.stack([best.min(axis=1), best.max(axis=1)])
+        with np.errstate(invalid="ignore"):
+            relief = np.nan_to_num(top[..., 0] - np.where(np.isfinite(payoffs), payoffs, top).min(axis=-1))
+        boldest = np.where(relief < 1e300, relief, 0).max(axis=1, keepdims=True)
+        best = np.ma.masked_where(relief <= _FAINT * boldest, best)
+        return np.stack([best.min(axis=1).filled(0), best.max(axis=1).filled(0)])
 
     def _ticks(self, low: Array, high: Array) -> Array:
         """`[coordinates, profiles, ticks]`"""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces import Array, Space
 from sisams_tf.probing.checks import describe
 from sisams_tf.probing.graphs import jumping_ops
 from sisams_tf.probing.probes import can_tie
@@ -24,8 +24,12 @@ _CURVATURE_STEP, _CURVATURE_QUANTILE = 1e-2, 0.85
 """Bends are measured over about a step's length. A step that a boundary cut short looks sharp, hence a quantile."""
 _SLOPE_POINTS, _CURVATURE_POINTS = 64, (256, 12)
 """Enough profiles for those shares to be steady."""
-_ROUNDING_SEGMENTS, _ROUNDING_STEP = (16, 4), 1e-7
-"""In widths. Over so short a step a smooth payoff bends by 1e-14, and float32 already shows its stairs."""
+_ROUNDING_SEGMENTS, _ROUNDING_STEP = (16, 3), 1e-6
+"""In widths. A smooth payoff's high differences vanish over it, and float32 already shows its stairs."""
+_AMPLIFICATION = 16
+"""About what a seventh difference makes of errors within one unit of rounding."""
+COARSE = 1e-9
+"""Rounding above this share of the range, such as float32's, shows gains that are not there."""
 _ACROSS_TIE = 1e-3
 """In widths. One segment in four is this short and crosses a tie, where a small jump could hide in a long one."""
 
@@ -35,13 +39,13 @@ def difference_step(rounding: float, usual: float) -> float:
     return usual if rounding < 1e-12 else float(np.clip(rounding ** (1 / 3), usual, 0.03))
 
 
-def measure_rounding(utility: Utility, ranges: Array) -> float:
-    """The typical third difference along tiny segments, as a share of the range."""
-    rng = np.random.default_rng(0)
-    points = [rng.permutation(s.sample(rng, utility.afford(*_ROUNDING_SEGMENTS))) for s in utility.game.spaces]
-    lengths = _ROUNDING_STEP * np.outer(np.arange(4), np.ones(len(points)))
-    payoffs = _payoffs_after(utility, points, _random_moves(utility, points, rng), lengths)
-    jitter = np.nan_to_num(np.abs(np.diff(payoffs, 3, axis=1)[:, 0]), posinf=0)
+def measure_rounding(utility: Utility, spaces: Sequence[Space], ranges: Array) -> float:
+    """The typical seventh difference along tiny segments, as a share of the range."""
+    rng, count = np.random.default_rng(0), utility.afford(*_ROUNDING_SEGMENTS)
+    ends = [rng.permutation(space.sample(rng, 2 * count)).reshape(2, count, -1) for space in spaces]
+    ticks = _ROUNDING_STEP * np.arange(8)[:, None, None]
+    payoffs = utility.arrays([space.project(a + ticks * (b - a)) for space, (a, b) in zip(spaces, ends, strict=True)])
+    jitter = np.nan_to_num(np.abs(np.diff(payoffs, 7, axis=1)[:, 0]), posinf=0) / _AMPLIFICATION
     return float((np.quantile(jitter, 0.75, axis=-1) / ranges).max())
 
 

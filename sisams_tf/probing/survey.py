@@ -58,7 +58,7 @@ class Survey:
         self.probe_payoffs, notice = finite_payoffs(self.utility, self.probes)
         self.has_isolated_nans = self.notify(notice)
         with np.errstate(all="ignore"):  # isolated NaN payoffs are allowed
-            self.rounding = smoothness.measure_rounding(self.utility, self.ranges)
+            self.rounding = smoothness.measure_rounding(self.utility, spaces, self.ranges)
             self.smooth = game.smooth and not self.notify(
                 smoothness.find_jump(self.utility, self.ranges, self.rounding, graph)
             )

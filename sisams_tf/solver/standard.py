@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from sisams_tf.probing.smoothness import COARSE
 from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.settings import Settings, Unset
@@ -12,8 +13,10 @@ _OTHER_JUMPS = 2e-2
 """In more dimensions it falls more slowly still, and more players or a slow utility can afford fewer atoms."""
 _NOISE = 1e-2
 """Three standard errors of a few thousand draws."""
-_COARSE, _COARSE_ROUNDING = 1e-4, 1e-9
-"""Payoffs that are rounded to more than this share of their range, as float32's are, show gains that are not there."""
+_PURE = 1e-8
+"""A true pure equilibrium can be refined far below this. One that cannot only looks good."""
+_ROUNDED = 1e-4
+"""Well above the rounding of float32 payoffs, even where they are large beside the stakes."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +33,9 @@ class Standard:
         """The score at which a pure profile is worth a verdict."""
         if self.survey.game.stochastic:
             return max(self.aim, _NOISE)
-        return _COARSE if self._is_unset and self.survey.rounding > _COARSE_ROUNDING else self.aim
+        if self.survey.rounding > COARSE:
+            return _ROUNDED if self._is_unset else self.aim
+        return min(self.aim, _PURE)
 
     def loosest(self, candidate: Candidate, is_sampled: bool) -> tuple[float, str]:
         """The most that may be accepted for such a profile, and what puts the aim out of reach."""
@@ -45,7 +50,7 @@ class Standard:
                 mixes and not survey.smooth
             )
             options += [(_NOISE, "sampling noise")] * (is_sampled or game.stochastic)
-            options += [(_COARSE, "rounding in the payoffs")] * (survey.rounding > _COARSE_ROUNDING)
+            options += [(_ROUNDED, "rounding in the payoffs")] * (survey.rounding > COARSE)
         return max(options)
 
     def applied(self, candidate: Candidate) -> tuple[float, str]:

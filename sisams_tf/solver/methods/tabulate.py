@@ -72,7 +72,7 @@ def _count(this: Round, cells: int) -> int:
 def _regions(
     this: Round, profile: Profile, cells: int, deviations: list[Array], within: list[Space] | None = None
 ) -> list[Space]:
-    """For each player, a box around its atoms with a step to spare. Equal spaces share one, so that ties are met."""
+    """For each player, a box around its atoms with a step to spare. Equal spaces share one."""
     spaces, regions = this.survey.game.spaces, []
     for player, space in enumerate(spaces):
         alike = [seat for seat, other in enumerate(spaces) if other == space]
@@ -90,13 +90,19 @@ def _regions(
     return regions
 
 
+def _staggered(count: int, share: float) -> Array:
+    """Both ends, and even ticks shifted by a share of a step. That halves what beating a rival's tick gains."""
+    ticks = (np.arange(count) - share).clip(0) / (count - 1)
+    return np.append(ticks[:-1], 1)[:, None]
+
+
 def _solved(this: Round, regions: list[Space], cells: int) -> Profile:
     count, key = _count(this, cells), this.rng.integers(2**31)
     grids = [
-        region.project(region.from_cube(np.linspace(0, 1, count)[:, None]))
+        region.project(region.from_cube(_staggered(count, player / len(regions))))
         if isinstance(region, Box) and region.dim == 1
         else region.cover(np.random.default_rng(key), count)
-        for region in regions
+        for player, region in enumerate(regions)
     ]
     tensors = [this.oracle.tensor(player, grids) for player in range(len(grids))]
     weights = trace_equilibrium([own / max(np.ptp(own), 1e-300) for own in tensors], this.out_of_time)
