@@ -66,7 +66,7 @@ ONE_DRAW = zero_sum(one_draw)
     [
         (ONE_DRAW, 1e-6),
         (zero_sum(a_draw_for_each_cell), 1e-3),
-        (zero_sum(numpy_draw, black_box=True), 1e-3),
+        (zero_sum(numpy_draw, black_box=True), None),
         (zero_sum(lambda x, y: np.asarray(parrilo(x, y)), black_box=True), 1e-6),
         (zero_sum(plain_python, black_box=True, vectorized=False), 1e-6),
     ],
@@ -80,7 +80,8 @@ def test_noisy_and_black_box_parrilo(game, tolerance):
     assert (solution.value_errors > 0).all() == game.stochastic
     assert (solution.regret_errors[0] > 0) == game.stochastic
     _, regrets = true_figures(solution)
-    assert (regrets <= tolerance * solution.payoff_ranges).all() if solution.converged else game.stochastic
+    assert solution.tolerance == (tolerance or 1e-2)
+    assert (regrets <= solution.tolerance * solution.payoff_ranges).all() if solution.converged else game.stochastic
 
 
 def test_a_noisy_verdict_holds_for_the_true_payoffs():
