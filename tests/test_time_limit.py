@@ -56,7 +56,7 @@ def pricing(clock, seconds):
     return st.Game([(0, 20)] * 2, clock.charging(seconds, profits))
 
 
-@pytest.mark.parametrize(("seconds", "limit"), [(1, 10), (0.02, 10), (4e-3, 10), (2e-3, 10), (2e-3, 0.1)])
+@pytest.mark.parametrize(("seconds", "limit"), [(1, 10), (0.01, 10), (4e-3, 10), (2e-3, 10), (2e-3, 0.1)])
 def test_the_limit_holds_in_the_checks_the_rounds_and_the_verdict(clock, seconds, limit, tmp_path):
     solution = st.solve(pricing(clock, seconds), time_limit=limit)
     assert clock.now <= 1.2 * limit + 5 + seconds

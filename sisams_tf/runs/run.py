@@ -1,12 +1,13 @@
 """Drives a solver to its end, with or without a folder."""
 
+import contextlib
 import dataclasses
 import signal
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from sisams_tf.core.game import Game
-from sisams_tf.core.interrupts import deferred_ctrl_c, deferred_signals
+from sisams_tf.core.interrupts import StopRequests, deferred_ctrl_c, deferred_signals
 from sisams_tf.core.spaces import Space
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.outputs.solution import Solution
@@ -61,6 +62,15 @@ def unsolved(game: Game, settings: Settings, start: Profile | None, clock: Clock
     return reported(game.spaces, outcome, settings.method, Spent(seconds=clock.seconds()), [])
 
 
+@contextlib.contextmanager
+def _ended_by(requests: StopRequests) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        if not requests.received:  # TensorFlow may have wrapped the interrupt in an error of its own
+            raise
+
+
 def run(solver: Solver, workdir: Workdir | None, on_round: Callable[[str], None]) -> Solution:
     if workdir is None:
         with deferred_ctrl_c():
@@ -68,17 +78,14 @@ def run(solver: Solver, workdir: Workdir | None, on_round: Callable[[str], None]
                 on_round(method)
             return concluded(solver)
     with deferred_signals(signal.SIGINT, signal.SIGTERM) as requests:
-        try:
-            with heartbeat(workdir.beat):
-                for method in solver.rounds():
-                    workdir.record_round(method)
-                    on_round(method)
-        except BaseException:
-            if not requests.received:  # TensorFlow may have wrapped the interrupt in an error of its own
-                raise
+        with _ended_by(requests), heartbeat(workdir.beat):
+            for method in solver.rounds():
+                workdir.record_round(method)
+                on_round(method)
         workdir.save()
-        requests.honoured = 1  # only a second signal skips the grading
-        solution = concluded(solver) if solver.state.spent.rounds or not requests.received else None
+        solution, requests.honoured = None, 1  # only a second signal skips the grading
+        with _ended_by(requests):
+            solution = concluded(solver) if solver.state.spent.rounds or not requests.received else None
         if solution:
             workdir.record_result(solution)
     if requests.received:
