@@ -2,7 +2,6 @@
 
 import abc
 import copy
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,18 +19,22 @@ _WINDOW, _PAST_LAST_ATOM = 4, 1.25
 """A window reaches this many times a strategy's mean distance from the bound, or ends just past its last atom."""
 FARTHEST = 1e6
 """No search goes more than this many windows into an unbounded space."""
-_GOLDEN = (5**0.5 - 1) / 2
+_ROOTS = (1.618033988749895, 1.324717957244746, 1.2207440846057596, 1.1673039782614187)
 
 
 def quasi_random(rng: np.random.Generator, count: int, dim: int) -> Array:
-    """Evenly spread points strictly inside the unit cube: golden-ratio steps on a line, and otherwise Sobol's."""
-    if dim == 1:
-        return np.clip((rng.random() + _GOLDEN * np.arange(count)[:, None]) % 1, 1e-12, 1 - 1e-12)
-    from scipy.stats import qmc  # slow to import, and --help should answer at once
+    """Evenly spread points strictly inside the unit cube. SciPy's take longer to import than a small solve takes.
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # any count will do, not only a power of two
-        return np.clip(qmc.Sobol(dim, rng=rng).random(count), 1e-12, 1 - 1e-12)
+    In a few dimensions they are Kronecker's: equal steps, wrapped round, by the powers of the root of
+    x^(dim + 1) = x + 1, which on a line is the golden ratio. In more, each coordinate is spread evenly by itself.
+    """
+    steps = np.arange(count)[:, None]
+    if dim <= len(_ROOTS):
+        points = rng.random(dim) + steps * _ROOTS[dim - 1] ** -np.arange(1.0, dim + 1)
+        points -= np.floor(points)
+    else:
+        points = (rng.permuted(np.tile(steps, dim), axis=0) + rng.random((count, dim))) / count
+    return np.clip(points, 1e-12, 1 - 1e-12)
 
 
 class Space(abc.ABC):
@@ -222,7 +225,7 @@ class Simplex(Space):
         return -shares[1:], np.full(self.dim - 1, shares[0])
 
     def tangent(self, points: Array, slopes: Array) -> Array:
-        return slopes - np.take_along_axis(slopes, points.argmax(axis=-1)[:, None], axis=-1)
+        return slopes - (points * slopes).sum(axis=-1, keepdims=True) / self.total
 
 
 def _unit_vectors(points: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.evaluation.peaks import Peaks
 from sisams_tf.evaluation.ties import Ties
-from sisams_tf.metagame.oracle import Landscape
+from sisams_tf.metagame.landscape import Landscape
 
 _PROBE_PAIRS = 3
 """Opposite probes around each point. On a line, one pair is all there is."""

@@ -28,6 +28,8 @@ _CLIMBING_PASSES = 4
 """The climbs together may cost this many passes over the cover."""
 _ROUNDING = 1e-14
 """A gain below this share of the payoff range cannot be told from rounding."""
+_FLOAT32_ROUNDING, _CLEAR = 1e-7, 30
+"""Float32 ranks the candidates while the gains are this many times its rounding."""
 _MOST_DIMENSIONS_COVERED = 3
 """In more, random starts miss most peaks, and recombining finds better ones."""
 _CHILD_STEPS = 40
@@ -55,6 +57,11 @@ class Effort:
     precision: float
     cells: float
     polish: bool = False
+
+    @property
+    def float32(self) -> bool:
+        """Whether climbs may be in float32. Their ends are scored in float64 all the same."""
+        return not self.polish
 
     def times(self, factor: int) -> "Effort":
         """More points by `factor`, and longer climbs that are as precise as a verdict's."""
@@ -88,8 +95,7 @@ def best_responses(
     if not oracle.survey.smooth:
         return search.responses(search.climb_among_jumps(starts))
     seen = max(covered.values.max(), search.atoms.values.max()) - search.value
-    precision = np.clip(effort.precision * seen, _ROUNDING * payoff_range, effort.precision * payoff_range)
-    return search.responses(search.climb_slopes(starts, precision))
+    return search.responses(search.climb_slopes(starts, payoff_range, seen / payoff_range))
 
 
 class _Search:
@@ -143,9 +149,16 @@ class _Search:
         points = self.limits.project(np.vstack(trials if hints is None else [*trials, hints]))
         return Peaks(points, self.landscape.values(points))
 
-    def climb_slopes(self, starts: Peaks, precision: float) -> Peaks:
-        effort = self.effort
-        climb = functools.partial(gradient_ascent, self.landscape, self.limits, self.window.widths, precision=precision)
+    def climb_slopes(self, starts: Peaks, scale: float, seen: float) -> Peaks:
+        """`seen` is the largest gain so far, as a share of `scale`."""
+        effort, survey = self.effort, self.oracle.survey
+        precision = float(np.clip(effort.precision * seen, _ROUNDING, effort.precision))
+        climb = functools.partial(gradient_ascent, self.landscape, self.limits, self.window.widths, scale=scale)
+        climb = functools.partial(climb, precision=precision)
+        if self.landscape.is_compiled and effort.float32 and survey.fits_float32:
+            blur = _FLOAT32_ROUNDING * max(scale, abs(self.value)) / scale
+            if seen > _CLEAR * blur:
+                climb = functools.partial(climb, precision=max(precision, blur / _CLEAR), dtype=np.float32)
         ends = climb(starts.points, steps=effort.steps) if effort.steps else starts
         if not effort.polish:
             return ends

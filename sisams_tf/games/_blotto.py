@@ -6,7 +6,7 @@ import tensorflow as tf
 from sisams_tf.core.errors import require_integer, require_number
 from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Simplex
-from sisams_tf.games._parts import is_long, positive_numbers, shares
+from sisams_tf.games._parts import positive_numbers, shares
 
 
 def blotto(
@@ -26,11 +26,7 @@ def blotto(
     beta, worth = require_number("beta", beta), positive_numbers("field_values", field_values, fields)
 
     def utility(*forces: tf.Tensor) -> list[tf.Tensor]:
-        if is_long(forces[0]):
-            payoffs = [tf.reduce_sum(share * worth, axis=-1) for share in shares(forces, beta)[:-1]]
-        else:
-            won = [shares(field, beta) for field in zip(*(tf.unstack(force, axis=-1) for force in forces), strict=True)]
-            payoffs = [sum(v * field[i] for v, field in zip(worth, won, strict=True)) for i in range(players - 1)]
+        payoffs = [tf.reduce_sum(share * worth, axis=-1) for share in shares(forces, beta)[:-1]]
         return [*payoffs, sum(worth) - sum(payoffs)]
 
     spaces = [Simplex(fields, budget) for budget in positive_numbers("budgets", budgets, players)]

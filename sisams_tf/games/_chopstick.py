@@ -18,9 +18,8 @@ def chopstick(beta: float = 20.0) -> Game:
     beta = require_number("beta", beta)
 
     def utility(x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:
-        bids = tf.unstack(x, axis=-1), tf.unstack(y, axis=-1)
-        won = [shares(pair, beta) for pair in zip(*bids, strict=True)]
-        prizes = shares([sum(lot[0] for lot in won), tf.constant(1.5, x.dtype)], beta)
-        return [prizes[i] - sum(bid * lot[i] for bid, lot in zip(bids[i], won, strict=True)) for i in range(2)]
+        won = shares([x, y], beta)
+        prizes = shares([tf.reduce_sum(won[0], axis=-1), tf.constant(1.5, x.dtype)], beta)
+        return [prizes[i] - tf.reduce_sum(bids * won[i], axis=-1) for i, bids in enumerate([x, y])]
 
     return Game([Box(0, [1, 1, 1])] * 2, utility, smooth=math.isfinite(beta))

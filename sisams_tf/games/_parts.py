@@ -1,4 +1,4 @@
-"""Pieces that several games share, laid out so that XLA can vectorise them."""
+"""Pieces that several games share."""
 
 import functools
 import math
@@ -9,19 +9,9 @@ import tensorflow as tf
 
 from sisams_tf.core.errors import InputError, require_number
 
-_LONG_AXIS = 16
-"""An axis longer than this fills the processor's vector registers by itself."""
-
-
-def is_long(action: tf.Tensor) -> bool:
-    """Whether XLA can vectorise over the action's coordinates. If not, unstacking them is several times faster."""
-    return bool(action.shape[-1] > _LONG_AXIS)
-
 
 def squared_distance(x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
-    if is_long(x):
-        return tf.reduce_sum(tf.square(x - y), axis=-1)
-    return sum(tf.square(a - b) for a, b in zip(tf.unstack(x, axis=-1), tf.unstack(y, axis=-1), strict=True))
+    return tf.reduce_sum(tf.square(x - y), axis=-1)
 
 
 def shares(bids: Sequence[tf.Tensor], beta: float) -> list[tf.Tensor]:

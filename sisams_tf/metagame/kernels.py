@@ -1,11 +1,12 @@
-"""Float64 payoffs of trial actions against opposing profiles, in blocks of a few fixed shapes.
+"""Float64 tables of trial actions against opposing profiles, and the choice of what is worth compiling.
 
-Fixed shapes bound the memory, and keep XLA from compiling again whenever a support changes size.
+Compiled blocks have a few fixed shapes, which bound the memory, and keep XLA from compiling again whenever a support
+changes size.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,22 +14,25 @@ import tensorflow as tf
 
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.dispatch import run_blocks, widening
+from sisams_tf.metagame.expectation import seated
 from sisams_tf.metagame.paired import CHUNK_NUMBERS, Draws, Paired, mean_over_draws
 from sisams_tf.probing.checks import explain, nudge, undefined_payoff
 from sisams_tf.probing.compiling import Compiled
+from sisams_tf.probing.formula_utility import FormulaUtility
 from sisams_tf.probing.survey import Survey
 from sisams_tf.probing.utility import padded, side_by_side
 
-Shape = tuple[int, int]
-
-_SHAPES = ((128, 64), (256, 256), (16, 4096))
-"""Blocks for a climb, for a cover, and for the many profiles of several opponents. Each shape is a compilation."""
-_STOCHASTIC_SHAPES = ((16, 4), (256, 4), (64, 64))
-"""Smaller, because a padded cell is paid for in every draw."""
-_BLACK_BOX_CELLS, _BLACK_BOX_COLUMNS = 2**16, 4096
+CHUNK_CELLS = 2**21
+"""The largest table that is held at once: 16 MB."""
+_BLOCK, _NOISY_BLOCK, _BLOCK_NUMBERS = (128, 256), (32, 16), 2**19
+"""A block's rows and columns, and the most coordinates of cells in it. Padding is paid for in every draw."""
+_BLACK_BOX_CELLS, _FORMULA_NUMBERS, _MOST_COLUMNS = 2**16, 2**15, 4096
 """NumPy needs no padding, and blocks of this size keep its temporaries in the cache."""
-_CALL_COST = 20_000
-"""The cost of a trip from Python to XLA, in payoff cells."""
+LIGHT_WORK = 512
+"""Opposing profiles times coordinates. Up to here NumPy finishes a formula's searches before XLA has compiled them."""
+_SMALL_TABLE = 2**21
+"""The same for the coordinates of a table's cells, since a round needs only a few tables."""
 _MOST_PLAYERS_COMPILED, _FEW_COLUMNS = 3, 16
 """With more players, a compilation for each repays itself only against more opposing profiles than this."""
 _CHECKED = slice(-12, None)
@@ -42,72 +46,65 @@ class Kernels:
         self.survey = survey
         self.spaces = survey.game.spaces
         self.paired = Paired(survey)
-        self._compiled: dict[tuple[int, Shape, bool], Compiled] = {}
+        self._is_formula = isinstance(survey.utility, FormulaUtility)
         self._checked: set[int] = set()
         self._traces_faithfully = not survey.utility.black_box
 
-    def compiles(self, columns: int) -> bool:
-        """Whether payoffs against this many opposing profiles come from compiled code."""
-        return self._traces_faithfully and (len(self.spaces) <= _MOST_PLAYERS_COMPILED or columns > _FEW_COLUMNS)
+    def compiles(self, player: int, columns: int) -> bool:
+        """Whether payoffs against this many opposing profiles come from compiled code.
+
+        That follows from sizes alone, and not from what is compiled already, so that a run can be repeated exactly.
+        """
+        if self._is_formula:
+            return columns * self.spaces[player].dim > LIGHT_WORK
+        return (len(self.spaces) <= _MOST_PLAYERS_COMPILED or columns > _FEW_COLUMNS) and self._agrees(player)
 
     def table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
         """`[rows, columns]` payoffs. A cell that is not finite takes the payoff just beside it."""
         table = self._raw_table(player, trials, profiles, draws)
-        if math.isfinite(table.sum()):
-            return table
-        broken = ~np.isfinite(table)
+        with np.errstate(all="ignore"):
+            if math.isfinite(table.sum()) or not (broken := ~np.isfinite(table)).any():
+                return table
         rows, columns = np.flatnonzero(broken.any(axis=1)), np.flatnonzero(broken.any(axis=0))
         own, others = self.nudged(player, trials[rows], profiles[columns])
         part = np.ix_(rows, columns)
         table[part] = np.where(broken[part], self._raw_table(player, own, others, draws), table[part])
         if not np.isfinite(table).all() and not any(space.roomy for space in self.spaces):
             row, column = np.argwhere(~np.isfinite(table))[0]
-            actions = self._seated(player, trials[row], profiles[column])
+            actions = seated(self.spaces, player, trials[row], profiles[column])
             raise undefined_payoff(self.spaces, player, actions, table[row, column])
         return table
 
-    def slopes(self, player: int, trials: Array, profiles: Array, weights: Array, draws: Draws) -> Array:
-        """`[rows, 1 + dim]`: each trial's weighted payoff, then its gradient."""
-        result = np.zeros((len(trials), 1 + trials.shape[1]))
-        for rows, columns, shape in self._blocks(len(trials), len(profiles), draws):
-            result[rows] += self._run(player, shape, trials[rows], profiles[columns], draws, weights[columns])
-        return result
-
     def nudged(self, player: int, trials: Array, profiles: Array) -> tuple[Array, Array]:
-        actions = self._seated(player, trials, profiles)
+        actions = seated(self.spaces, player, trials, profiles)
         moved = [nudge(self.spaces[seat], action, seat) for seat, action in enumerate(actions)]
         return moved.pop(player), np.hstack([profiles[:, :0], *moved])
 
-    def _seated(self, player: int, own: Any, profiles: Any) -> list[Any]:
-        """Every player's action, in the order of the utility's arguments."""
-        actions, start = [], 0
-        for seat, space in enumerate(self.spaces):
-            actions.append(own if seat == player else profiles[..., start : start + space.dim])
-            start += 0 if seat == player else space.dim
-        return actions
-
     def _raw_table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
-        table = np.empty((len(trials), len(profiles)))
-        for rows, columns, shape in self._blocks(len(trials), len(profiles), draws):
-            if self.compiles(len(profiles)) and self._agrees(player, shape):
-                block = self._run(player, shape, trials[rows], profiles[columns], draws)
-                table[rows, columns] = block[:, : len(profiles[columns])]
-            else:
-                table[rows, columns] = self._uncompiled(player, trials[rows], profiles[columns], draws)
+        is_small = self._is_formula and trials.size * len(profiles) <= _SMALL_TABLE
+        if self.compiles(player, len(profiles)) and not is_small:
+            return self._compiled(player, trials, profiles, draws)
+        cells = _FORMULA_NUMBERS // trials.shape[1] if self._is_formula else _BLACK_BOX_CELLS
+        cells = max(1, min(cells, CHUNK_NUMBERS // self.paired.dim))
+        width, table = min(len(profiles), _MOST_COLUMNS, cells), np.empty((len(trials), len(profiles)))
+        for rows, columns in _blocks(table.shape, (cells // width, width)):
+            check_interrupt()
+            table[rows, columns] = self._uncompiled(player, trials[rows], profiles[columns], draws)
         return table
 
-    def _agrees(self, player: int, shape: Shape) -> bool:
+    def _agrees(self, player: int) -> bool:
         """Checks once that the compiled payoffs are those of the utility as called, and falls back until they are."""
         survey = self.survey
-        if player in self._checked or survey.game.stochastic:  # XLA draws other numbers, from the same distribution
-            return True
+        # With noise, XLA draws other numbers, from the same distribution.
+        if player in self._checked or survey.game.stochastic or not self._traces_faithfully:
+            return self._traces_faithfully
         actions = [rows[_CHECKED] for rows in survey.probes]
         trials = actions.pop(player)
         profiles = np.hstack(actions) if actions else np.empty((1, 0))
         called = self._uncompiled(player, trials, profiles, Draws())
         share = max(1e-9, 100 * survey.rounding)
         while self._traces_faithfully:
-            compiled = self._run(player, shape, trials, profiles, Draws())[:, : len(profiles)]
+            compiled = self._compiled(player, trials, profiles, Draws())
             if np.allclose(compiled, called, rtol=share, atol=share * survey.ranges[player], equal_nan=True):
                 self._checked.add(player)
                 break
@@ -119,65 +116,51 @@ class Kernels:
         return self._traces_faithfully
 
     def _uncompiled(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Any:
-        actions = self._seated(player, trials[:, None], profiles[None])
-        if not self.survey.utility.black_box:
+        utility = self.survey.utility
+        if self._is_formula and len(trials) > len(profiles):  # NumPy is quickest with the longer axis last
+            return utility.own_array(player, seated(self.spaces, player, trials[None], profiles[:, None])).T
+        actions = seated(self.spaces, player, trials[:, None], profiles[None])
+        if self._is_formula:
+            return utility.own_array(player, actions)
+        if not utility.black_box:
             return self.paired.raw(side_by_side(actions), draws)[player].reshape(len(trials), -1)
         seeds = [np.array([draws.key, draw]) for draw in range(draws.count)]
         try:
-            return sum(self.survey.utility.arrays(actions, seed)[player] for seed in seeds) / draws.count
+            return sum(utility.own_array(player, actions, seed) for seed in seeds) / draws.count
         except Exception as error:
             raise explain(error) from None
 
-    def _blocks(self, rows: int, columns: int, draws: Draws) -> Iterator[tuple[slice, slice, Shape]]:
-        def cost(shape: Shape) -> int:
-            calls = math.ceil(rows / shape[0]) * math.ceil(columns / shape[1])
-            return calls * (_CALL_COST + shape[0] * shape[1] * draws.count * self.spaces[0].dim)
+    def _compiled(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
+        height, width = _NOISY_BLOCK if self.survey.game.stochastic else _BLOCK
+        width = max(8, min(width, _BLOCK_NUMBERS // (height * trials.shape[1]))) * widening() if profiles.size else 1
+        table = np.empty((len(trials), len(profiles)))
+        blocks = _blocks(table.shape, (height, width))
 
-        shape = min(_STOCHASTIC_SHAPES if self.survey.game.stochastic else _SHAPES, key=cost)
-        if not self.spaces[1:]:  # with no opponents, one column is all there is
-            shape = (shape[0], 1)
-        if not self.compiles(columns):
-            cells = min(_BLACK_BOX_CELLS, max(1, CHUNK_NUMBERS // self.paired.dim))
-            shape = (cells // (width := min(columns, _BLACK_BOX_COLUMNS, cells)), width)
-        for row in range(0, rows, shape[0]):
-            for column in range(0, columns, shape[1]):
-                check_interrupt()
-                yield slice(row, row + shape[0]), slice(column, column + shape[1]), shape
+        def packed(index: int) -> Array:
+            """Everything travels in one vector, because each tensor that crosses from Python has a price."""
+            rows, columns = blocks[index]
+            parts = padded(trials[rows], height).T.ravel(), padded(profiles[columns], width).T.ravel()
+            return np.concatenate([draws, *parts])
 
-    def _run(
-        self, player: int, shape: Shape, trials: Array, profiles: Array, draws: Draws, weights: Array | None = None
-    ) -> Array:
-        """One block: its slopes if `weights` are given, and otherwise its table."""
-        key = (player, shape, weights is not None)
-        if key not in self._compiled:
-            self._compiled[key] = Compiled(self.survey, functools.partial(self._kernel, *key))
-        # Everything travels in one vector, because each tensor that crosses from Python has a price.
-        parts: list[Any] = [draws, padded(trials, shape[0]).T.ravel(), padded(profiles, shape[1]).T.ravel()]
-        if weights is not None:
-            parts += [weights, np.zeros(shape[1] - len(weights))]
-        return np.asarray(self._compiled[key](tf.constant(np.concatenate(parts))))[: len(trials)]
+        function = Compiled(self.survey, functools.partial(self._kernel, player, height, width), ("table", player))
+        results = run_blocks(function, packed, len(blocks), (), 2 * height * width * trials.shape[1] * draws.count)
+        for place, result in zip(blocks, results, strict=True):
+            table[place] = result[tuple(map(slice, table[place].shape))]
+        return table
 
-    def _kernel(self, player: int, shape: Shape, with_slopes: bool, packed: tf.Tensor) -> tf.Tensor:
-        rows, columns = shape
+    def _kernel(self, player: int, rows: int, columns: int, packed: tf.Tensor) -> tf.Tensor:
         own = self.spaces[player].dim
-        others = sum(space.dim for space in self.spaces) - own
-        draws, trials, profiles, weights = tf.split(packed, [2, own * rows, others * columns, columns * with_slopes])
-        draws = tf.cast(draws, tf.int32)
-        trials, profiles = (
-            tf.transpose(tf.reshape(trials, [own, rows])),
-            tf.transpose(tf.reshape(profiles, [others, columns])),
+        others = self.paired.dim - own
+        draws, trials, profiles = tf.split(packed, [2, own * rows, others * columns])
+        trials = tf.transpose(tf.reshape(trials, [own, rows, 1]), [1, 2, 0])
+        profiles = tf.transpose(tf.reshape(profiles, [others, 1, columns]), [1, 2, 0])
+        one_draw = functools.partial(
+            self.survey.utility.own_tensor, player, seated(self.spaces, player, trials, profiles)
         )
+        draws = tf.cast(draws, tf.int32)
+        return mean_over_draws(one_draw, draws, [rows, columns]) if self.survey.game.stochastic else one_draw(draws)
 
-        def table(seed: tf.Tensor) -> tf.Tensor:
-            return self.survey.utility.tensors(self._seated(player, trials[:, None], profiles[None]), seed)[player]
 
-        def slopes(seed: tf.Tensor) -> tf.Tensor:
-            with tf.GradientTape() as tape:
-                tape.watch(trials)
-                values = tf.reduce_sum(table(seed) * weights, axis=1)
-            return tf.concat([values[:, None], tape.gradient(values, trials, unconnected_gradients="zero")], axis=1)
-
-        one_draw = slopes if with_slopes else table
-        if not self.survey.game.stochastic:
-            return one_draw(draws)
-        return mean_over_draws(one_draw, draws, [rows, 1 + own if with_slopes else columns])
+def _blocks(shape: tuple[int, ...], block: tuple[int, int]) -> list[tuple[slice, ...]]:
+    cuts = ([slice(at, at + step) for at in range(0, length, step)] for length, step in zip(shape, block, strict=True))
+    return list(itertools.product(*cuts))

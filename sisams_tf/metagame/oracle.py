@@ -9,68 +9,18 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array, Space, quasi_random
 from sisams_tf.metagame.chart import Axes, Chart
-from sisams_tf.metagame.kernels import Kernels
+from sisams_tf.metagame.kernels import CHUNK_CELLS, Kernels
+from sisams_tf.metagame.landscape import Landscape
 from sisams_tf.metagame.paired import Draws, Paired
 from sisams_tf.metagame.strategy import Profile, Strategy
-from sisams_tf.probing.smoothness import difference_step
 from sisams_tf.probing.survey import Survey
 
-_CHUNK_CELLS = 2**21
-"""The largest table that is held at once: 16 MB."""
-_DIFFERENCE = 1e-6
-"""In widths. Rounding and truncation then each cost a slope about 1e-10 of the payoff range."""
 _SAMPLES, _MOST_SAMPLE_LEVELS, _LEAST_SAMPLES = 2048, 2, 32
 """Sampled opposing profiles at level 0, which give an error near 1e-3. With noise, the draws share them out."""
 _DRAWS, _BLACK_BOX_DRAWS = 64, (16, 2)
 """Seeds at level 0. A black box pays a Python call for each, and a slow one far more."""
 _MOST_PAIRS_LISTED = 2**18
 """Two opponents' profiles are listed up to here, since such games are asked for more digits than samples give."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Landscape:
-    """One player's expected payoff as a function of its own action."""
-
-    kernels: Kernels
-    player: int
-    profiles: Array
-    weights: Array
-    draws: Draws
-
-    def values(self, trials: Array) -> Array:
-        """Payoffs of `trials`; -inf where the utility overflows, far out in an unbounded space."""
-        chunks = np.array_split(trials, min(len(trials), math.ceil(len(trials) * len(self.weights) / _CHUNK_CELLS)))
-        with np.errstate(all="ignore"):
-            values = np.concatenate(
-                [self.kernels.table(self.player, chunk, self.profiles, self.draws) @ self.weights for chunk in chunks]
-            )
-        return np.where(np.isfinite(values), values, -np.inf)
-
-    def slopes(self, space: Space, trials: Array) -> tuple[Array, Array]:
-        """Payoffs of `trials` and their gradients."""
-        if not (self.kernels.compiles(len(self.weights)) and self.kernels.survey.differentiable):
-            return self._differences(space, trials)
-        result = self.kernels.slopes(self.player, trials, self.profiles, self.weights, self.draws)
-        broken = ~np.isfinite(result).all(axis=-1)
-        if broken.any():
-            beside = self.kernels.nudged(self.player, trials[broken], self.profiles)
-            result[broken] = _finite(self.kernels.slopes(self.player, *beside, self.weights, self.draws))
-            result[broken, 0] = self.values(trials[broken])
-        return result[:, 0], space.tangent(trials, result[:, 1:])
-
-    def _differences(self, space: Space, trials: Array) -> tuple[Array, Array]:
-        """Second-order differences on one side, so that the utility is never called outside its space."""
-        basis, step = space.directions(trials), difference_step(self.kernels.survey.rounding, _DIFFERENCE)
-        moved = space.project(trials[:, None] + step * np.stack([basis, 2 * basis]))
-        values = self.values(np.vstack([trials, moved.reshape(-1, space.dim)]))
-        here, (near, far) = values[: len(trials)], values[len(trials) :].reshape(moved.shape[:3])
-        with np.errstate(invalid="ignore"):
-            along = _finite((4 * (near - here[:, None]) - (far - here[:, None])) / (2 * step))
-        return here, np.einsum("kdf,kf->kd", np.linalg.pinv(basis), along)
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,7 +103,7 @@ class Oracle:
         seat = 1 if shared else other
         rest, weights = self._joint(self.opponents(profile, player, seat), self.samples // 4)
         parts = []
-        chunks = min(len(columns), math.ceil(len(rows) * len(columns) * len(weights) / _CHUNK_CELLS))
+        chunks = min(len(columns), math.ceil(len(rows) * len(columns) * len(weights) / CHUNK_CELLS))
         for chunk in np.array_split(columns, chunks):
             actions = [np.tile(action, (len(chunk), 1)) for action in rest]
             actions.insert(seat - (seat > player), np.repeat(chunk, len(weights), axis=0))

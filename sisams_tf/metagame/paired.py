@@ -43,7 +43,7 @@ class Paired:
     def __init__(self, survey: Survey) -> None:
         self.survey, self.utility, self.dim = survey, survey.utility, survey.utility.places[-1].stop
         self._block = _BLOCK_PER_PLAYER * survey.game.players
-        self._compiled = Compiled(survey, self._kernel)
+        self._compiled = Compiled(survey, self._kernel, "paired")
 
     def raw(self, profiles: Array, draws: Draws) -> Array:
         """`[players, count]`"""

@@ -1,48 +1,70 @@
 """Runs functions of a utility under XLA, with little overhead for each call."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import tensorflow as tf
 
 from sisams_tf.probing.survey import Survey
 
-_COMPILE_ERRORS = (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError, tf.errors.NotFoundError)
+_COMPILE_ERRORS = (
+    tf.errors.InvalidArgumentError,
+    tf.errors.UnimplementedError,
+    tf.errors.NotFoundError,
+    tf.errors.InternalError,  # as when a GPU's libdevice is missing
+)
 
 
 class Compiled:
-    """A function from one tensor to one tensor, under XLA, or as a plain graph if XLA refuses the utility."""
+    """A function from tensors to one tensor, under XLA, or as a plain graph if XLA refuses the utility.
 
-    def __init__(self, survey: Survey, function: Callable[[tf.Tensor], tf.Tensor]) -> None:
+    With a `key`, its code is shared with every function of the game that has that key.
+    """
+
+    def __init__(self, survey: Survey, function: Callable[..., tf.Tensor], key: Hashable = None) -> None:
         self.survey, self.function = survey, function
-        self._traces: dict[bool, Any] = {}
+        self._traces: dict[bool, Any] = {} if key is None else survey.code(key, dict)
 
-    def __call__(self, argument: tf.Tensor) -> tf.Tensor:
+    @property
+    def is_ready(self) -> bool:
+        """Whether it runs under XLA, and has been called."""
+        return self.survey.use_xla and True in self._traces
+
+    def __call__(self, *arguments: tf.Tensor) -> tf.Tensor:
         if not self.survey.use_xla:
-            return self._run(False, argument)
+            return self._run(False, arguments)
         try:
-            return self._run(True, argument)
+            return self._run(True, arguments)
         except _COMPILE_ERRORS as error:
-            result = self._run(False, argument)  # if this fails too, XLA was not to blame
-            _, found, rest = str(error).partition("No registered '")
-            culprit = "the op " + rest.partition("'")[0] if found else "an op"
+            result = self._run(False, arguments)  # if this fails too, XLA was not to blame
             self.survey.use_xla = False
-            self.survey.notify(
-                f"XLA cannot compile {culprit} in the utility, so it runs as a plain graph, which is slower; "
-                "use other tf ops to get XLA back."
-            )
+            self.survey.notify(_refusal(error))
             return result
 
-    def _run(self, jit: bool, argument: tf.Tensor) -> tf.Tensor:
+    def _run(self, jit: bool, arguments: tuple[tf.Tensor, ...]) -> tf.Tensor:
         if jit not in self._traces:
             graph = tf.function(self.function, jit_compile=jit, autograph=False)
-            self._traces[jit] = graph.get_concrete_function(tf.TensorSpec.from_tensor(argument))
+            self._traces[jit] = graph.get_concrete_function(*map(tf.TensorSpec.from_tensor, arguments))
         trace = self._traces[jit]
         if not tf.executing_eagerly():
-            return trace(argument)
+            return trace(*arguments)
         # Checking the signature on each call would take longer than a small block of payoffs does.
-        return trace.inference_fn.call_flat(argument, *trace.captured_inputs)[0]
+        return trace.inference_fn.call_flat(*arguments, *trace.captured_inputs)[0]
+
+
+def _refusal(error: Exception) -> str:
+    if "libdevice" in str(error):
+        return (
+            "XLA cannot find CUDA's libdevice, so the utility runs as a plain graph, which is slower; "
+            "set XLA_FLAGS=--xla_gpu_cuda_data_dir to the CUDA folder to get XLA back."
+        )
+    _, found, rest = str(error).partition("No registered '")
+    culprit = "the op " + rest.partition("'")[0] if found else "an op"
+    return (
+        f"XLA cannot compile {culprit} in the utility, so it runs as a plain graph, which is slower; "
+        "use other tf ops to get XLA back."
+    )
 
 
 @contextlib.contextmanager

@@ -1,6 +1,9 @@
 """What a utility's traced graph shows."""
 
+from collections.abc import Hashable
 from typing import Any
+
+import tensorflow as tf
 
 _JUMPING_OPS = {
     "Sign": "tf.sign",
@@ -18,6 +21,21 @@ _JUMPING_OPS = {
 def jumping_ops(graph: Any) -> list[str]:
     """The ops that can make a payoff jump, as the user would have written them."""
     return sorted({_JUMPING_OPS[op.type] for op in graph.get_operations() if op.type in _JUMPING_OPS})
+
+
+def signature(graph: Any) -> Hashable:
+    """Equal for two traces that compute the same from the same variables, whatever those hold."""
+
+    def described(node: Any) -> Hashable:
+        # Inner functions and Python callbacks get new names in every trace.
+        attrs = [(name, attr) for name, attr in node.attr.items() if name != "token" and name[0] != "_"]
+        values = [(name, attr.SerializeToString()) for name, attr in attrs if not (attr.func.name or attr.list.func)]
+        return node.op, tuple(node.input), tuple(sorted(values))
+
+    whole = graph.as_graph_def()
+    inner = frozenset(tuple(map(described, function.node_def)) for function in whole.library.function)
+    captured = [id(own) if own.dtype == tf.resource else own.numpy().tobytes() for own in graph.external_captures]
+    return tuple(map(described, whole.node)), inner, tuple(captured)
 
 
 def find_fixed_draws(graph: Any) -> str | None:

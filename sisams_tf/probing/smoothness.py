@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.probing.checks import describe
 from sisams_tf.probing.graphs import jumping_ops
 from sisams_tf.probing.probes import can_tie
-from sisams_tf.probing.utility import NO_SEED, Utility
+from sisams_tf.probing.utility import Utility
 
 _SEGMENTS_CUTS_ZOOMS, _WHEN_SLOW = (64, 16, 8), (6, 4, 8)
 """Random segments, each narrowed until a slope no longer shows: to 2e-10 of its length, or to 2e-5."""
@@ -111,7 +110,7 @@ def find_missing_gradient(utility: Utility, ranges: Array, rounding: float) -> s
     spaces, rng, step = utility.game.spaces, np.random.default_rng(0), difference_step(rounding, _STEP)
     points = [rng.permutation(space.sample(rng, _SLOPE_POINTS)) for space in spaces]
     moves = _random_moves(utility, points, rng)
-    for player, (own, slopes) in enumerate(zip(np.eye(len(spaces)), own_slopes(utility, points), strict=True)):
+    for player, (own, slopes) in enumerate(zip(np.eye(len(spaces)), utility.own_slopes(points), strict=True)):
         ahead, behind = _payoffs_after(utility, points, moves, step * np.stack([own, -own]))[player]
         measured, claimed = (ahead - behind) / (2 * step), (slopes * moves[player]).sum(axis=-1)
         slack = _SLOPE_SHARE * np.abs(measured) + (_SLOPE_FLOOR + 3 * rounding / step) * ranges[player]
@@ -129,7 +128,7 @@ def find_missing_gradient(utility: Utility, ranges: Array, rounding: float) -> s
 
 def find_singular_gradient(utility: Utility, points: Sequence[Array]) -> str | None:
     """A notice if the gradient is NaN or infinite at one of the paired rows of `points`."""
-    for player, slopes in enumerate(own_slopes(utility, points)):
+    for player, slopes in enumerate(utility.own_slopes(points)):
         for row in np.flatnonzero(~np.isfinite(slopes).all(axis=-1)):
             return (
                 f"Player {player}'s gradient is not finite at the isolated actions "
@@ -137,21 +136,6 @@ def find_singular_gradient(utility: Utility, points: Sequence[Array]) -> str | N
                 "the gradient just beside them is used instead."
             )
     return None
-
-
-def own_slopes(utility: Utility, points: Sequence[Array]) -> list[Array]:
-    """Each player's gradient in its own action, by automatic differentiation; zero where there is none."""
-    actions = [tf.constant(rows[None]) for rows in points]
-    with tf.GradientTape(persistent=True) as tape:
-        tape.watch(actions)
-        payoffs = utility.direct(actions, tf.constant(NO_SEED))
-    slopes = []
-    for payoff, action in zip(payoffs, actions, strict=True):
-        try:
-            slopes.append(tape.gradient(payoff, action, unconnected_gradients="zero")[0].numpy())
-        except LookupError:  # an op with no registered gradient
-            slopes.append(np.zeros(action.shape[1:]))
-    return slopes
 
 
 def measure_curvatures(utility: Utility, ranges: Array) -> Array:

@@ -1,5 +1,6 @@
 """Everything that is checked and measured about a game before it is solved or graded."""
 
+import contextlib
 import copy
 import functools
 from collections.abc import Callable, Hashable
@@ -14,12 +15,16 @@ from sisams_tf.probing import smoothness, structure
 from sisams_tf.probing.arena import find_arena
 from sisams_tf.probing.calling import find_calling
 from sisams_tf.probing.checks import explain, finite_payoffs
-from sisams_tf.probing.graphs import find_fixed_draws
+from sisams_tf.probing.formula_utility import as_formula
+from sisams_tf.probing.graphs import find_fixed_draws, signature
 from sisams_tf.probing.probes import probe_points
+from sisams_tf.probing.tensor_utility import TensorUtility
 
 T = TypeVar("T")
-_MAX_CACHED = 16
-"""Compiled models kept for one game. Each holds tens of megabytes, and a sweep can ask for any number."""
+_MOST_COMPILED = 128
+"""Pieces of compiled code kept for one game. Each holds megabytes, and a sweep can ask for any number."""
+_MOST_PLAYERS_READ = 20
+"""With more, one more trace costs more than it can save."""
 _MOST_PLAYERS_CHECKED_AT_ONCE = 3
 """For so few, checking the gradients costs little, and its notices come before any work."""
 _FLOAT32_ERROR, _FLOAT32_SHARE = 1e-5, 0.9
@@ -42,19 +47,29 @@ class Survey:
         rounding: the payoffs' irregularity on the finest scale, as a share of the range.
     """
 
-    def __init__(self, game: Game) -> None:
+    def __init__(self, game: Game, earlier: "Survey | None" = None) -> None:
+        """`earlier` is of the same utility and spaces. Its code is kept if only variables have changed since."""
         self.game, self.written = copy.copy(game), game.spaces
         self.game._survey = self
         self.notices: list[str] = []
         self._cache: dict[Hashable, Any] = {}
+        self._code: dict[Hashable, Any] = {}
         self.utility, graph, notice = find_calling(self.game)
         self.notify(notice)
         self.use_xla = graph is not None and not self.notify(find_fixed_draws(graph))
+        self.reads_variables = graph is not None and bool(graph.variables)
+        self._as_written = self.utility
+        single = self._single_graph()
+        self._signature = single and signature(single)
+        if earlier and single and self._signature == earlier._signature:
+            self._code = earlier._code
+        if single and isinstance(self.utility, TensorUtility) and not game.stochastic:
+            self.utility = as_formula(self.utility, single)
         spaces, self.ranges, self.whole_ranges, notice = find_arena(self.utility)
         self.notify(notice)
         self.game.spaces = tuple(spaces)
         self.probes = probe_points(self.utility, spaces)
-        self.fingerprint = self.take_fingerprint()
+        self.fingerprint = self._take_fingerprint()
         self.probe_payoffs, notice = finite_payoffs(self.utility, self.probes)
         self.has_isolated_nans = self.notify(notice)
         with np.errstate(all="ignore"):  # isolated NaN payoffs are allowed
@@ -92,7 +107,7 @@ class Survey:
         if self.utility.black_box or self.game.stochastic:  # noise differs between dtypes, so it cannot be compared
             return False
         try:
-            rounded = self.utility.as_called([rows[None].astype(np.float32) for rows in self.probes])[:, 0]
+            rounded = self.utility.in_float32([rows[None] for rows in self.probes])[:, 0]
         except Exception:  # float64 constants: such a utility simply runs in float64
             return False
         close = np.abs(rounded - self.probe_payoffs) <= _FLOAT32_ERROR * self.ranges[:, None]
@@ -113,7 +128,19 @@ class Survey:
             logger.warning(notice)
         return bool(notice)
 
-    def take_fingerprint(self) -> Array:
+    def is_current(self) -> bool:
+        """Whether the utility still gives the same payoffs, and still traces to the same graph."""
+        if not np.array_equal(self.fingerprint, self._take_fingerprint(), equal_nan=True):
+            return False
+        return not self._signature or self._signature == ((single := self._single_graph()) and signature(single))
+
+    def _single_graph(self) -> Any:
+        if isinstance(self._as_written, TensorUtility) and self.game.players <= _MOST_PLAYERS_READ:
+            with contextlib.suppress(Exception):  # it has been traced on a batch, and that is all that it needs
+                return self._as_written.single_graph()
+        return None
+
+    def _take_fingerprint(self) -> Array:
         """Payoffs at fixed profiles, which tell one game from another whatever its source code looks like."""
         try:
             return self.utility.as_called([rows[None] for rows in self.probes])
@@ -126,11 +153,18 @@ class Survey:
         return scales if units is None else units * (scales / units).min()
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
-        """`build()`, remembered under `key` until many newer things have pushed it out."""
-        self._cache[key] = self._cache.pop(key) if key in self._cache else build()
-        if len(self._cache) > _MAX_CACHED:
-            del self._cache[next(iter(self._cache))]
+        """`build()`, remembered under `key`."""
+        if key not in self._cache:
+            self._cache[key] = build()
         result: T = self._cache[key]
+        return result
+
+    def code(self, key: Hashable, build: Callable[[], T]) -> T:
+        """The same for compiled code, which outlives a change of variables. `key` must hold all that it assumes."""
+        self._code[key] = self._code.pop(key) if key in self._code else build()
+        if len(self._code) > _MOST_COMPILED:
+            del self._code[next(iter(self._code))]
+        result: T = self._code[key]
         return result
 
 
@@ -145,7 +179,8 @@ def survey_of(game: Game) -> Survey:
     known: Survey | None = game._survey
     if known is not None and game is known.game:  # the survey's own copy, which is in use
         return known
-    is_stale = known is None or any(getattr(game, name) != getattr(known.game, name) for name in ("utility", "spaces"))
-    if known is None or is_stale or not np.array_equal(known.fingerprint, known.take_fingerprint(), equal_nan=True):
-        known = game._survey = Survey(game)
+    if known and any(getattr(game, name) != getattr(known.game, name) for name in ("utility", "spaces")):
+        known = None
+    if known is None or not known.is_current():
+        known = game._survey = Survey(game, known)
     return known

@@ -1,5 +1,6 @@
 """A utility that TensorFlow can trace."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Sequence
@@ -32,6 +33,7 @@ class TensorUtility(Utility):
         self._traces: dict[Any, Any] = {}
 
     def direct(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
+        """`tensors`, outside a graph."""
         return (self.traced(actions) if self._needs_graph else self.tensors)(actions, seed)
 
     def traced(self, actions: Sequence[tf.Tensor]) -> Any:
@@ -71,6 +73,23 @@ class TensorUtility(Utility):
         check_interrupt()
         self._traces.clear()  # a graph would still hold the Python values that it was traced with
         return np.stack(self.direct([tf.constant(action) for action in actions], tf.constant(seed, tf.int32)))
+
+    def own_slopes(self, points: Sequence[Array]) -> list[Array]:
+        actions, slopes = [tf.constant(rows[None]) for rows in points], super().own_slopes(points)
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch(actions)
+            payoffs = self.direct(actions, tf.constant(NO_SEED))
+        for player, (payoff, action) in enumerate(zip(payoffs, actions, strict=True)):
+            with contextlib.suppress(LookupError):  # an op with no registered gradient
+                slopes[player] = tape.gradient(payoff, action, unconnected_gradients="zero")[0].numpy()
+        return slopes
+
+    def single_graph(self) -> tf.Graph:
+        """A fresh trace on one profile."""
+        batch = () if self.singly else (1,) if self.layout is Layout.FLAT else (1, 1)
+        specs = [tf.TensorSpec([*batch, space.dim], tf.float64) for space in self.game.spaces]
+        function = tf.function(lambda actions: self._call(actions, tf.constant(NO_SEED), batch), autograph=False)
+        return function.get_concrete_function(specs).graph
 
     def columns(self, profiles: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         """`[players, count]`, for `[all dims, count]`."""

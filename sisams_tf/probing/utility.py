@@ -53,16 +53,26 @@ class Utility(abc.ABC):
     def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
         """Each player's payoffs, inside a graph."""
 
-    def direct(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
-        """The same, outside a graph."""
-        return self.tensors(actions, seed)
+    def own_tensor(self, player: int, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> tf.Tensor:
+        return self.tensors(actions, seed)[player]
 
     @abc.abstractmethod
     def arrays(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
         """`[players, rows, columns]`, with no compiling."""
 
+    def own_array(self, player: int, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
+        return self.arrays(actions, seed)[player]
+
+    def own_slopes(self, points: Sequence[Array]) -> list[Array]:
+        """Each player's gradient in its own action, at paired rows; zero where there is none."""
+        return [np.zeros(rows.shape) for rows in points]
+
+    def in_float32(self, actions: Sequence[Array]) -> Array:
+        """The payoffs as float32 code would compute them. It may raise anything."""
+        return self.as_called([action.astype(np.float32) for action in actions])
+
     def as_called(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
-        """The same, from a fresh call of the user's function, with no graph or memory in between."""
+        """`arrays`, from a fresh call of the user's function, with no graph or memory in between."""
         return self.arrays(actions, seed)
 
     def rows(self, profiles: Array, seed: Array = NO_SEED) -> Array:

@@ -3,7 +3,8 @@
 import keras
 import tensorflow as tf
 
-from sisams_tf.core.spaces import Array, Ball, Box, Product, Simplex, Space, Sphere
+from sisams_tf.core.spaces import Array, Simplex
+from sisams_tf.metagame.projection import bounds, project
 from sisams_tf.sisams.rules.base import UpdateRule, decay
 
 _LONGEST_MOVE = 0.05
@@ -38,7 +39,9 @@ class ProjectedRule(UpdateRule):
         return _PERTURBATION * decay(iteration, _SHRINK_STEPS, dtype) * self.spaces[player].widths
 
     def confine(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
-        return project(self.spaces[player], parameters)
+        space = self.spaces[player]
+        ends = tf.constant(bounds(space)[..., None], parameters.dtype)
+        return tf.transpose(project(space, tf.transpose(parameters), ends))
 
     def unit(self, player: int) -> float:
         return float(self.survey.regret_units(self.survey.ranges)[player])
@@ -67,22 +70,3 @@ class _Decay(keras.optimizers.schedules.LearningRateSchedule):
 
     def get_config(self) -> dict[str, object]:
         return {}
-
-
-def project(space: Space, points: tf.Tensor) -> tf.Tensor:
-    """`Space.project` for tensors."""
-    match space:
-        case Product():
-            return tf.concat([project(factor, points[:, part]) for factor, part in space.parts], axis=-1)
-        case Box():
-            return tf.minimum(tf.maximum(points, space.low), space.high)
-        case Simplex():
-            # Each coordinate proposes the level at which it would be the smallest survivor; no sort is needed.
-            above = tf.cast(points[:, None, :] >= points[:, :, None], points.dtype)
-            levels = (tf.reduce_sum(above * points[:, None, :], -1) - space.total) / tf.reduce_sum(above, -1)
-            return tf.nn.relu(points - tf.reduce_max(levels, axis=-1, keepdims=True))
-        case Sphere():
-            return tf.math.l2_normalize(points, axis=-1)
-        case Ball():
-            return tf.math.l2_normalize(points, axis=-1, epsilon=1.0)
-    raise TypeError(f"No projection for {space!r}")

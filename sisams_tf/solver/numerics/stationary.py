@@ -16,7 +16,6 @@ from scipy.sparse import linalg as sparse
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.chart import Chart
-from sisams_tf.probing.smoothness import own_slopes
 
 _MOST_DENSE = 64
 """Freedoms. A whole Jacobian costs their square in profiles; beyond this, products with it cost less."""
@@ -189,7 +188,7 @@ def _krylov(product: Callable[[Array], Array], stiffness: Array, free: Array, ri
 
 def _exact_slopes(chart: Chart) -> Array:
     utility, axes = chart.paired.utility, chart.axes
-    gradient = np.hstack(own_slopes(utility, [chart.point[None, place] for place in utility.places]))[0]
+    gradient = np.hstack(utility.own_slopes([chart.point[None, place] for place in utility.places]))[0]
     slopes = np.empty(len(chart.at))
     slopes[axes.boxed] = gradient[axes.columns]
     for (_, place, freedoms), basis in zip(axes.curved, chart.bases, strict=True):

@@ -1,0 +1,102 @@
+"""Many steps of `climbing` in one compiled call. Players whose spaces have the same form share the code."""
+
+import functools
+import math
+import types
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.evaluation.climbing import IDLE_STEPS, Climbs, Hill, stepped
+from sisams_tf.metagame import projection
+from sisams_tf.metagame.dispatch import run_blocks, widening
+from sisams_tf.metagame.expectation import Opposition, expected
+from sisams_tf.metagame.landscape import Landscape
+from sisams_tf.probing.compiling import Compiled
+from sisams_tf.probing.survey import Survey
+from sisams_tf.probing.utility import padded
+
+_ROWS, _NOISY_ROWS = 64, 16
+"""Climbs in a call. It goes on until the last of them ends, and a padded one is paid for in every draw."""
+_CALL_WORK, _LEAST_STEPS = 2**21, 3
+"""A call has steps for about this many coordinates of cells, a millisecond or two. Then ended climbs make room."""
+_MOST_PLAYERS_TOGETHER = 3
+"""With more, many never need a climb of their own."""
+
+_TENSORFLOW = types.SimpleNamespace(
+    **{name: getattr(tf, name) for name in ("where", "minimum", "maximum", "sqrt", "stack")},
+    concatenate=tf.concat,
+    sum=lambda array, axis: tf.unstack(tf.reduce_sum(array, axis)),
+    min=tf.reduce_min,
+)
+
+
+class CompiledClimb:
+    """Payoffs are in units of `scale`, so that float32 has room for them."""
+
+    def __init__(
+        self, landscape: Landscape, space: Space, widths: Array, scale: float, precision: float, dtype: Any
+    ) -> None:
+        survey, self.dtype = landscape.kernels.survey, dtype
+        self.rows = (_NOISY_ROWS if survey.game.stochastic else _ROWS) * widening()
+        self.work, self.against = self.rows * landscape.work, landscape.opposition(dtype)
+        players = _sharing(survey, landscape.player)
+        branch = players.index(landscape.player) if len(players) > 1 else 0
+        self.settings = np.concatenate([[branch, precision], projection.bounds(space).ravel(), widths, widths / scale])
+        self.scale = scale
+        key = ("climb", players, dtype, self.against.tiles.shape[0])
+        self.function = Compiled(survey, functools.partial(_climb, survey, players, space), key)
+
+    @property
+    def stride(self) -> int:
+        return max(_LEAST_STEPS, _CALL_WORK // self.work)
+
+    def __call__(self, packed: Array, steps: int) -> Array:
+        with np.errstate(over="ignore"):
+            settings = tf.constant(np.append([steps, 1 / self.scale], self.settings).astype(self.dtype))
+            columns, rows = packed.T.astype(self.dtype), self.rows
+        blocks = run_blocks(
+            self.function,
+            lambda index: padded(columns[index * rows : (index + 1) * rows], rows).T,
+            math.ceil(len(columns) / rows),
+            (settings, *self.against),
+            steps * self.work,
+        )
+        return np.hstack(blocks)[:, : len(columns)]
+
+
+def _sharing(survey: Survey, player: int) -> tuple[int, ...]:
+    """Whose payoffs the code holds. In a symmetric game, player 0's point everyone the same way."""
+    forms = [projection.form(space) for space in survey.game.spaces[: _MOST_PLAYERS_TOGETHER + 1]]
+    if survey.asymmetry is None:
+        return (0,)
+    return tuple(range(len(forms))) if len(forms) <= _MOST_PLAYERS_TOGETHER and len(set(forms)) == 1 else (player,)
+
+
+def _climb(
+    survey: Survey, players: tuple[int, ...], space: Space, packed: tf.Tensor, settings: tf.Tensor, *against: tf.Tensor
+) -> tf.Tensor:
+    numbers, ends, widths, per_width = tf.split(settings[:, None], [4, 2 * space.dim, space.dim, space.dim])
+    steps, per_scale, branch, precision = tf.unstack(tf.reshape(numbers, [4]))
+
+    def measure(points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        each = [functools.partial(expected, survey.utility, own, points, Opposition(*against), True) for own in players]
+        found = tf.switch_case(tf.cast(branch, tf.int32), each) if each[1:] else each[0]()
+        values, slopes = tf.split(found, [1, space.dim])
+        slopes = tf.where(tf.math.is_finite(slopes), slopes, tf.zeros([], slopes.dtype))
+        values = tf.where(tf.math.is_finite(values), values * per_scale, tf.constant(-np.inf, values.dtype))
+        return values, projection.tangent(space, points, slopes) * per_width
+
+    def unpacked(packed: tf.Tensor) -> Climbs:
+        return Climbs(*tf.split(packed, Climbs.heights(space.dim)))
+
+    project = functools.partial(projection.project, space, ends=tf.reshape(ends, [2, space.dim, 1]))
+    tiny = 10 * float(np.finfo(packed.dtype.as_numpy_dtype).tiny) ** 0.5
+    hill = Hill(measure, project, widths, precision, tiny, _TENSORFLOW)
+    return tf.while_loop(
+        lambda done, packed: (done < steps) & (tf.reduce_min(unpacked(packed).idle) < IDLE_STEPS),
+        lambda done, packed: (done + 1, stepped(hill, unpacked(packed))),
+        (tf.zeros([], packed.dtype), packed),
+    )[1]

@@ -1,0 +1,42 @@
+"""The elementwise functions that a formula may hold, under TensorFlow's names for them, with their NumPy forms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+_SAME_NAME = "Abs Acos Acosh Asin Asinh Atan Atan2 Atanh Ceil Cos Cosh Equal Exp Expm1 Floor Greater Less Log Log1p"
+_SAME_NAME += " Maximum Minimum Pow Reciprocal Rint Round Sign Sin Sinh Sqrt Square Tan Tanh"
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name.lower()) for name in _SAME_NAME.split()},
+    "AddV2": np.add,
+    "Sub": np.subtract,
+    "Mul": np.multiply,
+    "RealDiv": np.divide,
+    "FloorDiv": np.floor_divide,
+    "FloorMod": np.mod,
+    "Neg": np.negative,
+    "DivNoNan": lambda a, b: np.where(b == 0, 0.0, a / b),
+    "Xlogy": special.xlogy,
+    "Rsqrt": lambda a: 1 / np.sqrt(a),
+    "Sigmoid": lambda a: 1 / (1 + np.exp(-a)),  # several times faster than SciPy's
+    "Softplus": lambda a: np.logaddexp(0, a),
+    "Relu": lambda a: np.maximum(a, 0),
+    "Erf": special.erf,
+    "Erfc": special.erfc,
+    "Lgamma": special.gammaln,
+    "Digamma": special.digamma,
+    "GreaterEqual": np.greater_equal,
+    "LessEqual": np.less_equal,
+    "NotEqual": np.not_equal,
+    "LogicalAnd": np.logical_and,
+    "LogicalOr": np.logical_or,
+    "LogicalNot": np.logical_not,
+    "IsFinite": np.isfinite,
+    "IsNan": np.isnan,
+    "IsInf": np.isinf,
+    "SelectV2": np.where,
+    "StopGradient": lambda a: a,
+}

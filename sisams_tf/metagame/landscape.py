@@ -1,0 +1,126 @@
+"""One player's expected payoff as a function of its own action."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.metagame.dispatch import run_blocks, widening
+from sisams_tf.metagame.expectation import Opposition, expected, opposition, seated
+from sisams_tf.metagame.kernels import CHUNK_CELLS, Kernels
+from sisams_tf.metagame.paired import Draws
+from sisams_tf.probing.compiling import Compiled
+from sisams_tf.probing.formula_utility import FormulaUtility
+from sisams_tf.probing.smoothness import difference_step
+from sisams_tf.probing.utility import padded
+
+_DIFFERENCE = 1e-6
+"""In widths. Rounding and truncation then each cost a slope about 1e-10 of the payoff range."""
+_ROWS, _NOISY_ROWS = 128, 32
+"""Trials in a compiled call. A padded one is paid for in every draw."""
+_CACHED_NUMBERS = 2**14
+"""Coordinates of payoff cells in one pass of NumPy, whose temporaries then stay in the cache."""
+_FEW_SLOPES = 2**20
+"""NumPy takes a formula's slopes up to this many coordinates of cells. Newton's method seldom asks for more."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Landscape:
+    kernels: Kernels
+    player: int
+    profiles: Array
+    weights: Array
+    draws: Draws
+    _oppositions: dict[Any, Opposition] = dataclasses.field(default_factory=dict)
+
+    @property
+    def work(self) -> int:
+        """What one trial costs, in coordinates of payoff cells."""
+        return len(self.weights) * self.kernels.spaces[self.player].dim * self.draws.count
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.kernels.compiles(self.player, len(self.weights))
+
+    def opposition(self, dtype: Any = np.float64) -> Opposition:
+        if dtype not in self._oppositions:
+            self._oppositions[dtype] = opposition(self.kernels.spaces, self.profiles, self.weights, self.draws, dtype)
+        return self._oppositions[dtype]
+
+    def values(self, trials: Array) -> Array:
+        """Payoffs of `trials`; -inf where the utility overflows, far out in an unbounded space."""
+        if not self.is_compiled:
+            return self._tabulated(trials)
+        values = self._compiled(trials, with_slopes=False)[:, 0]
+        if (broken := ~np.isfinite(values)).any():
+            values[broken] = self._tabulated(trials[broken])
+        return values
+
+    def slopes(self, space: Space, trials: Array) -> tuple[Array, Array]:
+        """Payoffs of `trials` and their gradients."""
+        survey = self.kernels.survey
+        if not (survey.differentiable and (self.is_compiled or isinstance(survey.utility, FormulaUtility))):
+            return self._differences(space, trials)
+        result = self._exact_slopes(trials)
+        if not math.isfinite(result.sum()) and (broken := ~np.isfinite(result).all(axis=-1)).any():
+            beside, profiles = self.kernels.nudged(self.player, trials[broken], self.profiles)
+            nudged = Landscape(self.kernels, self.player, profiles, self.weights, self.draws)
+            result[broken] = _finite(nudged._exact_slopes(beside))
+            result[broken, 0] = self.values(trials[broken])
+        return result[:, 0], space.tangent(trials, result[:, 1:])
+
+    def _tabulated(self, trials: Array) -> Array:
+        rows = max(1, CHUNK_CELLS // len(self.weights))
+        with np.errstate(all="ignore"):
+            parts = [
+                self.kernels.table(self.player, trials[at : at + rows], self.profiles, self.draws) @ self.weights
+                for at in range(0, len(trials), rows)
+            ]
+        return np.where(np.isfinite(values := np.concatenate(parts)), values, -np.inf)
+
+    def _exact_slopes(self, trials: Array) -> Array:
+        """`[trials, 1 + dim]`: each one's payoff, and then its gradient."""
+        utility, spaces = self.kernels.survey.utility, self.kernels.spaces
+        if not isinstance(utility, FormulaUtility) or (self.is_compiled and len(trials) * self.work > _FEW_SLOPES):
+            return self._compiled(trials, with_slopes=True)
+        rows, parts = max(64, _CACHED_NUMBERS // self.work), []
+        with np.errstate(all="ignore"):
+            for at in range(0, len(trials), rows):
+                actions = seated(spaces, self.player, trials[None, at : at + rows], self.profiles[:, None])
+                parts.append(self.weights @ utility.with_gradient(self.player, actions))
+        return np.hstack(parts).T
+
+    def _compiled(self, trials: Array, with_slopes: bool) -> Array:
+        survey, against = self.kernels.survey, self.opposition()
+        rows = (_NOISY_ROWS if survey.game.stochastic else _ROWS) * widening()
+        key = ("expected", self.player, with_slopes, against.tiles.shape[0])
+        function = Compiled(survey, functools.partial(self._kernel, with_slopes), key)
+        blocks = run_blocks(
+            function,
+            lambda index: padded(trials[index * rows : (index + 1) * rows], rows).T,
+            math.ceil(len(trials) / rows),
+            against,
+            rows * self.work,
+        )
+        return np.hstack(blocks).T[: len(trials)]
+
+    def _kernel(self, with_slopes: bool, trials: tf.Tensor, *against: tf.Tensor) -> tf.Tensor:
+        return expected(self.kernels.survey.utility, self.player, trials, Opposition(*against), with_slopes)
+
+    def _differences(self, space: Space, trials: Array) -> tuple[Array, Array]:
+        """Second-order differences on one side, so that the utility is never called outside its space."""
+        basis, step = space.directions(trials), difference_step(self.kernels.survey.rounding, _DIFFERENCE)
+        moved = space.project(trials[:, None] + step * np.stack([basis, 2 * basis]))
+        values = self.values(np.vstack([trials, moved.reshape(-1, space.dim)]))
+        here, (near, far) = values[: len(trials)], values[len(trials) :].reshape(moved.shape[:3])
+        with np.errstate(invalid="ignore"):
+            along = _finite((4 * (near - here[:, None]) - (far - here[:, None])) / (2 * step))
+        return here, np.einsum("kdf,kf->kd", np.linalg.pinv(basis), along)
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0)

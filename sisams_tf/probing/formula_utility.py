@@ -1,0 +1,95 @@
+"""A utility whose graph has been read as a formula, and which runs in the layout that suits the processor."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.interrupts import check_interrupt
+from sisams_tf.core.spaces import Array
+from sisams_tf.formulas.arithmetic import InNumPy, InTensorFlow
+from sisams_tf.formulas.derivatives import gradient
+from sisams_tf.formulas.program import Program
+from sisams_tf.formulas.reader import read
+from sisams_tf.formulas.terms import Formula, Unreadable
+from sisams_tf.probing.probes import probe_points
+from sisams_tf.probing.tensor_utility import TensorUtility
+from sisams_tf.probing.utility import NO_SEED, Utility, batch_shape
+
+_LEAST_INSTRUCTIONS, _INSTRUCTIONS_PER_OP = 200, 4
+"""A longer program has unrolled something, such as a network's layers, that is quicker as it was written."""
+_AGREEMENT = 1e-12
+"""A share of the payoffs' size. A formula differs from its graph only in the order of sums and in last digits."""
+
+
+class FormulaUtility(Utility):
+    def __init__(self, written: TensorUtility, formula: Formula, most_instructions: int) -> None:
+        super().__init__(written.game, written.layout)
+        self.written, self.formula = written, formula
+        self.program = Program([(payoff,) for payoff in formula.payoffs], formula.variables, most_instructions)
+        self._slopes: dict[int, tuple[Program, list[int]]] = {}
+
+    def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
+        return self._tensors(actions, range(len(actions)))
+
+    def own_tensor(self, player: int, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> tf.Tensor:
+        return self._tensors(actions, [player])[0]
+
+    def _tensors(self, actions: Sequence[tf.Tensor], players: Sequence[int]) -> list[tf.Tensor]:
+        batch, columns = batch_shape(actions), [tf.transpose(action, [2, 0, 1]) for action in actions]
+        payoffs = [tf.squeeze(own, 0) for own in self.program.run(InTensorFlow(actions[0].dtype), columns, players)]
+        return [own if own.shape == batch else tf.broadcast_to(own, batch) for own in payoffs]
+
+    def arrays(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
+        payoffs = np.empty((len(actions), *batch_shape(actions)), actions[0].dtype)
+        for player, own in enumerate(_run(self.program, actions, range(len(actions)))):
+            payoffs[player] = own[0]
+        return payoffs
+
+    def own_array(self, player: int, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
+        return np.broadcast_to(_run(self.program, actions, [player])[0][0], batch_shape(actions))
+
+    def with_gradient(self, player: int, actions: Sequence[Array]) -> Array:
+        """`[1 + dim, rows, columns]`: the player's payoff, and then its slope in each of its own coordinates."""
+        if player not in self._slopes:
+            terms, payoffs, variables = self.formula
+            slopes = gradient(terms, payoffs[player], player, self.game.spaces[player].dim)
+            runs = [(payoffs[player],), *(tuple(run) for _, run in itertools.groupby(slopes, lambda t: t.pattern))]
+            self._slopes[player] = Program(runs, variables), np.cumsum([0, *map(len, runs)]).tolist()
+        program, ends = self._slopes[player]
+        result = np.empty((ends[-1], *batch_shape(actions)))
+        for (start, end), value in zip(
+            itertools.pairwise(ends), _run(program, actions, range(len(ends) - 1)), strict=True
+        ):
+            result[start:end] = value
+        return result
+
+    def own_slopes(self, points: Sequence[Array]) -> list[Array]:
+        return [self.with_gradient(player, [rows[None] for rows in points])[1:, 0].T for player in range(len(points))]
+
+    def as_called(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
+        return self.written.as_called(actions, seed)
+
+    def in_float32(self, actions: Sequence[Array]) -> Array:
+        return self.arrays([action.astype(np.float32) for action in actions])
+
+
+def _run(program: Program, actions: Sequence[Array], outputs: Sequence[int]) -> list[Array]:
+    check_interrupt()
+    columns = [np.ascontiguousarray(action.transpose(2, 0, 1)) for action in actions]
+    with np.errstate(all="ignore"):
+        return program.run(InNumPy(actions[0].dtype), columns, outputs)
+
+
+def as_formula(written: TensorUtility, graph: tf.Graph) -> Utility:
+    """The same utility as a formula, if its `graph` can be read and the result agrees with it; otherwise itself."""
+    most = _LEAST_INSTRUCTIONS + _INSTRUCTIONS_PER_OP * len(graph.get_operations())
+    try:
+        utility = FormulaUtility(written, read(graph, written.game.players), most)
+        probes = [rows[None, -32:] for rows in probe_points(written, written.game.spaces, 48)]
+        called, computed = written.as_called(probes), utility.arrays(probes)
+    except (Unreadable, ValueError, TypeError, tf.errors.OpError):  # whatever the cause, it still runs as written
+        return written
+    size = np.abs(np.nan_to_num(called, posinf=0, neginf=0)).max(axis=-1, keepdims=True)
+    return utility if np.isclose(computed, called, rtol=0, atol=_AGREEMENT * size, equal_nan=True).all() else written
