@@ -4,6 +4,7 @@ The loop's length is an argument, so one compilation serves every support size, 
 on the last axis, along the processor's vector registers, and a tile fits in its cache.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,8 +13,11 @@ import numpy as np
 import tensorflow as tf
 
 from sisams_tf.core.spaces import Array, Space
+from sisams_tf.formulas.arithmetic import InTensorFlow
+from sisams_tf.formulas.program import Program
 from sisams_tf.metagame.dispatch import widening
 from sisams_tf.metagame.paired import Draws, mean_over_draws
+from sisams_tf.probing.formula_utility import FormulaUtility
 from sisams_tf.probing.utility import Utility, padded
 
 TILE_NUMBERS, _WIDEST_TILE = 128, 16
@@ -52,26 +56,43 @@ def seated(spaces: Sequence[Space], player: int, own: Any, profiles: Any) -> lis
 
 def expected(utility: Utility, player: int, trials: tf.Tensor, against: Opposition, with_slopes: bool) -> tf.Tensor:
     """For `trials` of shape `[dim, count]`, a row of payoffs, and under it a row for each slope if they are wanted."""
-    key, draws, tiles = tf.unstack(against.counts)
-    shape = [1 + with_slopes * trials.shape[0], trials.shape[1]]
-
-    def on_tile(index: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        weights, profiles = tf.split(tf.gather(against.tiles, index), [1, -1])
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch([trials] * with_slopes)
-            own, others = tf.expand_dims(tf.transpose(trials), 0), tf.expand_dims(tf.transpose(profiles), 1)
-            payoffs = utility.own_tensor(player, seated(utility.game.spaces, player, own, others), seed)
-            values = tf.reduce_sum(payoffs * tf.transpose(weights), axis=0, keepdims=True)
-        if not with_slopes:
-            return values
-        return tf.concat([values, tape.gradient(values, trials, unconnected_gradients="zero")], axis=0)
+    (key, draws, tiles), (dim, count) = tf.unstack(against.counts), trials.shape
+    if isinstance(utility, FormulaUtility):
+        program, heights = utility.gradient_program(player)
+        heights, width = heights if with_slopes else heights[:1], against.tiles.shape[-1]
+        on_tile = functools.partial(_by_formula, program, len(heights))
+    else:
+        heights, width, on_tile = [1, dim][: 1 + with_slopes], 1, functools.partial(_by_tape, with_slopes)
 
     def one_draw(seed: tf.Tensor) -> tf.Tensor:
-        return tf.while_loop(
-            lambda index, _: index < tiles,
-            lambda index, total: (index + 1, total + on_tile(index, seed)),
-            (0, tf.zeros(shape, trials.dtype)),
-        )[1]
+        def add_tile(index: tf.Tensor, totals: list[tf.Tensor]) -> tuple[tf.Tensor, list[tf.Tensor]]:
+            weights, profiles = tf.split(tf.gather(against.tiles, index)[..., None], [1, -1])
+            parts = on_tile(utility, player, tf.expand_dims(trials, 1), profiles, weights, seed)
+            return index + 1, [total + part for total, part in zip(totals, parts, strict=True)]
+
+        zeros = [tf.zeros([height, width, count], trials.dtype) for height in heights]
+        _, totals = tf.while_loop(lambda index, _: index < tiles, add_tile, (0, zeros))
+        return tf.concat([tf.reduce_sum(total, axis=1) for total in totals], axis=0)
 
     seeds = tf.stack([key, draws])
-    return mean_over_draws(one_draw, seeds, shape) if utility.game.stochastic else one_draw(seeds)
+    return mean_over_draws(one_draw, seeds, [sum(heights), count]) if utility.game.stochastic else one_draw(seeds)
+
+
+def _by_formula(
+    program: Program, outputs: int, utility: Utility, player: int, trials: Any, profiles: Any, weights: Any, _: Any
+) -> list[tf.Tensor]:
+    """Not yet summed within the tile: XLA vectorises a loop with no reduction in it about twice as well."""
+    dims = [space.dim for seat, space in enumerate(utility.game.spaces) if seat != player]
+    actions = list(tf.split(profiles, dims)) if dims else []
+    actions.insert(player, trials)
+    return [weights * own for own in program.run(InTensorFlow(trials.dtype), actions, range(outputs))]
+
+
+def _by_tape(
+    with_slopes: bool, utility: Utility, player: int, trials: Any, profiles: Any, weights: Any, seed: Any
+) -> list[tf.Tensor]:
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch([trials] * with_slopes)
+        actions = seated(utility.game.spaces, player, *(tf.transpose(own, [1, 2, 0]) for own in (trials, profiles)))
+        values = tf.reduce_sum(weights * utility.own_tensor(player, actions, seed), axis=1, keepdims=True)
+    return [values, tape.gradient(values, trials, unconnected_gradients="zero")] if with_slopes else [values]

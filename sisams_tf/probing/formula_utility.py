@@ -50,19 +50,21 @@ class FormulaUtility(Utility):
     def own_array(self, player: int, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
         return np.broadcast_to(_run(self.program, actions, [player])[0][0], batch_shape(actions))
 
-    def with_gradient(self, player: int, actions: Sequence[Array]) -> Array:
-        """`[1 + dim, rows, columns]`: the player's payoff, and then its slope in each of its own coordinates."""
+    def gradient_program(self, player: int) -> tuple[Program, list[int]]:
+        """Its outputs, which have these heights, are the player's payoff and then its slope in each own coordinate."""
         if player not in self._slopes:
             terms, payoffs, variables = self.formula
             slopes = gradient(terms, payoffs[player], player, self.game.spaces[player].dim)
             runs = [(payoffs[player],), *(tuple(run) for _, run in itertools.groupby(slopes, lambda t: t.pattern))]
-            self._slopes[player] = Program(runs, variables), np.cumsum([0, *map(len, runs)]).tolist()
-        program, ends = self._slopes[player]
-        result = np.empty((ends[-1], *batch_shape(actions)))
-        for (start, end), value in zip(
-            itertools.pairwise(ends), _run(program, actions, range(len(ends) - 1)), strict=True
-        ):
-            result[start:end] = value
+            self._slopes[player] = Program(runs, variables), list(map(len, runs))
+        return self._slopes[player]
+
+    def with_gradient(self, player: int, actions: Sequence[Array]) -> Array:
+        """`[1 + dim, rows, columns]`: those outputs, one under another."""
+        program, heights = self.gradient_program(player)
+        result, start = np.empty((sum(heights), *batch_shape(actions))), 0
+        for height, value in zip(heights, _run(program, actions, range(len(heights))), strict=True):
+            result[start : start + height], start = value, start + height
         return result
 
     def own_slopes(self, points: Sequence[Array]) -> list[Array]:
