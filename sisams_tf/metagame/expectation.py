@@ -20,7 +20,7 @@ from sisams_tf.metagame.paired import Draws, mean_over_draws
 from sisams_tf.probing.formula_utility import FormulaUtility
 from sisams_tf.probing.utility import Utility, padded
 
-TILE_NUMBERS, _WIDEST_TILE = 128, 16
+_TILE_NUMBERS, _WIDEST_TILE = 256, 16
 """A tile's opposing profiles times a trial's coordinates, and the most profiles."""
 _FIRST_CAPACITY, _GROWTH = (1024, 8192), 32
 """The profiles that a compilation has room for, with two players and with more, and what each next one multiplies."""
@@ -33,9 +33,13 @@ class Opposition(NamedTuple):
     """The seeds' key, the number of draws, and the number of tiles in use."""
 
 
+def tile_width(spaces: Sequence[Space]) -> int:
+    width = int(np.clip(_TILE_NUMBERS // max(space.dim for space in spaces), 2, _WIDEST_TILE))
+    return width * widening() if spaces[1:] else 1
+
+
 def opposition(spaces: Sequence[Space], profiles: Array, weights: Array, draws: Draws, dtype: Any) -> Opposition:
-    width = int(np.clip(TILE_NUMBERS // max(space.dim for space in spaces), 2, _WIDEST_TILE)) * widening()
-    width, capacity = width if spaces[1:] else 1, _FIRST_CAPACITY[len(spaces) > 2]
+    width, capacity = tile_width(spaces), _FIRST_CAPACITY[len(spaces) > 2]
     while capacity < len(weights):
         capacity *= _GROWTH
     used = math.ceil(len(weights) / width)

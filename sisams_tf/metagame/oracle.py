@@ -11,6 +11,7 @@ from sisams_tf.core.spaces import Array, Space, quasi_random
 from sisams_tf.metagame.chart import Axes, Chart
 from sisams_tf.metagame.kernels import CHUNK_CELLS, Kernels
 from sisams_tf.metagame.landscape import Landscape
+from sisams_tf.metagame.listing import listing
 from sisams_tf.metagame.paired import Draws, Paired
 from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.probing.survey import Survey
@@ -145,18 +146,7 @@ class Oracle:
         return [strategy.points[pick] for strategy, pick in zip(strategies, picks, strict=True)], weights
 
     def _listing(self, strategies: Sequence[Strategy]) -> tuple[list[Array], Array]:
-        if self._interchangeable(strategies):  # who plays what does not matter, so list each multiset once
-            choices = itertools.combinations_with_replacement(range(len(strategies[0])), len(strategies))
-            picks = np.fromiter(itertools.chain.from_iterable(choices), int).reshape(-1, len(strategies)).T
-            weights, run = np.ones(picks.shape[1]), 1
-            for placed, (previous, pick) in enumerate(itertools.pairwise(picks), 2):
-                run = (pick == previous) * run + 1
-                weights *= placed / run  # the multinomial coefficient, built up so that it cannot overflow
-        else:
-            weights = np.ones(1)
-            sizes = [len(strategy) for strategy in strategies]
-            cells = np.arange(math.prod(sizes))
-            picks = cells // (len(cells) // np.cumprod(sizes, dtype=int))[:, None] % np.array(sizes, int)[:, None]
+        picks, weights = listing(list(map(len, strategies)), self._interchangeable(strategies))
         for strategy, pick in zip(strategies, picks, strict=True):
             weights = weights * strategy.probabilities[pick]
         return list(picks), weights

@@ -1,6 +1,6 @@
 """The metagame inside a TensorFlow graph: what each atom earns against the other players' weights.
 
-Both forms return one shard's part of each player's payoff vector. The parts add up to the whole, and so do their
+Each form returns one shard's part of each player's payoff vector. The parts add up to the whole, and so do their
 gradients, which is all that splitting over replicas needs.
 """
 
@@ -8,8 +8,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
+from sisams_tf.metagame.expectation import Opposition, expected, tile_width
+from sisams_tf.metagame.listing import listing
 from sisams_tf.probing.utility import Utility
 
 Tensors = Sequence[tf.Tensor]
@@ -24,11 +27,24 @@ class Shard(NamedTuple):
     replica: tf.Tensor | int = 0
     replicas: int = 1
 
-    def rows(self, count: int) -> tuple[tf.Tensor, tf.Tensor]:
-        """This shard's row numbers, padded to a common length, and which of them are real."""
-        length = math.ceil(count / self.replicas)
-        rows = self.replica * length + tf.range(length)
-        return tf.minimum(rows, count - 1), rows < count
+    def part(self, rows: tf.Tensor, fill: bool = False) -> tf.Tensor:
+        """This shard's run of the rows. The last is filled up: with copies of a real row, or else with zeros.
+
+        It selects by masks, because a gather's gradient is a scatter, whose sums a GPU takes in no fixed order.
+        """
+        if self.replicas == 1:
+            return rows
+        spare = tf.repeat(rows[:1] if fill else tf.zeros_like(rows[:1]), -rows.shape[0] % self.replicas, axis=0)
+        parts = tf.reshape(tf.concat([rows, spare], axis=0), [self.replicas, -1, *rows.shape[1:]])
+        return tf.reduce_sum(self._masked(parts), axis=0)
+
+    def placed(self, part: tf.Tensor, count: int) -> tf.Tensor:
+        """A vector of `count` with `part` in this shard's place, and zeros elsewhere."""
+        return part if self.replicas == 1 else tf.reshape(self._masked(part[None]), [-1])[:count]
+
+    def _masked(self, parts: tf.Tensor) -> tf.Tensor:
+        is_own = tf.reshape(tf.range(self.replicas) == self.replica, [-1] + [1] * (len(parts.shape) - 1))
+        return tf.where(is_own, parts, tf.zeros([], parts.dtype))
 
 
 def is_sampled(sizes: Sequence[int]) -> bool:
@@ -43,10 +59,7 @@ def cell_count(sizes: Sequence[int]) -> int:
 def tensor_payoffs(utility: Utility, supports: Tensors, weights: Tensors, seed: tf.Tensor, shard: Shard) -> Tensors:
     """From the full tensor, held as a matrix: player 0's atoms down, every profile of the others across."""
     sizes = [support.shape[0] for support in supports]
-    first, first_weights = supports[0], weights[0]
-    if shard.replicas > 1:
-        rows, real = shard.rows(sizes[0])
-        first, first_weights = tf.gather(first, rows), tf.gather(first_weights, rows) * tf.cast(real, first.dtype)
+    first, first_weights = shard.part(supports[0], fill=True), shard.part(weights[0])
 
     def axes(player: int) -> list[int]:
         return [math.prod(sizes[1:player]), sizes[player], math.prod(sizes[player + 1 :])]
@@ -58,9 +71,7 @@ def tensor_payoffs(utility: Utility, supports: Tensors, weights: Tensors, seed: 
     others = range(1, len(sizes))
     tables = utility.tensors([first[:, None], *(across(supports[j], j)[None] for j in others)], seed)
     chances = {j: across(weights[j], j) for j in others}
-    payoffs = [tf.reduce_sum(tables[0] * math.prod(chances.values()), axis=1)]
-    if shard.replicas > 1:
-        payoffs[0] = tf.math.unsorted_segment_sum(payoffs[0] * tf.cast(real, first.dtype), rows, sizes[0])
+    payoffs = [shard.placed(tf.reduce_sum(tables[0] * math.prod(chances.values()), axis=1), sizes[0])]
     for i in others:
         columns = tf.reduce_sum(tables[i] * first_weights[:, None], axis=0)
         columns *= math.prod(chances[j] for j in others if j != i)
@@ -76,17 +87,37 @@ def sampled_payoffs(utility: Utility, supports: Tensors, weights: Tensors, seed:
     """
     players, dtype = len(supports), supports[0].dtype
     unit = tf.random.stateless_uniform([players, SAMPLES, 1], seed + [0, 2**30], dtype=dtype)
-    rows, real = shard.rows(SAMPLES)
     profiles, ratios = [], []
     for player, (support, own) in enumerate(zip(supports, weights, strict=True)):
         proposal = tf.stop_gradient(own + (1 / own.shape[0] - own) / players)
         picks = tf.reduce_sum(tf.cast(unit[player] > tf.cumsum(proposal)[:-1], tf.int32), axis=1)
-        profiles.append(tf.gather(support, tf.gather(picks, rows))[None])
-        ratios.append(tf.gather(own / proposal, picks))
+        profiles.append(tf.gather(support, shard.part(picks))[None])
+        ratios.append(tf.reduce_sum(tf.one_hot(picks, own.shape[0], dtype=dtype) * (own / proposal), axis=1))
     payoffs = []
     for i in range(players):
-        table = utility.tensors([*profiles[:i], supports[i][:, None], *profiles[i + 1 :]], seed)[i]
+        table = utility.own_tensor(i, [*profiles[:i], supports[i][:, None], *profiles[i + 1 :]], seed)
         importance = math.prod(ratios[:i] + ratios[i + 1 :])
-        importance = tf.gather(importance / tf.reduce_sum(importance), rows) * tf.cast(real, dtype)
+        importance = shard.part(importance / tf.reduce_sum(importance))
         payoffs.append(tf.reduce_sum(table * importance, axis=1))
     return payoffs
+
+
+def listed_slopes(utility: Utility, supports: Tensors, weights: Tensors, seed: tf.Tensor, shard: Shard) -> Tensors:
+    """For supports of shape `[dim, atoms]`, each atom's payoff and then its slopes, `[1 + dim, atoms]`.
+
+    A single support is shared by all players.
+    """
+    players, width, fields = utility.game.players, tile_width(utility.game.spaces), []
+    for player, own in enumerate(supports):
+        seats = [seat % len(supports) for seat in range(players) if seat != player]
+        picks, copies = listing([supports[seat].shape[1] for seat in seats], len(supports) == 1 and players > 2)
+        spare = -len(copies) % width
+        chances, actions = tf.constant(np.pad(copies, (0, spare)), own.dtype), []
+        for seat, pick in zip(seats, np.pad(picks, [(0, 0), (0, spare)]), strict=True):
+            chances *= tf.gather(weights[seat], pick)
+            actions.append(tf.gather(supports[seat], pick, axis=1))
+        parts = [tf.reshape(rows, [rows.shape[0], -1, width]) for rows in (chances[None], *actions)]
+        parts = [shard.part(tf.transpose(rows, [1, 0, 2]), fill=rows is not parts[0]) for rows in parts]
+        counts = tf.concat([seed, [parts[0].shape[0]]], axis=0)
+        fields.append(expected(utility, player, own, Opposition(tf.concat(parts, axis=1), counts), with_slopes=True))
+    return fields

@@ -13,6 +13,8 @@ _ASYMMETRY = 1e-9
 """A share of the range: above the rounding of a sum in another order, and below any usual tolerance."""
 _NOISE_ERRORS = 7
 """Standard errors that a noisy gap may show by chance, over a thousand comparisons."""
+_MIXTURES = 64
+"""Pairs of profiles on which the interactions of more players must cancel."""
 _TABLE_SIZE, _ZERO_SUM = (32, 6), 1e-6
 """Two players' interactions must cancel to this share on a table of this many actions each."""
 
@@ -41,6 +43,22 @@ def find_asymmetry(utility: Utility, points: Sequence[Array], ranges: Array, rou
                 f"changes by {gaps[:, seat, row].mean():.3g} when the players change seats"
             )
     return None
+
+
+def sums_to_constant(utility: Utility, ranges: Array) -> bool:
+    """Whether the payoffs, in some positive units, sum to terms that each depend on one action alone."""
+    spaces, rng = utility.game.spaces, np.random.default_rng(0)
+    first, second = zip(*(np.split(rng.permutation(own.sample(rng, 2 * _MIXTURES)), 2) for own in spaces), strict=True)
+    swapped = rng.random((len(spaces), _MIXTURES, 1)) < 0.5
+    # Such terms add up to the same over two profiles, however the players' actions are dealt between them.
+    dealt = [
+        np.stack([a, b, np.where(s, b, a), np.where(s, a, b)]) for a, b, s in zip(first, second, swapped, strict=True)
+    ]
+    interactions = np.array([1, 1, -1, -1]) @ utility.arrays(dealt) / ranges[:, None]
+    if len(spaces) < 2 or not np.isfinite(interactions).all():
+        return False
+    units, sizes, _ = np.linalg.svd(interactions, full_matrices=False)
+    return bool(sizes[-1] < _ZERO_SUM * sizes[0] and (units[:, -1] * units[0, -1] > _ZERO_SUM).all())
 
 
 def zero_sum_units(utility: Utility, ranges: Array) -> Array | None:

@@ -103,6 +103,12 @@ class Survey:
         return structure.zero_sum_units(self.utility, self.ranges)
 
     @_when_needed
+    def sums_to_constant(self) -> bool:
+        if self.game.players == 2:
+            return self.zero_sum_units is not None
+        return structure.sums_to_constant(self.utility, self.ranges)
+
+    @_when_needed
     def fits_float32(self) -> bool:
         if self.utility.black_box or self.game.stochastic:  # noise differs between dtypes, so it cannot be compared
             return False

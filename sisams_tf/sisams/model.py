@@ -40,7 +40,8 @@ class SISAMS(keras.Model):
     Args:
         game: the game to solve.
         support_size: atoms for each player, or one number for all.
-        method: the update rule. "paper" is Algorithm 2 as published; "auto" is the step that `solve` takes.
+        method: the update rule. "paper" is Algorithm 2 as published; "auto" is the step that `solve` takes, and
+            "optimistic" the one that it takes where the payoffs are smooth and sum to a constant.
         symmetric: whether all players share one strategy.
         iterations_per_step: how many iterations one `train_step` runs inside XLA.
         seed: fixes the starting atoms and all noise.
@@ -78,7 +79,7 @@ class SISAMS(keras.Model):
         if symmetric:
             require_symmetry(survey, sizes)
         step_dtype = dtype or ("float32" if survey.fits_float32 else "float64")
-        super().__init__(name=name, dtype=dtype or ("float64" if method == "auto" else step_dtype))
+        super().__init__(name=name, dtype=dtype or (step_dtype if method == "paper" else "float64"))
         if is_sampled(sizes):
             survey.notify(
                 f"The metagame of {len(sizes)} players is too large to tabulate, so each step samples {SAMPLES} "
@@ -97,6 +98,10 @@ class SISAMS(keras.Model):
         # The random state: a key, and the iteration. Int64 because TensorFlow keeps int32 variables off GPUs.
         self.counter = variable("counter", (2,), dtype="int64", trainable=False)
         self.step_sizes = variable("step_sizes", (2,), trainable=False)
+        blank = self.rule.fresh_memory(
+            *([np.zeros(own.shape) for own in group] for group in (self.supports, self.logits))
+        )
+        self.memory = [variable(f"memory_{i}", own.shape, trainable=False) for i, own in enumerate(blank)]
         self.built = True
         self._fresh_optimizer: tuple[Array, ...] = ()
         self.reset(seed)
@@ -164,7 +169,12 @@ class SISAMS(keras.Model):
         before = [tf.identity(variable.value) for variable in variables]
         inputs = [tf.cast(value, self.step_dtype) for value in before]
         seed = tf.cast(self.counter.value, tf.int32)
-        x_dot, logit_dot, exploitability = self._step(inputs[:players], inputs[players:], seed)
+        memory = [tf.cast(own.value, self.step_dtype) for own in self.memory]
+        x_dot, logit_dot, exploitability, kept = self.rule.directions(
+            self._step, inputs[:players], inputs[players:], memory, seed
+        )
+        for variable, value in zip(self.memory, kept, strict=True):
+            variable.assign(tf.cast(value, dtype))
 
         # One undefined payoff or slope costs that atom this step, and no more.
         descent = [tf.cast(tf.where(tf.math.is_finite(d), -d, tf.zeros_like(d)), dtype) for d in (*x_dot, *logit_dot)]
@@ -200,6 +210,9 @@ class SISAMS(keras.Model):
             logits = np.log(np.maximum(strategy.probabilities, np.exp(-_LOGIT_SPAN)))
             self.logits[i].assign(np.pad(logits, (0, size - len(strategy)), constant_values=-_LOGIT_SPAN))
             self.supports[i].assign(self.rule.parameters(i, strategy.points[np.arange(size) % len(strategy)]))
+        fresh = self.rule.fresh_memory(*([own.numpy() for own in group] for group in (self.supports, self.logits)))
+        for variable, value in zip(self.memory, fresh, strict=True):
+            variable.assign(value)
 
     def profile(self) -> Profile:
         """The variables as flat float64 strategies: one per player, or the one that they share."""
@@ -230,4 +243,4 @@ class SISAMS(keras.Model):
             variable.assign(value)
 
     def _state(self) -> list[keras.Variable]:
-        return [*self.supports, *self.logits, self.counter, self.step_sizes, *self.optimizer.variables]
+        return [*self.supports, *self.logits, self.counter, self.step_sizes, *self.memory, *self.optimizer.variables]

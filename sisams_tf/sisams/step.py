@@ -51,11 +51,12 @@ class Step:
         mixes = [mix_weights(own) for own in u]
         best = [tf.one_hot(tf.argmax(mix), mix.shape[0], dtype=mix.dtype) for mix in mixes]
         gains = [best[i] - w[i] for i in range(len(u))]
-        weighed = [gains[i] / rule.unit(i) for i in range(len(u))]
+        units = [rule.unit(i, own.dtype) for i, own in enumerate(u)]
+        weighed = [gains[i] / units[i] for i in range(len(u))]
         x_slopes, w_slopes = self.summed(self.slopes)(x, w, seed, mixes, weighed)
 
         x_dot = [rule.support_direction(i, x_slopes[i], seed[1]) for i in range(len(u))]
-        logit_dot = [rule.logit_direction(w[i], u[i] / rule.unit(i) - w_slopes[i]) for i in range(len(u))]
+        logit_dot = [rule.logit_direction(w[i], u[i] / units[i] - w_slopes[i]) for i in range(len(u))]
         regrets = [tf.reduce_sum(gain * own) for gain, own in zip(gains, u, strict=True)]
         return x_dot, logit_dot, tf.add_n(regrets) * (rule.survey.game.players // len(u))
 

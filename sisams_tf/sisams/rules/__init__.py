@@ -1,7 +1,8 @@
 """Update rules: how the SISAMS step's gradients become moves. A new rule is one file and one entry here."""
 
 from sisams_tf.sisams.rules.base import UpdateRule
+from sisams_tf.sisams.rules.optimistic import OptimisticRule
 from sisams_tf.sisams.rules.paper import PaperRule
 from sisams_tf.sisams.rules.projected import ProjectedRule
 
-RULES: dict[str, type[UpdateRule]] = {"auto": ProjectedRule, "paper": PaperRule}
+RULES: dict[str, type[UpdateRule]] = {"auto": ProjectedRule, "optimistic": OptimisticRule, "paper": PaperRule}

@@ -1,20 +1,43 @@
 """What an update rule decides. The defaults are Algorithm 2's."""
 
 import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import keras
 import tensorflow as tf
 
 from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.tables import Tensors
 from sisams_tf.probing.survey import Survey
+
+
+class Directions(NamedTuple):
+    """What one iteration finds. Lists hold one entry per player, or a single entry when all share a strategy."""
+
+    supports: Tensors
+    logits: Tensors
+    exploitability: tf.Tensor
+    """Of the metagame."""
+    memory: Tensors = ()
+    """What the rule keeps for the next iteration."""
 
 
 class UpdateRule(abc.ABC):
     """A support is stored as `parameters`, `[atoms, size]`, which the rule maps to actions, `[atoms, dim]`."""
 
     def __init__(self, survey: Survey) -> None:
-        self.survey = survey
-        self.spaces = survey.game.spaces
+        self.adapt(survey)
+
+    def adapt(self, survey: Survey) -> None:
+        """Takes the game's latest measurements. Compiled steps see them without being compiled again."""
+        self.survey, self.spaces = survey, survey.game.spaces
+
+    def directions(self, step: Any, x: Tensors, logits: Tensors, memory: Tensors, seed: tf.Tensor) -> Directions:
+        return Directions(*step(x, logits, seed))
+
+    def fresh_memory(self, supports: Sequence[Array], logits: Sequence[Array]) -> list[Array]:
+        return []
 
     @abc.abstractmethod
     def actions(self, player: int, parameters: tf.Tensor) -> tf.Tensor: ...
@@ -33,7 +56,7 @@ class UpdateRule(abc.ABC):
         """Brings parameters back to where they are valid."""
         return parameters
 
-    def unit(self, player: int) -> float:
+    def unit(self, player: int, dtype: tf.DType) -> tf.Tensor | float:
         """The amount of this player's regret that counts as one unit of exploitability."""
         return 1.0
 

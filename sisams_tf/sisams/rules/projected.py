@@ -1,10 +1,14 @@
 """The step as `auto` takes it: scaled to the game, projected rather than squeezed, and natural in the weights."""
 
+from typing import NamedTuple
+
 import keras
+import numpy as np
 import tensorflow as tf
 
 from sisams_tf.core.spaces import Array, Simplex
 from sisams_tf.metagame.projection import bounds, project
+from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.rules.base import UpdateRule, decay
 
 _LONGEST_MOVE = 0.05
@@ -19,15 +23,40 @@ _DECAY_STEPS = 100
 """Steps stay near their full size for about one round."""
 
 
+class Scales(NamedTuple):
+    """What was measured about one player."""
+
+    unit: tf.Tensor
+    range: tf.Tensor
+    curvature: tf.Tensor
+    widths: tf.Tensor
+    middle: tf.Tensor
+
+
 class ProjectedRule(UpdateRule):
     """Projection reaches the boundaries, where many equilibria have atoms. A sigmoid or a softmax never does."""
 
+    _measured: tf.Variable | None = None
+
+    def adapt(self, survey: Survey) -> None:
+        super().adapt(survey)
+        numbers = zip(survey.regret_units(survey.ranges), survey.ranges, survey.curvatures, strict=True)
+        middles = (space.from_cube(np.full((1, space.dim), 0.5))[0] for space in self.spaces)
+        rows = zip(numbers, (space.widths for space in self.spaces), middles, strict=True)
+        measured = np.concatenate([part for row in rows for part in row])
+        if self._measured is None:
+            self._measured = tf.Variable(measured, trainable=False)
+        self._measured.assign(measured)
+
+    def scales(self, player: int, dtype: tf.DType) -> Scales:
+        dim, start = self.spaces[player].dim, sum(3 + 2 * space.dim for space in self.spaces[:player])
+        own = tf.cast(tf.slice(self._measured, [start], [3 + 2 * dim]), dtype)
+        return Scales(*tf.split(own, [1, 1, 1, dim, dim]))
+
     def actions(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
-        space = self.spaces[player]
         if not self.survey.singular:
             return parameters
-        middle = space.from_cube(0.5 + 0 * space.widths[None])
-        return parameters + _MARGIN * (middle - parameters)
+        return parameters + _MARGIN * (self.scales(player, parameters.dtype).middle - parameters)
 
     def parameters(self, player: int, actions: Array) -> Array:
         return actions
@@ -36,28 +65,28 @@ class ProjectedRule(UpdateRule):
         return keras.optimizers.SGD(_Decay())
 
     def perturbation(self, player: int, iteration: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-        return _PERTURBATION * decay(iteration, _SHRINK_STEPS, dtype) * self.spaces[player].widths
+        return _PERTURBATION * decay(iteration, _SHRINK_STEPS, dtype) * self.scales(player, dtype).widths
 
     def confine(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
         space = self.spaces[player]
         ends = tf.constant(bounds(space)[..., None], parameters.dtype)
         return tf.transpose(project(space, tf.transpose(parameters), ends))
 
-    def unit(self, player: int) -> float:
-        return float(self.survey.regret_units(self.survey.ranges)[player])
+    def unit(self, player: int, dtype: tf.DType) -> tf.Tensor:
+        return self.scales(player, dtype).unit
 
     def support_direction(self, player: int, slope: tf.Tensor, iteration: tf.Tensor) -> tf.Tensor:
         """A step of one over the curvature, cut to a small part of the space."""
-        survey, space = self.survey, self.spaces[player]
-        move = slope * (space.widths / survey.ranges[player])
-        if isinstance(space, Simplex):
+        scales = self.scales(player, slope.dtype)
+        move = slope * (scales.widths / scales.range)
+        if isinstance(self.spaces[player], Simplex):
             move -= tf.reduce_mean(move, axis=-1, keepdims=True)
-        if survey.smooth:
-            move *= _SMOOTH_RATE / survey.curvatures[player]
+        if self.survey.smooth:
+            move *= _SMOOTH_RATE / scales.curvature
         else:
             move *= _ROUGH_RATE * decay(iteration, _SHRINK_STEPS, slope.dtype)
         length = tf.norm(move, axis=-1, keepdims=True)
-        return move * (_LONGEST_MOVE / tf.maximum(length, _LONGEST_MOVE)) * space.widths
+        return move * (_LONGEST_MOVE / tf.maximum(length, _LONGEST_MOVE)) * scales.widths
 
     def logit_direction(self, weights: tf.Tensor, slope: tf.Tensor) -> tf.Tensor:
         """The natural gradient, which does not vanish for light atoms."""

@@ -12,7 +12,7 @@ from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import SISAMS
 from sisams_tf.sisams.step import Replicas
 from sisams_tf.solver.attempt import Standing
-from sisams_tf.solver.methods.stepping import ModelState, Stepping, growing_run, run_steps, steps_left
+from sisams_tf.solver.methods.stepping import ModelState, Stepping, growing_run, run_steps, shared_model, steps_left
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.settings import Settings
 
@@ -65,7 +65,7 @@ class Paper(Stepping):
             return model
 
         key = (Paper, tuple(self.sizes), shared, self.settings.optimizer, decay_steps, self.replicas)
-        return self.survey.cached(key, build)
+        return shared_model(self.survey, key, build)
 
     def _optimizer(self) -> keras.optimizers.Optimizer:
         """The named optimizer with a learning rate of 1; the model's step sizes scale its moves."""

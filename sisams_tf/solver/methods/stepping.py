@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
@@ -13,6 +13,7 @@ from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.metagame.tables import cell_count, is_sampled
 from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import SISAMS
+from sisams_tf.sisams.rules.optimistic import OptimisticRule
 from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.numerics.merging import DEAD
@@ -27,6 +28,8 @@ _LOOP_COST = 5000
 """The overhead of an iteration, however small the metagame."""
 _SAMPLED_COST, _TENSOR_COST = 4, 24
 """With more players, a cell has several payoffs, and the full tensor is laid out less well."""
+_OPTIMISTIC_COST = 0.4
+"""It needs one pass over the cells, however many players there are."""
 _PSEUDOGRADIENT_COST = 3
 """The table itself, and one on each side of it."""
 _BLACK_BOX_COST, _SINGLE_CALL_COST = 20, 2000
@@ -54,11 +57,24 @@ class Stepping(Method[ModelState]):
         """The Keras model, compiled once for each game and shape."""
 
 
+def shared_model(survey: Survey, key: Hashable, build: Callable[[], SISAMS]) -> SISAMS:
+    """`build()`, or the model that an earlier solve compiled, if only the utility's variables have changed since."""
+    survey.complete()
+    roomy = tuple(part.roomy for space in survey.game.spaces for part, _ in space.parts)
+    assumed = (survey.smooth, survey.differentiable, survey.singular, survey.fits_float32, roomy)
+    model = survey.code((key, assumed), build)
+    if model.rule.survey is not survey:
+        model.rule.adapt(survey)
+    return model
+
+
 def steps_per_second(survey: Survey, model: SISAMS) -> float:
     game = survey.game
     sizes: Sequence[int] = model.sizes * (game.players // len(model.sizes))
     per_cell = 1 if game.players <= 2 else _SAMPLED_COST if is_sampled(sizes) else _TENSOR_COST
     cost = cell_count(sizes) * max(space.dim for space in game.spaces) * per_cell + _LOOP_COST
+    if isinstance(model.rule, OptimisticRule):
+        cost = cost / per_cell * _OPTIMISTIC_COST
     if not survey.differentiable:
         cost *= _PSEUDOGRADIENT_COST
     if survey.utility.black_box:

@@ -9,22 +9,28 @@ from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import SISAMS
 from sisams_tf.sisams.step import Replicas
 from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.methods.stepping import (
     ModelState,
     Stepping,
     growing_run,
     run_steps,
+    shared_model,
     steps_left,
     steps_per_second,
 )
 from sisams_tf.solver.round import Round
 
 _MOST_CELLS = 2**13
-"""In a smooth game the steps only have to find the region; the finish adds atoms as it needs them."""
+"""In a smooth game plain steps only have to find the region; the finish adds atoms as it needs them."""
+_MOST_NUMBERS = (2**19, 2**18)
+"""Optimistic steps go much further, and get this many coordinates of cells: with two players, and with more."""
 _MOST_PLAYERS_TABULATED = 4
 """With more, that many cells would leave each player too few atoms, and the metagame is sampled instead."""
 _RUN_STEPS, _RUN_SECONDS = 100, 0.5
-"""The longest run between two grades. Most of the gain comes in the first few hundred steps."""
+"""The longest run of plain steps between two grades. Most of their gain comes in the first few hundred."""
+_OPTIMISTIC_STEPS, _OPTIMISTIC_SECONDS = 400, 2.0
+"""The first run of optimistic ones. Their error falls about as one over their number, so each later run doubles it."""
 _WORTH_ANOTHER_RUN = 0.8
 """A run must take the score below this share of the best, or a round of the finish would have gained more."""
 _WARM_ENOUGH = 1e-5
@@ -48,28 +54,47 @@ class WarmUp(Stepping):
         else:
             model.reset(new_key(this.rng), self.atoms)
             attempt.leader = None  # progress is judged among the steps' own profiles
-        short_run = min(_RUN_SECONDS * steps_per_second(self.survey, model), _RUN_STEPS)
         before = attempt.leader.score if attempt.leader else math.inf
-        count, atoms, graded = run_steps(
-            this, model, growing_run(self.survey, model, state) if to_the_end else short_run
-        )
+        count, atoms, graded = run_steps(this, model, self._run(model, state, to_the_end))
         this.adopt(graded, Standing.STARTING)
-        if steps_left(this) and (to_the_end or _WARM_ENOUGH < this.current.score < _WORTH_ANOTHER_RUN * before):
+        is_gaining = _WARM_ENOUGH < this.current.score < _WORTH_ANOTHER_RUN * before and not this.looks_solved
+        if steps_left(this) and (to_the_end or is_gaining):
             return ModelState(model.snapshot(), state.iterations + count)
         attempt.memory = [own.points for own in atoms]
         # Graded again, because a quick search would flatter it beside the profiles to come.
         best, attempt.leader = attempt.leader or this.current, None
         this.adopt(this.grade(best.profile), Standing.ROUGH)
+        if self._is_optimistic:  # its weights need no fitting before Newton's method or a verdict
+            this.move(Graded(this.current, attempt.responses))
         return ModelState()
 
+    def _run(self, model: SISAMS, state: ModelState, to_the_end: bool) -> float:
+        if to_the_end:
+            return growing_run(self.survey, model, state)
+        if self._is_optimistic:
+            return min(
+                _OPTIMISTIC_SECONDS * steps_per_second(self.survey, model), state.iterations or _OPTIMISTIC_STEPS
+            )
+        return min(_RUN_SECONDS * steps_per_second(self.survey, model), _RUN_STEPS)
+
+    @property
+    def _is_optimistic(self) -> bool:
+        survey = self.survey
+        is_clean = survey.differentiable and not (survey.singular or survey.game.stochastic)
+        return survey.game.players <= _MOST_PLAYERS_TABULATED and is_clean and survey.sums_to_constant
+
     def model(self, shared: bool) -> SISAMS:
-        sizes, players = self.sizes, self.survey.game.players
-        if self.survey.smooth and players <= _MOST_PLAYERS_TABULATED:
-            sizes = [min(size, int(_MOST_CELLS ** (1 / players))) for size in sizes]
+        sizes, game, rule = self.sizes, self.survey.game, "optimistic" if self._is_optimistic else "auto"
+        if self.survey.smooth and game.players <= _MOST_PLAYERS_TABULATED:
+            numbers = _MOST_NUMBERS[game.players > 2] / max(space.dim for space in game.spaces)
+            sizes = [
+                min(size, int((numbers if self._is_optimistic else _MOST_CELLS) ** (1 / game.players)))
+                for size in sizes
+            ]
 
         def build() -> SISAMS:
-            model = SISAMS(self.survey.game, sizes, "auto", symmetric=shared)
+            model = SISAMS(game, sizes, rule, symmetric=shared)
             model.compile(replicas=self.replicas)
             return model
 
-        return self.survey.cached((WarmUp, tuple(sizes), shared, self.replicas), build)
+        return shared_model(self.survey, (WarmUp, rule, tuple(sizes), shared, self.replicas), build)

@@ -1,0 +1,107 @@
+"""The step for games whose payoffs sum to a constant, up to own costs. It looks ahead, and sets its own step sizes.
+
+In such a game the metagame's regrets are a monotone field in the weights, so plain steps circle the equilibrium, and
+steps that look ahead close in on it. With F the atoms' slopes and payoffs at the model's variables y, and z a second
+copy of them, an iteration is Popov's:
+
+    z' = move(z, F(y)),   y' = move(z', F(y)),   where move adds a * slopes to positions and b * payoffs to logits.
+
+z' - y is the error of having looked ahead with the last F. The rates a and b rise or fall together to hold it at a
+fixed share of y - z, and drift against each other until positions and weights err alike.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.projection import bounds, project
+from sisams_tf.metagame.tables import Tensors, listed_slopes
+from sisams_tf.sisams.rules.base import Directions
+from sisams_tf.sisams.rules.projected import ProjectedRule
+
+_FIRST_RATES, _LEAST_RATES, _MOST_RATES = (0.5, 3.0), (0.01, 0.1), (30.0, 300.0)
+"""a, over the curvature, and b, over the payoff range. The bounds matter only while nothing moves."""
+_ERROR_SHARE = 0.7
+"""The method converges below 1."""
+_RESPONSE, _CHANGE = 0.1, (0.7, 1.03)
+"""The power of the squared error by which the rates change, and the limits: quick to brake, and slow to speed up."""
+_BALANCING, _DRIFT = 0.02, (0.97, 1.03)
+"""The same for their ratio."""
+_LOGIT_FLOOR = -12.0
+"""An idle atom stays this close to the heaviest, so that it can come back soon."""
+_ROUNDING = 1e-6
+"""Smaller moves and errors are float32's."""
+
+
+class _Side(NamedTuple):
+    """One player's positions, `[dim, atoms]`, and logits."""
+
+    x: tf.Tensor
+    logits: tf.Tensor
+
+
+class OptimisticRule(ProjectedRule):
+    def actions(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
+        return parameters
+
+    def confine(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
+        return parameters
+
+    def default_optimizer(self) -> keras.optimizers.Optimizer:
+        return keras.optimizers.SGD(1.0)
+
+    def fresh_memory(self, supports: Sequence[Array], logits: Sequence[Array]) -> list[Array]:
+        return [np.array(_FIRST_RATES), *(own.T for own in supports), *logits]
+
+    def directions(self, step: Any, x: Tensors, logits: Tensors, memory: Tensors, seed: tf.Tensor) -> Directions:
+        rates, count, players = memory[0], len(x), self.survey.game.players
+        ahead = [_Side(tf.transpose(own), row) for own, row in zip(x, logits, strict=True)]
+        behind = list(map(_Side, memory[1 : 1 + count], memory[1 + count :]))
+        weights = [tf.nn.softmax(own) for own in logits]
+        fields = step.summed(self._fields)([own.x for own in ahead], weights, seed)
+        anchors = [self._moved(i, behind[i], fields[i], rates) for i in range(count)]
+        sums = sum(self._squares(i, weights[i], behind[i], ahead[i], anchors[i]) for i in range(count))
+        rates = self._adapted(rates, sums)
+        onward = [self._moved(i, anchors[i], fields[i], rates) for i in range(count)]
+        regret = sum(tf.reduce_max(own[0]) - tf.reduce_sum(w * own[0]) for own, w in zip(fields, weights, strict=True))
+        return Directions(
+            [tf.transpose(new.x - old.x) for new, old in zip(onward, ahead, strict=True)],
+            [new.logits - old.logits for new, old in zip(onward, ahead, strict=True)],
+            regret * (players // count),
+            [rates, *(own.x for own in anchors), *(own.logits for own in anchors)],
+        )
+
+    def _fields(self, shard: Any, x: Tensors, weights: Tensors, seed: tf.Tensor) -> Tensors:
+        fields = listed_slopes(self.survey.utility, x, weights, seed, shard)
+        return [tf.where(tf.math.is_finite(own), own, tf.zeros([], own.dtype)) for own in fields]
+
+    def _moved(self, player: int, side: _Side, field: tf.Tensor, rates: tf.Tensor) -> _Side:
+        scales, space, (a, b) = self.scales(player, field.dtype), self.spaces[player], tf.unstack(rates)
+        payoffs, slopes = tf.split(field / scales.unit, [1, space.dim])
+        x = side.x + slopes * tf.expand_dims(a / scales.curvature * scales.widths**2, 1)
+        logits = side.logits + b * tf.squeeze(payoffs, 0)
+        logits = tf.maximum(logits - tf.reduce_max(logits), _LOGIT_FLOOR)
+        return _Side(project(space, x, tf.constant(bounds(space)[..., None], x.dtype)), logits)
+
+    def _squares(self, player: int, weights: tf.Tensor, before: _Side, ahead: _Side, after: _Side) -> tf.Tensor:
+        """`[2, 2]`: the mean squares of the move and of the error, each for the positions and for the logits."""
+        scales = self.scales(player, weights.dtype)
+        shifts = tf.stack([ahead.x - before.x, after.x - ahead.x]) / tf.expand_dims(scales.widths, 1)
+        changes = tf.stack([ahead.logits - before.logits, after.logits - ahead.logits])
+        means = tf.reduce_sum(weights * tf.stack([tf.reduce_sum(shifts * shifts, 1), changes * changes, changes], 1), 2)
+        x, square, mean = tf.unstack(means, axis=1)
+        return tf.stack([x * scales.curvature, tf.nn.relu(square - mean * mean)], axis=1)
+
+    def _adapted(self, rates: tf.Tensor, squares: tf.Tensor) -> tf.Tensor:
+        moves, errors = tf.unstack((squares + [[4 * _ROUNDING**2], [_ROUNDING**2]]) / rates)
+        together = _within((_ERROR_SHARE**2 * tf.reduce_sum(moves) / tf.reduce_sum(errors)) ** _RESPONSE, *_CHANGE)
+        apart = _within((tf.reverse(errors, [0]) / errors) ** _BALANCING, *_DRIFT)
+        return _within(rates * together * apart, _LEAST_RATES, _MOST_RATES)
+
+
+def _within(value: tf.Tensor, low: Any, high: Any) -> tf.Tensor:
+    return tf.minimum(tf.maximum(value, low), high)
