@@ -11,7 +11,7 @@ from sisams_tf.sisams.model import require_symmetry
 from sisams_tf.sisams.step import Replicas
 from sisams_tf.solver.attempt import Attempt, Standing
 from sisams_tf.solver.method import Method
-from sisams_tf.solver.methods import tabulate
+from sisams_tf.solver.methods import optimism, tabulate
 from sisams_tf.solver.methods.exchange import Exchange
 from sisams_tf.solver.methods.homotopy import Homotopy
 from sisams_tf.solver.methods.newton import Newton
@@ -110,7 +110,8 @@ class AutoPlan(Plan):
         super().__init__(survey, settings, start)
         require_memory(survey, self.sizes, finish=True)
         self.replicas = replicas
-        self.stepping = WarmUp(survey, self.sizes, replicas)
+        self._stepper = optimism.Optimism if optimism.suits(survey) else WarmUp
+        self.stepping = self._stepper(survey, self.sizes, replicas)
 
     def attempt(self, number: int) -> Attempt:
         shared = self.settings.symmetric
@@ -137,6 +138,9 @@ class AutoPlan(Plan):
         if attempt.start is not None:
             return int(max(map(len, attempt.start)) == 1)
         if attempt.number == 1:
+            # With no local minimum to be caught in, the steps reach a pure equilibrium that one start has missed.
+            if self.survey.game.players == 2 and self._stepper is optimism.Optimism:
+                return 1
             return self.survey.utility.afford(*_PURE_STARTS)
         return int(_opening(attempt.number).pure or self.survey.game.players > _MOST_PLAYERS_STEPPED)
 
@@ -151,7 +155,7 @@ class AutoPlan(Plan):
             MOST_PLAYERS_IN_A_STEP if attempt.shared or self.settings.tolerance == 0 else _MOST_PLAYERS_STEPPED
         ):
             return Start(fresh=False)
-        return WarmUp(survey, self.sizes, self.replicas, opening.atoms)
+        return self._stepper(survey, self.sizes, self.replicas, opening.atoms)
 
     def reason_to_give_up(self, state: State) -> str | None:
         survey, attempt, tolerance = self.survey, state.attempt, self.settings.tolerance

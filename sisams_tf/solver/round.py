@@ -1,7 +1,6 @@
 """What a method sees in a round, and the ways in which it can change the attempt."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -38,6 +37,7 @@ class Round:
     out_of_time: Callable[[], bool]
     steps: int
     """SISAMS iterations over all attempts. A method that runs some adds them."""
+    _clustered: tuple[Candidate, Profile] | None = None
 
     @property
     def oracle(self) -> Oracle:
@@ -54,9 +54,14 @@ class Round:
         assert self.attempt.current is not None
         return self.attempt.current
 
-    @functools.cached_property
+    @property
     def clusters(self) -> Profile:
-        """The round's opening profile, with one atom for each cluster of atoms."""
+        """The profile in hand, with one atom for each cluster of atoms."""
+        if self._clustered is None or self._clustered[0] is not self.current:
+            self._clustered = self.current, self._clusters()
+        return self._clustered[1]
+
+    def _clusters(self) -> Profile:
         profile, responses, spaces = self.current.profile, self.attempt.responses, self.survey.game.spaces
         if self.survey.smooth:
             return [merging.by_peak(spaces[i], own, responses[i], self.sizes[i]) for i, own in enumerate(profile)]

@@ -10,6 +10,7 @@ from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.numerics.pools import Pooling, without
+from sisams_tf.solver.numerics.sparsity import sparser
 from sisams_tf.solver.round import Round
 
 _PATIENCE = 9
@@ -24,6 +25,8 @@ _SMALL_SUPPORTS = (8, 24)
 """With two opponents or more, every later payoff costs a power of the atoms, so these sizes are tried first."""
 _HARMLESS_LOSS, _CROWDING_LOSS = 0.02, 0.25
 """Shares of the regret that thinning may cost unnoticed, and past which the support size is what limits progress."""
+_SPARING_LOSS = 0.01
+"""The share of the regret that dropping redundant atoms may cost."""
 _BEST_PEAKS = 4
 """With jumps, most peaks merely outbid an atom, so only this many are added as they are."""
 _SPACING_POWERS = (-1, 0.3)
@@ -42,6 +45,9 @@ class Exchange(Stateless):
         pooling = Pooling(this.oracle, this.current.evaluation, this.rng)
         pooled, reached = pooling.reweighted(profile, new, known)
         in_view = [np.vstack([own.points, more]) for own, more in zip(pooled, known, strict=True)]
+        if smooth and this.survey.game.players == 2:
+            ranges = this.current.evaluation.payoff_ranges
+            pooled = sparser(this.oracle, pooled, known, _SPARING_LOSS * max(this.current.score, _EXACT) * ranges)
         fitted, loss = _within_sizes(this, pooling, pooled, reached, in_view)
         recent = (
             [np.vstack([seen, old.points]) for seen, old in zip(in_view, profile, strict=True)] if smooth else known

@@ -8,11 +8,20 @@ import tensorflow as tf
 
 from sisams_tf.core.errors import InputError
 from sisams_tf.evaluation.regret import new_key
+from sisams_tf.evaluation.search import QUICK
 from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import SISAMS
 from sisams_tf.sisams.step import Replicas
 from sisams_tf.solver.attempt import Standing
-from sisams_tf.solver.methods.stepping import ModelState, Stepping, growing_run, run_steps, shared_model, steps_left
+from sisams_tf.solver.methods.stepping import (
+    ModelState,
+    Stepping,
+    growing_run,
+    live,
+    run_steps,
+    shared_model,
+    steps_left,
+)
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.settings import Settings
 
@@ -37,8 +46,8 @@ class Paper(Stepping):
             model.restore(state.variables)
         else:
             self._begin(this, model)
-        count, _, graded = run_steps(this, model, growing_run(self.survey, model, state))
-        this.adopt(graded, Standing.ROUGH)
+        count, _ = run_steps(this, model, growing_run(self.survey, model, state))
+        this.adopt(this.grade(live(model.profile()), QUICK), Standing.ROUGH)
         this.attempt.memory = []  # the rule has no use for it, and failed verdicts would make it grow
         if this.looks_solved:
             this.attempt.standing = Standing.SUBMITTED

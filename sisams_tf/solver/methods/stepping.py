@@ -8,13 +8,11 @@ from collections.abc import Callable, Hashable, Sequence
 
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
-from sisams_tf.evaluation.search import QUICK
 from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.metagame.tables import cell_count, is_sampled
 from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import SISAMS
 from sisams_tf.sisams.rules.optimistic import OptimisticRule
-from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.numerics.merging import DEAD
 from sisams_tf.solver.round import Round
@@ -91,21 +89,22 @@ def steps_left(this: Round) -> int:
     return max(0, this.settings.steps - this.steps)
 
 
-def _advance(model: SISAMS, count: int) -> None:
-    """How the steps are divided changes nothing in their result."""
-    piece = _FIRST_PIECE
-    while count:
-        started, piece = time.monotonic(), min(piece, count)
-        model.advance(piece)
+def run_steps(this: Round, model: SISAMS, wanted: float) -> tuple[int, float]:
+    """The number of steps that the budget allowed, and the metagame exploitability at the last.
+
+    How the steps are divided into pieces changes nothing in their result.
+    """
+    count = left = min(math.ceil(wanted), steps_left(this))
+    piece, exploitability = _FIRST_PIECE, 0.0
+    while left:
+        started, piece = time.monotonic(), min(piece, left)
+        exploitability = model.advance(piece)
         check_interrupt()
-        count -= piece
+        left -= piece
         piece = max(_FIRST_PIECE, int(piece * _PIECE_SECONDS / max(time.monotonic() - started, 1e-5)))
-
-
-def run_steps(this: Round, model: SISAMS, wanted: float) -> tuple[int, Profile, Graded]:
-    """The number of steps that the budget allowed, all the model's atoms after them, and the live ones graded."""
-    count = min(math.ceil(wanted), steps_left(this))
-    _advance(model, count)
     this.steps += count
-    atoms = model.profile()
-    return count, atoms, this.grade([mixture(own.points, own.probabilities, DEAD) for own in atoms], QUICK)
+    return count, exploitability
+
+
+def live(atoms: Profile) -> Profile:
+    return [mixture(own.points, own.probabilities, DEAD) for own in atoms]

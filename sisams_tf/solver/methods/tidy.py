@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from sisams_tf.core.spaces import Array
 from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.methods import newton
 from sisams_tf.solver.numerics.pools import Pooling
+from sisams_tf.solver.numerics.sparsity import sparser
 from sisams_tf.solver.round import Round
 
 _ROOM = 0.5
@@ -27,6 +29,8 @@ class Tidy(Stateless):
         if not this.looks_solved:
             return None
         attempt, allowed = this.attempt, max(this.current.score, _ROOM * this.goal)
+        if this.survey.smooth and not this.survey.utility.slow and (sparse := _sparse(this, allowed)):
+            attempt.current, attempt.responses = sparse
         if this.current.score > _EXACT and newton.unknowns(this) <= newton.CHEAP_UNKNOWNS:
             graded = newton.polished(this)
             if graded.candidate.score <= allowed:
@@ -40,23 +44,33 @@ class Tidy(Stateless):
 
 def _halved(this: Round, player: int, allowed: float) -> Graded | None:
     """The profile with half the player's atoms, if its score is at most `allowed`."""
-    profile, responses = this.current.profile, this.attempt.responses
+    profile = this.current.profile
     sizes = list(map(len, profile))
     if not 1 < sizes[player] <= this.survey.utility.afford(*_MOST_ATOMS):
         return None
     sizes[player] = (sizes[player] + 1) // 2
-    deviations = [
-        np.vstack(
-            [
-                profile[i].points,
-                responses[i].peaks,
-                window.cover(this.rng, this.survey.utility.afford(*_FRESH_DEVIATIONS)),
-            ]
-        )
-        for i, window in enumerate(this.oracle.windows(profile)[: len(profile)])
-    ]
-    smaller, exploitability = Pooling(this.oracle, this.current.evaluation, this.rng).thin(profile, sizes, deviations)
+    pooling = Pooling(this.oracle, this.current.evaluation, this.rng)
+    smaller, exploitability = pooling.thin(profile, sizes, _deviations(this))
     if exploitability > len(profile) * allowed:
         return None
     graded = this.grade(smaller)
     return graded if graded.candidate.score <= allowed else None
+
+
+def _sparse(this: Round, allowed: float) -> Graded | None:
+    """The profile without its redundant atoms, if it has some and stays solved."""
+    profile, limit = this.current.profile, max(allowed, this.margin * this.goal)
+    errors = max(allowed - this.current.score, (limit - this.current.score) / 2) * this.current.evaluation.payoff_ranges
+    smaller = sparser(this.oracle, profile, _deviations(this), errors / 2) if errors.all() else profile
+    if list(map(len, smaller)) == list(map(len, profile)):
+        return None
+    graded = this.grade(smaller)
+    return graded if graded.candidate.score <= limit else None
+
+
+def _deviations(this: Round) -> list[Array]:
+    profile, count = this.current.profile, this.survey.utility.afford(*_FRESH_DEVIATIONS)
+    return [
+        np.vstack([own.points, responses.peaks, window.cover(this.rng, count)])
+        for own, responses, window in zip(profile, this.attempt.responses, this.oracle.windows(profile), strict=False)
+    ]
