@@ -28,9 +28,11 @@ _CLIMBING_PASSES = 4
 """The climbs together may cost this many passes over the cover."""
 _ROUNDING = 1e-14
 """A gain below this share of the payoff range cannot be told from rounding."""
+_FLOAT32_WORK = 4096
+"""Coordinates of cells for one trial. Below this, float32 saves less than its own compilation costs."""
 _FLOAT32_ROUNDING, _CLEAR = 1e-7, 30
 """Float32 ranks the candidates while the gains are this many times its rounding."""
-_MOST_DIMENSIONS_COVERED = 3
+MOST_DIMENSIONS_COVERED = 3
 """In more, random starts miss most peaks, and recombining finds better ones."""
 _CHILD_STEPS = 40
 """A recombined point starts close to its peak."""
@@ -105,6 +107,8 @@ class _Search:
         self.oracle, self.profile, self.player, self.effort, self.rng = oracle, profile, player, effort, rng
         survey, strategy = oracle.survey, profile[player % len(profile)]
         self.space, self.landscape = survey.game.spaces[player], oracle.landscape(player, profile)
+        if not effort.steps:
+            self.landscape = dataclasses.replace(self.landscape, is_passing=True)
         self.window, self.whole = self._window(1), self._window(FARTHEST)
         self.limits = self.whole.focused(self.window)
         self.atoms = Peaks(strategy.points, self.landscape.values(strategy.points))
@@ -155,14 +159,14 @@ class _Search:
         precision = float(np.clip(effort.precision * seen, _ROUNDING, effort.precision))
         climb = functools.partial(gradient_ascent, self.landscape, self.limits, self.window.widths, scale=scale)
         climb = functools.partial(climb, precision=precision)
-        if self.landscape.is_compiled and effort.float32 and survey.fits_float32:
+        if self.landscape.work > _FLOAT32_WORK and effort.float32 and survey.fits_float32:
             blur = _FLOAT32_ROUNDING * max(scale, abs(self.value)) / scale
             if seen > _CLEAR * blur:
                 climb = functools.partial(climb, precision=max(precision, blur / _CLEAR), dtype=np.float32)
         ends = climb(starts.points, steps=effort.steps) if effort.steps else starts
         if not effort.polish:
             return ends
-        if self.space.dim > _MOST_DIMENSIONS_COVERED and not self.oracle.survey.utility.slow:
+        if self.space.dim > MOST_DIMENSIONS_COVERED and not self.oracle.survey.utility.slow:
             short_climb = functools.partial(climb, steps=_CHILD_STEPS)
             ends = recombine(short_climb, self.limits, ends, self.value, self.rng)
             ends = ends.joined(short_climb(scan_coordinates(self.landscape, self.limits, self.window, ends, self.rng)))

@@ -69,13 +69,20 @@ def expected(utility: Utility, player: int, trials: tf.Tensor, against: Oppositi
         heights, width, on_tile = [1, dim][: 1 + with_slopes], 1, functools.partial(_by_tape, with_slopes)
 
     def one_draw(seed: tf.Tensor) -> tf.Tensor:
-        def add_tile(index: tf.Tensor, totals: list[tf.Tensor]) -> tuple[tf.Tensor, list[tf.Tensor]]:
-            weights, profiles = tf.split(tf.gather(against.tiles, index)[..., None], [1, -1])
-            parts = on_tile(utility, player, tf.expand_dims(trials, 1), profiles, weights, seed)
-            return index + 1, [total + part for total, part in zip(totals, parts, strict=True)]
+        def parts(tile: tf.Tensor) -> list[tf.Tensor]:
+            weights, profiles = tf.split(tf.reshape(tile, [*against.tiles.shape[1:], 1]), [1, -1])
+            return on_tile(utility, player, tf.expand_dims(trials, 1), profiles, weights, seed)
 
-        zeros = [tf.zeros([height, width, count], trials.dtype) for height in heights]
-        _, totals = tf.while_loop(lambda index, _: index < tiles, add_tile, (0, zeros))
+        def add_tile(index: tf.Tensor, totals: list[tf.Tensor]) -> tuple[tf.Tensor, list[tf.Tensor]]:
+            return index + 1, list(map(tf.add, totals, parts(tf.gather(against.tiles, index))))
+
+        if against.tiles.shape[0] == 1:
+            totals = [
+                tf.broadcast_to(own, [h, width, count]) for h, own in zip(heights, parts(against.tiles), strict=True)
+            ]
+        else:
+            zeros = [tf.zeros([height, width, count], trials.dtype) for height in heights]
+            _, totals = tf.while_loop(lambda index, _: index < tiles, add_tile, (0, zeros))
         return tf.concat([tf.reduce_sum(total, axis=1) for total in totals], axis=0)
 
     seeds = tf.stack([key, draws])

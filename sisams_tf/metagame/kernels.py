@@ -46,7 +46,7 @@ class Kernels:
         self.survey = survey
         self.spaces = survey.game.spaces
         self.paired = Paired(survey)
-        self._is_formula = isinstance(survey.utility, FormulaUtility)
+        self.is_formula = isinstance(survey.utility, FormulaUtility)
         self._checked: set[int] = set()
         self._traces_faithfully = not survey.utility.black_box
 
@@ -55,7 +55,7 @@ class Kernels:
 
         That follows from sizes alone, and not from what is compiled already, so that a run can be repeated exactly.
         """
-        if self._is_formula:
+        if self.is_formula:
             return columns * self.spaces[player].dim > LIGHT_WORK
         return (len(self.spaces) <= _MOST_PLAYERS_COMPILED or columns > _FEW_COLUMNS) and self._agrees(player)
 
@@ -81,10 +81,10 @@ class Kernels:
         return moved.pop(player), np.hstack([profiles[:, :0], *moved])
 
     def _raw_table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
-        is_small = self._is_formula and trials.size * len(profiles) <= _SMALL_TABLE
+        is_small = self.is_formula and trials.size * len(profiles) <= _SMALL_TABLE
         if self.compiles(player, len(profiles)) and not is_small:
             return self._compiled(player, trials, profiles, draws)
-        cells = _FORMULA_NUMBERS // trials.shape[1] if self._is_formula else _BLACK_BOX_CELLS
+        cells = _FORMULA_NUMBERS // trials.shape[1] if self.is_formula else _BLACK_BOX_CELLS
         cells = max(1, min(cells, CHUNK_NUMBERS // self.paired.dim))
         width, table = min(len(profiles), _MOST_COLUMNS, cells), np.empty((len(trials), len(profiles)))
         for rows, columns in _blocks(table.shape, (cells // width, width)):
@@ -117,10 +117,10 @@ class Kernels:
 
     def _uncompiled(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Any:
         utility = self.survey.utility
-        if self._is_formula and len(trials) > len(profiles):  # NumPy is quickest with the longer axis last
+        if self.is_formula and len(trials) > len(profiles):  # NumPy is quickest with the longer axis last
             return utility.own_array(player, seated(self.spaces, player, trials[None], profiles[:, None])).T
         actions = seated(self.spaces, player, trials[:, None], profiles[None])
-        if self._is_formula:
+        if self.is_formula:
             return utility.own_array(player, actions)
         if not utility.black_box:
             return self.paired.raw(side_by_side(actions), draws)[player].reshape(len(trials), -1)

@@ -24,6 +24,8 @@ _ROWS, _NOISY_ROWS = 128, 32
 """Trials in a compiled call. A padded one is paid for in every draw."""
 _CACHED_NUMBERS = 2**14
 """Coordinates of payoff cells in one pass of NumPy, whose temporaries then stay in the cache."""
+_PASSING_WORK = 2**13
+"""Up to this much for each, NumPy goes through a few thousand trials sooner than XLA compiles."""
 _FEW_SLOPES = 2**20
 """NumPy takes a formula's slopes up to this many coordinates of cells. Newton's method seldom asks for more."""
 
@@ -35,6 +37,8 @@ class Landscape:
     profiles: Array
     weights: Array
     draws: Draws
+    is_passing: bool = False
+    """Whether it will be asked too little to repay compiling a formula."""
     _oppositions: dict[Any, Opposition] = dataclasses.field(default_factory=dict)
 
     @property
@@ -44,7 +48,8 @@ class Landscape:
 
     @property
     def is_compiled(self) -> bool:
-        return self.kernels.compiles(self.player, len(self.weights))
+        is_spared = self.is_passing and self.work <= _PASSING_WORK and self.kernels.is_formula
+        return not is_spared and self.kernels.compiles(self.player, len(self.weights))
 
     def opposition(self, dtype: Any = np.float64) -> Opposition:
         if dtype not in self._oppositions:

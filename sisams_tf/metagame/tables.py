@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import tensorflow as tf
 
 from sisams_tf.metagame.expectation import Opposition, expected, tile_width
@@ -21,6 +20,8 @@ MAX_CELLS = 2**20
 """With three or more players, a larger tensor is sampled instead."""
 SAMPLES = 512
 """Profiles for each step. Their noise averages out over the steps."""
+_ONE_TILE = 2**16
+"""Coordinates of cells that fit in the cache all at once."""
 
 
 class Shard(NamedTuple):
@@ -107,17 +108,21 @@ def listed_slopes(utility: Utility, supports: Tensors, weights: Tensors, seed: t
 
     A single support is shared by all players.
     """
-    players, width, fields = utility.game.players, tile_width(utility.game.spaces), []
+    players, fields = utility.game.players, []
     for player, own in enumerate(supports):
         seats = [seat % len(supports) for seat in range(players) if seat != player]
-        picks, copies = listing([supports[seat].shape[1] for seat in seats], len(supports) == 1 and players > 2)
-        spare = -len(copies) % width
-        chances, actions = tf.constant(np.pad(copies, (0, spare)), own.dtype), []
-        for seat, pick in zip(seats, np.pad(picks, [(0, 0), (0, spare)]), strict=True):
-            chances *= tf.gather(weights[seat], pick)
-            actions.append(tf.gather(supports[seat], pick, axis=1))
-        parts = [tf.reshape(rows, [rows.shape[0], -1, width]) for rows in (chances[None], *actions)]
-        parts = [shard.part(tf.transpose(rows, [1, 0, 2]), fill=rows is not parts[0]) for rows in parts]
-        counts = tf.concat([seed, [parts[0].shape[0]]], axis=0)
-        fields.append(expected(utility, player, own, Opposition(tf.concat(parts, axis=1), counts), with_slopes=True))
+        if len(seats) == 1:
+            chances, actions = weights[seats[0]], supports[seats[0]]
+        else:
+            picks, copies = listing([supports[seat].shape[1] for seat in seats], len(supports) == 1)
+            chances = math.prod(map(tf.gather, (weights[seat] for seat in seats), picks)) * copies
+            actions = tf.concat([tf.gather(supports[s], pick, axis=1) for s, pick in zip(seats, picks, strict=True)], 0)
+        count, is_small = chances.shape[0], chances.shape[0] * own.shape.num_elements() <= _ONE_TILE
+        width = math.ceil(count / shard.replicas) if is_small else tile_width(utility.game.spaces)
+        tiles = tf.concat([tf.expand_dims(chances, 0), actions], axis=0)
+        if spare := -count % (width * shard.replicas):  # copies of a real profile, with no weight
+            tiles = tf.concat([tiles, tf.tile(tf.pad(actions[:, :1], [[1, 0], [0, 0]]), [1, spare])], axis=1)
+        tiles = shard.part(tf.transpose(tf.reshape(tiles, [tiles.shape[0], -1, width]), [1, 0, 2]))
+        against = Opposition(tiles, tf.concat([seed, [tiles.shape[0]]], axis=0))
+        fields.append(expected(utility, player, own, against, with_slopes=True))
     return fields

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.python.distribute import distribute_lib
 
 from sisams_tf.probing.survey import Survey
 
@@ -65,6 +66,36 @@ def _refusal(error: Exception) -> str:
         f"XLA cannot compile {culprit} in the utility, so it runs as a plain graph, which is slower; "
         "use other tf ops to get XLA back."
     )
+
+
+class Uncompiled:
+    """A function as a plain graph, on the calling thread. It starts ten times sooner than XLA, and runs slower."""
+
+    def __init__(self, function: Callable[[tf.Tensor], tf.Tensor]) -> None:
+        self.function = tf.function(function, autograph=False)
+
+    def __call__(self, argument: tf.Tensor) -> tf.Tensor:
+        # This executor takes a microsecond for an op, where the usual one takes several. It serves one device only.
+        is_simple = tf.executing_eagerly() and not tf.config.list_logical_devices("GPU")
+        with tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR" if is_simple else ""):
+            return self.function(argument)
+
+
+@contextlib.contextmanager
+def outside_strategy() -> Iterator[None]:
+    """Leaves a `strategy.scope()` for a while. The variables here are ordinary ones, and only sums are distributed."""
+    if not tf.distribute.has_strategy():
+        yield
+        return
+    # TensorFlow has no public way out of a scope.
+    graph = tf.compat.v1.get_default_graph()
+    creators, graph._variable_creator_stack = graph._variable_creator_stack, []
+    distribute_lib._push_per_thread_mode(distribute_lib._get_default_replica_mode())
+    try:
+        yield
+    finally:
+        distribute_lib._pop_per_thread_mode()
+        graph._variable_creator_stack = creators
 
 
 @contextlib.contextmanager

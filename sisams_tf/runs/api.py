@@ -23,6 +23,7 @@ from sisams_tf.runs.config import require_known_keys
 from sisams_tf.runs.progress import showing_progress
 from sisams_tf.runs.replicas import Replicas
 from sisams_tf.runs.run import run, unsolved
+from sisams_tf.runs.tuning import tuned
 from sisams_tf.runs.workdir import Workdir, held
 from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.loop import Solver
@@ -66,7 +67,7 @@ def solve(
     clock, replicas = Clock(checked.time_limit), None if distribute is None else Replicas(distribute)
     if replicas and replicas.has_workers:
         raise InputError("solve works on one machine; for several, run python -m sisams_tf.train with TF_CONFIG set.")
-    with showing_progress(progress) as show, contextlib.ExitStack() as stack:
+    with tuned(replicas), showing_progress(progress) as show, contextlib.ExitStack() as stack:
         try:
             with clock.for_work():
                 solver = Solver(plan_for(survey_of(game), checked, profile, replicas), clock)
@@ -92,7 +93,8 @@ def evaluate(game: Game, strategies: Any, *, seed: int = 0) -> Evaluation:
     >>> evaluate(st.games.interval(), [([-1, 1], [0.5, 0.5]), 0.5]).regrets.round(6)
     array([1.  , 0.25])
     """
-    return grade(survey_of(game), read_profile(game, strategies), require_integer("seed", seed, 0))
+    with tuned():
+        return grade(survey_of(game), read_profile(game, strategies), require_integer("seed", seed, 0))
 
 
 def grade(survey: Survey, profile: Profile, seed: int = 0) -> Evaluation:

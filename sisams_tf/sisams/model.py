@@ -16,7 +16,7 @@ from sisams_tf.metagame.limits import require_memory, support_sizes
 from sisams_tf.metagame.strategy import Profile, Strategy, as_profile
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.metagame.tables import SAMPLES, is_sampled
-from sisams_tf.probing.compiling import Compiled, without_tf32
+from sisams_tf.probing.compiling import Compiled, Uncompiled, without_tf32
 from sisams_tf.probing.leniency import lenient
 from sisams_tf.probing.survey import Survey, survey_of
 from sisams_tf.sisams.rules import RULES
@@ -113,12 +113,14 @@ class SISAMS(keras.Model):
         weight_schedule: Schedule = 1.0,
         support_schedule: Schedule = 1.0,
         replicas: Replicas | None = None,
+        brief: bool = False,
         **options: Any,
     ) -> None:
         """Takes any Keras optimizer; by default, the method's own.
 
         Each schedule is a number or a function of the iteration, and multiplies the optimizer's move. With
         `SGD(1.0)` they are Algorithm 2's alpha and beta. `replicas` share the metagame between them.
+        `brief` runs a plain graph, for work that would be over before XLA had compiled it.
         """
         options["jit_compile"] = False  # Keras's wrapper only; the loop inside it is compiled below
         super().compile(optimizer or self.rule.default_optimizer(), auto_scale_loss=False, **options)
@@ -131,7 +133,8 @@ class SISAMS(keras.Model):
         )
         self._step = Step(self.rule, replicas)
         # XLA cannot compile a reduction across replicas, so they compile the parts between the reductions.
-        self._iterate = tf.function(self._loop, autograph=False) if replicas else Compiled(self.rule.survey, self._loop)
+        compiled = Uncompiled(self._loop) if brief else Compiled(self.rule.survey, self._loop)
+        self._iterate = tf.function(self._loop, autograph=False) if replicas else compiled
 
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
         exploitability = self._iterate(tf.constant(self.iterations_per_step))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from sisams_tf.metagame.limits import MOST_PLAYERS_IN_A_STEP, require_memory, support_sizes
 from sisams_tf.metagame.strategy import Profile
+from sisams_tf.probing.formula_utility import FormulaUtility
 from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import require_symmetry
 from sisams_tf.sisams.step import Replicas
@@ -155,7 +156,8 @@ class AutoPlan(Plan):
             MOST_PLAYERS_IN_A_STEP if attempt.shared or self.settings.tolerance == 0 else _MOST_PLAYERS_STEPPED
         ):
             return Start(fresh=False)
-        return self._stepper(survey, self.sizes, self.replicas, opening.atoms)
+        brief = isinstance(survey.utility, FormulaUtility) and not self.replicas and self.settings.tolerance > 0
+        return self._stepper(survey, self.sizes, self.replicas, opening.atoms, brief)
 
     def reason_to_give_up(self, state: State) -> str | None:
         survey, attempt, tolerance = self.survey, state.attempt, self.settings.tolerance

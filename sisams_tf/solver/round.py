@@ -8,7 +8,7 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.regret import assess, new_key
-from sisams_tf.evaluation.search import ROUTINE, Effort
+from sisams_tf.evaluation.search import MOST_DIMENSIONS_COVERED, ROUTINE, Effort
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.survey import Survey
@@ -23,7 +23,8 @@ _MARKED_GAIN = 0.85
 _FIT_PER_DRAW = 2e-5
 """With noise, fitting one set of draws more closely than this over their number brings the truth no nearer."""
 _MARGIN_SMOOTH, _MARGIN_JUMPS, _MARGIN_SAMPLED = 0.9, 0.7, 0.5
-"""Shares of the goal that look solved. The verdict's search finds a little more, and new samples more again."""
+"""Shares of the goal that look solved. The verdict's search finds a little more, and more again with new
+samples or in many dimensions."""
 
 
 @dataclasses.dataclass
@@ -78,7 +79,9 @@ class Round:
 
     @property
     def margin(self) -> float:
-        return _MARGIN_SAMPLED if self.is_sampled else _MARGIN_SMOOTH if self.survey.smooth else _MARGIN_JUMPS
+        if self.is_sampled or max(space.dim for space in self.survey.game.spaces) > MOST_DIMENSIONS_COVERED:
+            return _MARGIN_SAMPLED
+        return _MARGIN_SMOOTH if self.survey.smooth else _MARGIN_JUMPS
 
     @property
     def looks_solved(self) -> bool:

@@ -15,6 +15,8 @@ _MOST_UNKNOWNS, _SLOW_MOVES = 1600, 2
 """A system up to this size takes seconds, so it is tried only after this many moves without a marked gain."""
 _LONGEST_WAIT = 4
 """The moves between tries double after each failure, up to this, which leaves two tries before a stall."""
+_QUICKER = 0.1
+"""A try that leaves more of the regret than this counts as a failure, since exchange would have gained as much."""
 _MOST_CLUSTERS_WITH_JUMPS = 4
 """Jumps may lie far from the equilibrium, which then shows as a few clusters. More of them mean a density."""
 
@@ -40,12 +42,12 @@ class Newton(Method[Tries]):
         most = _MOST_UNKNOWNS if attempt.idle >= _SLOW_MOVES else CHEAP_UNKNOWNS
         if attempt.moves < state.latest + wait or unknowns(this) > most:
             return None
-        graded = polished(this)
-        won = graded.candidate.score < this.current.score
+        graded, before = polished(this), this.current.score
+        won = graded.candidate.score < before
         this.remember([own.points for own in (this.current if won else graded.candidate).profile])
         if won:
             this.adopt(graded, Standing.REFINED)
-        return Tries(attempt.moves, 1 if won else min(2 * wait, _LONGEST_WAIT))
+        return Tries(attempt.moves, 1 if graded.candidate.score < _QUICKER * before else min(2 * wait, _LONGEST_WAIT))
 
 
 def unknowns(this: Round) -> float:

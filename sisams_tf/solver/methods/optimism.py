@@ -1,23 +1,28 @@
 """Opens an attempt with optimistic SISAMS steps. They go on for as long as they are cheaper than the finish."""
 
+import dataclasses
 import math
 
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.methods.stepping import ModelState, live, run_steps, steps_left, steps_per_second
-from sisams_tf.solver.methods.warm_up import MOST_PLAYERS_TABULATED, WarmUp
+from sisams_tf.solver.methods.warm_up import BRIEF_NUMBERS, MOST_PLAYERS_TABULATED, WarmUp
 from sisams_tf.solver.numerics.sparsity import sparser
 from sisams_tf.solver.round import Round
 
 _MOST_NUMBERS = (2**19, 2**18)
 """Coordinates of cells in a step, with two players and with more. A step then takes under a millisecond."""
-_FIRST_RUN, _RUN_SECONDS = 600, 2.0
+_BRIEF_NUMBERS, _BRIEF_ATOMS = (2**15, BRIEF_NUMBERS), 48
+"""The same for a first try without XLA, which serves most smooth games."""
+_ROOM_TO_SPARE = 0.8
+"""If more than this share of the atoms are needed, more would probably do better."""
+_FIRST_RUN, _RUN_SECONDS = 300, 2.0
 """The error falls about as one over the number of steps, so each later run doubles that, up to this long."""
 _WORTH_ANOTHER_RUN = 0.75
 """A run must take the score below this share of the best."""
 _FEW_ATOMS = 48
-"""With no more than this against one opponent, a round of the finish costs less than a run, and gains more."""
+"""With no more than this, a round of the finish costs less than a run, and gains more."""
 _SPARING_LOSS, _TEST_POINTS = 0.25, 128
 """Dropping redundant atoms may cost this share of the metagame's regret, at the atoms and at this many other points."""
 _ROUNDING = 1e-7
@@ -31,30 +36,47 @@ def suits(survey: Survey) -> bool:
     return survey.differentiable and not survey.singular and survey.sums_to_constant
 
 
+@dataclasses.dataclass(frozen=True)
+class Runs(ModelState):
+    is_grown: bool = False
+    """Whether a brief run on a small metagame has shown that more atoms are needed."""
+
+
 class Optimism(WarmUp):
     rule = "optimistic"
 
+    def init(self) -> Runs:
+        return Runs()
+
     def most_atoms(self) -> float:
         game = self.survey.game
-        return (_MOST_NUMBERS[game.players > 2] / max(space.dim for space in game.spaces)) ** (1 / game.players)
+        numbers = (_BRIEF_NUMBERS if self.brief else _MOST_NUMBERS)[game.players > 2]
+        atoms = (numbers / max(space.dim for space in game.spaces)) ** (1 / game.players)
+        return min(atoms, _BRIEF_ATOMS) if self.brief else atoms
 
     def step(self, this: Round, state: ModelState) -> ModelState:
         if this.settings.tolerance == 0:
             return super().step(this, state)
-        attempt, model = this.attempt, self.begun(this, state)
+        assert isinstance(state, Runs)
+        stage = dataclasses.replace(self, brief=self.brief and not state.is_grown)
+        attempt, model = this.attempt, stage.begun(this, state)
         before, longest = attempt.leader, _RUN_SECONDS * steps_per_second(self.survey, model)
         count, exploitability = run_steps(this, model, min(longest, state.iterations or _FIRST_RUN))
         graded = this.grade(_sparse(this, live(model.profile()), exploitability))
         this.adopt(graded, Standing.STARTING)
-        is_small = self.survey.game.players == 2 and max(map(len, this.current.profile)) <= _FEW_ATOMS
-        is_gaining = this.current.score < _WORTH_ANOTHER_RUN * (before.score if before else math.inf)
-        if steps_left(this) and is_gaining and not (is_small or this.looks_solved):
-            return ModelState(model.snapshot(), state.iterations + count)
+        atoms = max(map(len, this.current.profile))
+        is_crowded = atoms > _ROOM_TO_SPARE * max(model.sizes)
+        if steps_left(this) and not this.looks_solved and (is_crowded or atoms > _FEW_ATOMS):
+            has_room = stage.brief and min(*self.sizes, dataclasses.replace(self, brief=False).most_atoms()) > 2 * atoms
+            if has_room and is_crowded:
+                return Runs(is_grown=True)
+            if this.current.score < _WORTH_ANOTHER_RUN * (before.score if before else math.inf):
+                return Runs(model.snapshot(), state.iterations + count, state.is_grown)
         if before and before is attempt.leader:
             graded = this.grade(before.profile)
         attempt.memory = [own.points for own in graded.candidate.profile]
         this.move(graded)  # the weights need no fitting before Newton's method or a verdict
-        return ModelState()
+        return Runs()
 
 
 def _sparse(this: Round, profile: Profile, exploitability: float) -> Profile:

@@ -24,13 +24,16 @@ _MOST_PLAYERS = 3
 """Each player's weights bear on a table for every other."""
 
 
+def applies(oracle: Oracle, profile: Profile) -> bool:
+    return 2 <= oracle.survey.game.players <= _MOST_PLAYERS and oracle.is_listed(profile)
+
+
 def sparser(oracle: Oracle, profile: Profile, deviations: Sequence[Array], errors: Array) -> Profile:
     """Each player's payoffs at its atoms and its `deviations` change by about its entry of `errors` at most.
 
     With a shared strategy and several opponents, that holds to first order.
     """
-    profile, players = list(profile), oracle.survey.game.players
-    if not 2 <= players <= _MOST_PLAYERS or not oracle.is_listed(profile):
+    if not applies(oracle, profile := list(profile)):
         return profile
     points = [np.vstack([own.points, more]) for own, more in zip(profile, deviations, strict=True)]
     for j, own in enumerate(profile):
