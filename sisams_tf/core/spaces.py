@@ -64,9 +64,18 @@ class Space(abc.ABC):
     def from_cube(self, unit: Array) -> Array:
         """Maps uniform points of the unit cube to uniform points of the space."""
 
+    @property
+    def freedom(self) -> int:
+        """The number of independent directions."""
+        return self.dim
+
     @abc.abstractmethod
+    def along(self, points: Array, lengths: Array) -> Array:
+        """`[..., count, dim]`: each point's move, from its `lengths` `[..., count, freedom]` along its `directions`."""
+
     def directions(self, points: Array) -> Array:
         """`[count, freedom, dim]`: at each point, a basis of moves that stay inside, each about one width long."""
+        return self.along(points, np.repeat(np.eye(self.freedom)[:, None], len(points), axis=1)).swapaxes(0, 1)
 
     def walled(self, points: Array) -> Array:
         """`[count, freedom]`: whether a boundary bars the way back along each of `directions`."""
@@ -75,7 +84,7 @@ class Space(abc.ABC):
 
     def room(self, point: Array) -> tuple[Array, Array]:
         """`[freedom]` each: how far back (0 or less) and how far ahead a point can usefully go along `directions`."""
-        ahead = np.ones(self.directions(point[None]).shape[1])
+        ahead = np.ones(self.freedom)
         return -ahead, ahead
 
     def tangent(self, points: Array, slopes: Array) -> Array:
@@ -157,9 +166,8 @@ class Box(Space):
     def from_cube(self, unit: Array) -> Array:
         return self.start + unit * self.widths
 
-    def directions(self, points: Array) -> Array:
-        inward = np.where(points - self.low <= self.high - points, 1.0, -1.0)
-        return inward[:, :, None] * np.diag(self.widths)
+    def along(self, points: Array, lengths: Array) -> Array:
+        return np.where(points - self.low <= self.high - points, self.widths, -self.widths) * lengths
 
     def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> Space:
         if not self.roomy:
@@ -214,11 +222,15 @@ class Simplex(Space):
         gaps = -np.log(unit)
         return self.total * gaps / gaps.sum(axis=-1, keepdims=True)
 
-    def directions(self, points: Array) -> Array:
-        donor = points.argmax(axis=-1)[:, None]
-        receivers = (donor + np.arange(1, self.dim)) % self.dim
-        axes = self.total * np.eye(self.dim)
-        return axes[receivers] - axes[donor]
+    @property
+    def freedom(self) -> int:
+        return self.dim - 1
+
+    def along(self, points: Array, lengths: Array) -> Array:
+        """The largest coordinate gives to each of those that follow it."""
+        shares = self.total * np.concatenate([-lengths.sum(axis=-1, keepdims=True), lengths], axis=-1)
+        order = (np.arange(self.dim) - points.argmax(axis=-1)[:, None]) % self.dim
+        return shares[..., np.arange(len(points))[:, None], order]
 
     def room(self, point: Array) -> tuple[Array, Array]:
         shares = np.roll(point, -point.argmax()) / self.total
@@ -233,12 +245,12 @@ def _unit_vectors(points: Array) -> Array:
     return np.where(norms > 0, points / np.where(norms > 0, norms, 1), np.eye(points.shape[-1])[0])
 
 
-def _frames(points: Array) -> Array:
-    """Orthonormal bases whose first vector points at the origin."""
+def _in_frames(points: Array, lengths: Array) -> Array:
+    """Moves in orthonormal bases whose first vector points at the origin, by Householder's reflection."""
     radial = _unit_vectors(points)
-    frames = np.linalg.qr(radial[:, :, None], mode="complete").Q.swapaxes(1, 2).copy()
-    frames[:, 0] = -radial
-    return frames
+    side = np.where(radial[:, :1] < 0, -1.0, 1.0)
+    mirror = _unit_vectors(side * radial + np.eye(1, points.shape[-1]))
+    return side * (lengths - 2 * mirror * (mirror * lengths).sum(axis=-1, keepdims=True))
 
 
 class Sphere(Space):
@@ -261,8 +273,12 @@ class Sphere(Space):
     def from_cube(self, unit: Array) -> Array:
         return _unit_vectors(special.ndtri(unit))
 
-    def directions(self, points: Array) -> Array:
-        return 2 * _frames(points)[:, 1:]
+    @property
+    def freedom(self) -> int:
+        return self.dim - 1
+
+    def along(self, points: Array, lengths: Array) -> Array:
+        return 2 * _in_frames(points, np.concatenate([0 * lengths[..., :1], lengths], axis=-1))
 
     def tangent(self, points: Array, slopes: Array) -> Array:
         return slopes - points * (points * slopes).sum(axis=-1, keepdims=True)
@@ -292,8 +308,8 @@ class Ball(Space):
         volume = special.chdtr(self.dim, (normal**2).sum(axis=-1, keepdims=True))
         return _unit_vectors(normal) * volume ** (1 / self.dim)
 
-    def directions(self, points: Array) -> Array:
-        return 2 * _frames(points)
+    def along(self, points: Array, lengths: Array) -> Array:
+        return 2 * _in_frames(points, lengths)
 
     def room(self, point: Array) -> tuple[Array, Array]:
         back, ahead = super().room(point)
@@ -338,12 +354,14 @@ class Product(Space):
     def from_cube(self, unit: Array) -> Array:
         return np.hstack([factor.from_cube(unit[:, part]) for factor, part in self.parts])
 
-    def directions(self, points: Array) -> Array:
-        blocks = [
-            np.pad(factor.directions(points[:, part]), [(0, 0), (0, 0), (part.start, self.dim - part.stop)])
-            for factor, part in self.parts
-        ]
-        return np.concatenate(blocks, axis=1)
+    @property
+    def freedom(self) -> int:
+        return sum(factor.freedom for factor in self.factors)
+
+    def along(self, points: Array, lengths: Array) -> Array:
+        shares = np.split(lengths, np.cumsum([factor.freedom for factor in self.factors])[:-1], axis=-1)
+        moves = [factor.along(points[:, part], own) for (factor, part), own in zip(self.parts, shares, strict=True)]
+        return np.concatenate(moves, axis=-1)
 
     def tangent(self, points: Array, slopes: Array) -> Array:
         return np.hstack([factor.tangent(points[:, part], slopes[:, part]) for factor, part in self.parts])

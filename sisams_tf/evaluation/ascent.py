@@ -53,11 +53,10 @@ def direct_ascent(
 
 def _probe_directions(space: Space, widths: Array, points: Array, rng: np.random.Generator) -> Array:
     """`[pairs, points, dim]`, about a width long. Half follow one axis, as jumps often run along the others."""
-    basis = space.directions(points) * (widths / space.widths)
-    along = rng.normal(size=(1 if space.dim == 1 else _PROBE_PAIRS, *basis.shape[:2]))
-    single = np.eye(basis.shape[1])[rng.integers(basis.shape[1], size=along.shape[:2])]
-    along *= np.where(rng.random((*along.shape[:2], 1)) < 0.5, single, basis.shape[1] ** -0.5)
-    return np.einsum("pkf,kfd->pkd", along, basis)
+    lengths = rng.normal(size=(1 if space.dim == 1 else _PROBE_PAIRS, len(points), space.freedom))
+    single = np.arange(space.freedom) == rng.integers(space.freedom, size=(*lengths.shape[:2], 1))
+    lengths *= np.where(rng.random((*lengths.shape[:2], 1)) < 0.5, single, space.freedom**-0.5)
+    return space.along(points, lengths) * (widths / space.widths)
 
 
 def recombine(

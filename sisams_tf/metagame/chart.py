@@ -23,7 +23,7 @@ class Axes:
             if isinstance(part, Box):
                 table = [np.arange(place.start, place.stop), part.low, part.high, part.start, part.widths, part.origin]
             else:
-                freedom = len(part.room(part.from_cube(np.full((1, part.dim), 0.3))[0])[0])
+                freedom = part.freedom
                 table = [np.full(freedom, value) for value in (-1, -1, 1, -1, 2, 0)]
                 self.curved.append((part, place, slice(count, count + freedom)))
             tables.append(np.array([np.full(len(table[0]), owner), *table], float))
@@ -56,7 +56,6 @@ class Chart:
         self.axes, self.paired, self.draws, self.point = axes, paired, draws, point
         self.at, self.low, self.high = np.zeros(len(axes.owners)), axes.low.copy(), axes.high.copy()
         self.at[axes.boxed] = point[axes.columns]
-        self.bases = [part.directions(point[None, place])[0] for part, place, _ in axes.curved]
         for part, place, freedoms in axes.curved:
             self.low[freedoms], self.high[freedoms] = part.room(point[place])
         self.units = np.where(axes.boxed, np.maximum(np.abs(self.at - axes.origin), axes.least_unit), 0.5)
@@ -75,9 +74,10 @@ class Chart:
             return coordinates
         profiles = np.tile(self.point, (len(coordinates), 1))
         profiles[:, axes.columns] = coordinates[:, axes.boxed]
-        for (part, place, freedoms), basis in zip(axes.curved, self.bases, strict=True):
+        for part, place, freedoms in axes.curved:
             moving = coordinates[:, freedoms].any(axis=1)
-            profiles[moving, place] = part.project(self.point[place] + coordinates[moving, freedoms] @ basis)
+            moves = part.along(self.point[None, place], coordinates[moving, None, freedoms])[:, 0]
+            profiles[moving, place] = part.project(self.point[place] + moves)
         return profiles
 
     def along(self, freedoms: Array, ticks: Array, base: Array | None = None) -> Array:

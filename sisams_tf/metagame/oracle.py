@@ -101,6 +101,8 @@ class Oracle:
         shared = len(profile) < players
         if other == player and not shared:
             return np.zeros((len(rows), len(columns)))
+        if players == 2:
+            return self.kernels.table(player, rows, columns, self.seeds)
         seat = 1 if shared else other
         rest, weights = self._joint(self.opponents(profile, player, seat), self.samples // 4)
         parts = []
@@ -109,8 +111,8 @@ class Oracle:
             actions = [np.tile(action, (len(chunk), 1)) for action in rest]
             actions.insert(seat - (seat > player), np.repeat(chunk, len(weights), axis=0))
             table = self.kernels.table(player, rows, np.hstack(actions), self.seeds)
-            parts.append(table.reshape(len(rows), len(chunk), -1) @ weights)
-        return np.hstack(parts) * (players - 1 if shared else 1)
+            parts.append(table.reshape(len(rows), len(chunk), -1) @ weights * (players - 1 if shared else 1))
+        return np.hstack(parts)
 
     def tensor(self, player: int, supports: Sequence[Array]) -> Array:
         """The player's payoff at every profile of `supports`, with an axis for each player."""

@@ -89,8 +89,7 @@ def find_jump(utility: Utility, ranges: Array, rounding: float, graph: Any) -> s
 def _random_moves(utility: Utility, points: Sequence[Array], rng: np.random.Generator) -> list[Array]:
     moves = []
     for space, rows in zip(utility.game.spaces, points, strict=True):
-        basis = space.directions(rows)
-        move = np.einsum("kf,kfd->kd", rng.normal(size=basis.shape[:2]), basis)
+        move = space.along(rows, rng.normal(size=(len(rows), space.freedom)))
         moves.append(move / np.linalg.norm(move / space.widths, axis=-1, keepdims=True))
     return moves
 

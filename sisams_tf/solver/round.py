@@ -22,6 +22,8 @@ _MARKED_GAIN = 0.85
 """A score below this share of the mark is progress. Smaller gains are within the scatter of the search."""
 _FIT_PER_DRAW = 2e-5
 """With noise, fitting one set of draws more closely than this over their number brings the truth no nearer."""
+_MOST_DIMENSIONS_SQUARED = 64
+"""A Hessian for each atom would take longer than many rounds of exchange."""
 _MARGIN_SMOOTH, _MARGIN_JUMPS, _MARGIN_SAMPLED = 0.9, 0.7, 0.5
 """Shares of the goal that look solved. The verdict's search finds a little more, and more again with new
 samples or in many dimensions."""
@@ -64,10 +66,15 @@ class Round:
 
     def _clusters(self) -> Profile:
         profile, responses, spaces = self.current.profile, self.attempt.responses, self.survey.game.spaces
-        if self.survey.smooth:
+        if self.survey.smooth and not self.is_wide:
             return [merging.by_peak(spaces[i], own, responses[i], self.sizes[i]) for i, own in enumerate(profile)]
         windows = self.oracle.windows(profile)
         return [merging.by_distance(windows[i], own) for i, own in enumerate(profile)]
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether anything that costs the square of an action's dimension is out of the question."""
+        return max(space.dim for space in self.survey.game.spaces) > _MOST_DIMENSIONS_SQUARED
 
     @property
     def goal(self) -> float:

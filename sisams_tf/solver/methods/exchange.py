@@ -10,6 +10,7 @@ from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.numerics.pools import Pooling, without
+from sisams_tf.solver.numerics.reweighting import LARGE_POOL
 from sisams_tf.solver.numerics.sparsity import sparser
 from sisams_tf.solver.round import Round
 
@@ -70,9 +71,10 @@ def _newcomers(this: Round) -> tuple[list[Array], list[Array]]:
         room = max(this.survey.utility.afford(*_LEAST_POOL), this.sizes[i])
         peaks = limits[i].project(attempt.responses[i].peaks[:room])
         known.append(np.vstack([peaks, attempt.memory[i]]))
-        new.append(
-            known[i] if this.survey.smooth else _explore(limits[i].focused(windows[i]), strategy, peaks, room, this.rng)
-        )
+        if this.survey.smooth:
+            new.append(known[i][: max(len(peaks), LARGE_POOL)])
+        else:
+            new.append(_explore(limits[i].focused(windows[i]), strategy, peaks, room, this.rng))
     return new, known
 
 

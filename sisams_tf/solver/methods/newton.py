@@ -7,12 +7,15 @@ from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.numerics.levenberg_marquardt import polish
+from sisams_tf.solver.numerics.reweighting import is_large
 from sisams_tf.solver.round import Round
 
 CHEAP_UNKNOWNS = 400
 """Up to this size a try costs about as much as a round of exchange."""
 _MOST_UNKNOWNS, _SLOW_MOVES = 1600, 2
 """A system up to this size takes seconds, so it is tried only after this many moves without a marked gain."""
+_FULL = 0.95
+"""A large support that fills this share of its size has too few atoms for an exact solution."""
 _LONGEST_WAIT = 4
 """The moves between tries double after each failure, up to this, which leaves two tries before a stall."""
 _QUICKER = 0.1
@@ -39,7 +42,12 @@ class Newton(Method[Tries]):
     def step(self, this: Round, state: Tries) -> Tries | None:
         attempt = this.attempt
         wait = 1 if attempt.leapt_at > state.latest else state.wait  # failures elsewhere say nothing about here
-        most = _MOST_UNKNOWNS if attempt.idle >= _SLOW_MOVES else CHEAP_UNKNOWNS
+        is_full = any(len(own) > _FULL * size for own, size in zip(this.current.profile, this.sizes, strict=False))
+        most = (
+            _MOST_UNKNOWNS
+            if attempt.idle >= _SLOW_MOVES and not (is_full and is_large(this.current.profile))
+            else CHEAP_UNKNOWNS
+        )
         if attempt.moves < state.latest + wait or unknowns(this) > most:
             return None
         graded, before = polished(this), this.current.score
@@ -52,6 +60,8 @@ class Newton(Method[Tries]):
 
 def unknowns(this: Round) -> float:
     """The size of the system for the round's clusters; infinite if the method does not apply to them."""
+    if this.is_wide and max(map(len, this.current.profile)) > _MOST_CLUSTERS_WITH_JUMPS:
+        return math.inf
     clusters = this.clusters
     has_density = not this.survey.smooth and max(map(len, clusters)) > this.survey.utility.afford(
         _MOST_CLUSTERS_WITH_JUMPS, 0

@@ -12,33 +12,22 @@ row is in, and which probability vector each column is in. With p the blocks' ma
 The method follows the central path, on which w * z = y * s = mu elementwise, toward mu = 0.
 """
 
-import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import blas, lapack
 
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
+from sisams_tf.solver.numerics.dense import Dense, Normal, dense
 
 _MAX_ITERATIONS = 60
 """About three times what a program takes unless rounding has stalled it."""
-_CHOLESKY_GAP = 1e-7
-"""Below this gap, forming the normal equations loses too many digits, and a slower QR factorisation takes over."""
-_FLOAT32_GAP, _FLOAT32_COLUMNS = 1e-4, 400
-"""Above this gap a float32 product gives as good a move in half the time, which shows past this many columns."""
-_FIRST_SLACK = 0.1
-"""A share of the entries' spread, which starts the slacks well inside."""
 _TO_BOUNDARY = 0.99
 """The share of the way to the boundary that a step goes."""
 _SPENT = 1e-3
 """Once w . z + y . s is this share of the gap asked for, only rounding holds the true gap up."""
-_RIDGE = 1e-14
-"""Added to the diagonal, relatively, so that duplicate columns leave it positive definite."""
-_QR_BLOCK = 32
-"""LAPACK's usual panel width."""
 
 
 class _Point(NamedTuple):
@@ -65,13 +54,13 @@ class _Point(NamedTuple):
 class _Program(NamedTuple):
     """A, R and C."""
 
-    matrix: Array
+    matrix: Dense
     rows: Array
     columns: Array
 
     def slackened(self, w: Array, y: Array, margin: float) -> tuple[_Point, float]:
         """The feasible point at w and y whose least slack is `margin`, and the duality gap sum(p) - sum(q) there."""
-        payoffs, costs = self.matrix @ w, y @ self.matrix
+        payoffs, costs = self.matrix.times(w), self.matrix.weighted_rows(y)
         upper = np.where(self.rows > 0, payoffs, -np.inf).max(axis=1)
         lower = np.where(self.columns > 0, costs, np.inf).min(axis=1)
         point = _Point(w, costs - lower @ self.columns + margin, y, upper @ self.rows - payoffs + margin)
@@ -82,19 +71,20 @@ class _Program(NamedTuple):
         return point._replace(w=w / (self.columns @ w @ self.columns), y=y / (self.rows @ y @ self.rows))
 
 
-def minimise_maxima(blocks: Sequence[Array], sizes: Sequence[int], gap: float) -> Array:
+def minimise_maxima(
+    blocks: Sequence[Array], sizes: Sequence[int], gap: float, guess: tuple[Array, Array] | None = None
+) -> Array:
     """Minimises the sum over blocks of max(block @ w), where w is probability vectors of `sizes`, end to end.
 
-    Mehrotra's predictor-corrector, stopped at a duality gap of `gap`.
+    Mehrotra's predictor-corrector, stopped at a duality gap of `gap`. `guess` is a w and a y to start near.
 
     >>> minimise_maxima([np.array([[3.0, 0.0], [0.0, 1.0]])], [2], 1e-9).round(6)
     array([0.25, 0.75])
     """
-    matrix = np.vstack(blocks)
+    matrix = dense(np.vstack(blocks) if blocks[1:] else blocks[0])
     program = _Program(matrix, _membership([len(block) for block in blocks]), _membership(sizes))
-    w, y = (1 / (groups.sum(axis=1) @ groups) for groups in (program.columns, program.rows))
-    point, best_gap = program.slackened(w, y, _FIRST_SLACK * np.abs(matrix - matrix.mean()).mean() + gap)
-    best = w
+    point, best_gap = _start(program, guess, gap)
+    best = point.w
     for _ in range(_MAX_ITERATIONS):
         check_interrupt()
         if best_gap <= gap or point.complementarity < _SPENT * gap:
@@ -110,6 +100,15 @@ def minimise_maxima(blocks: Sequence[Array], sizes: Sequence[int], gap: float) -
     return best
 
 
+def _start(program: _Program, guess: tuple[Array, Array] | None, gap: float) -> tuple[_Point, float]:
+    """Even weights, or the guess mixed with just enough of them to about double its gap."""
+    w, y = (1 / (groups.sum(axis=1) @ groups) for groups in (program.columns, program.rows))
+    if guess is not None:
+        share = min(1, (program.slackened(*guess, 0)[1] + gap) / (program.slackened(w, y, 0)[1] + gap))
+        w, y = (own + share * (even - own) for own, even in zip(guess, (w, y), strict=True))
+    return program.slackened(w, y, program.slackened(w, y, 0)[1] + gap)
+
+
 class _NewtonSystem:
     """The move that restores feasibility and changes w * z by a and y * s by b, to first order.
 
@@ -122,27 +121,14 @@ class _NewtonSystem:
 
     def __init__(self, program: _Program, point: _Point) -> None:
         self.program, self.point = program, point
+        self.payoffs, self.costs = program.matrix.times(point.w), program.matrix.weighted_rows(point.y)
         self.stiffness = point.y / point.s
         self.averaging = program.rows * self.stiffness / (program.rows @ self.stiffness)[:, None]
-        self.means = self.averaging @ program.matrix
-        self.factor = self._factorised()
-        self.by_group = linalg.cho_solve(self.factor, program.columns.T, check_finite=False)
-
-    def _factorised(self) -> tuple[Array, bool]:
-        """The Cholesky factor of the matrix on the left, `[columns, columns]`."""
-        (matrix, rows, columns), (w, z, _, _) = self.program, self.point
-        scaled = rows.T @ self.means
-        np.subtract(matrix, scaled, out=scaled)
-        scaled *= np.sqrt(self.stiffness)[:, None]
+        self.means = program.matrix.weighted_rows(self.averaging)
         # C dw = 0, so adding multiples of C's rows changes no solution, and it removes a null direction.
-        sums = np.sqrt(np.einsum("rc,rc->c", scaled, scaled) @ w) * columns
-        if self.point.complementarity <= _CHOLESKY_GAP:
-            triangle = np.diag(np.sqrt(z / w))
-            return lapack.dtpqrt(0, min(_QR_BLOCK, len(w)), triangle, np.vstack([scaled, sums]))[0], False
-        if len(w) >= _FLOAT32_COLUMNS and self.point.complementarity > _FLOAT32_GAP:
-            with contextlib.suppress(linalg.LinAlgError):
-                return _cholesky(blas.ssyrk(1.0, scaled.astype(np.float32).T).astype(float), sums, z / w)
-        return _cholesky(blas.dsyrk(1.0, scaled.T), sums, z / w)
+        normal = Normal(program.rows, self.means, np.sqrt(self.stiffness), program.columns, point.w, point.z / point.w)
+        self.solve = program.matrix.factorised(normal, float(point.complementarity))
+        self.by_group = self.solve(program.columns.T)
 
     def corrected_move(self) -> _Point:
         """Predicts how far mu can fall, and aims at the central path there, allowing for the second-order terms."""
@@ -154,22 +140,14 @@ class _NewtonSystem:
     def _move(self, a: Array, b: Array) -> _Point:
         (matrix, rows, columns), (w, z, y, s) = self.program, self.point
         # e + b / y and f, each up to a constant for every group, which p and q take up.
-        row_error = matrix @ w + s + b / y
+        row_error = self.payoffs + s + b / y
         row_error -= self.averaging @ row_error @ rows
-        column_error = y @ matrix - z
+        column_error = self.costs - z
         column_error -= columns @ (column_error * w) @ columns
-        right = a / w - column_error - (self.stiffness * row_error) @ matrix
-        dw = linalg.cho_solve(self.factor, right, check_finite=False)
+        dw = self.solve((a / w - column_error - matrix.weighted_rows(self.stiffness * row_error))[:, None])[:, 0]
         dw -= self.by_group @ np.linalg.solve(columns @ self.by_group, columns @ dw)
-        dy = self.stiffness * (matrix @ dw - self.means @ dw @ rows + row_error)
+        dy = self.stiffness * (matrix.times(dw) - self.means @ dw @ rows + row_error)
         return _Point(dw, (a - z * dw) / w, dy, (b - s * dy) / y)
-
-
-def _cholesky(gram: Array, sums: Array, diagonal: Array) -> tuple[Array, bool]:
-    """The factor of gram + sums' sums + diag(diagonal)."""
-    normal = blas.dsyrk(1.0, sums.T, beta=1.0, c=gram, overwrite_c=True)
-    normal[np.diag_indices_from(normal)] = normal.diagonal() * (1 + _RIDGE) + diagonal
-    return linalg.cho_factor(normal, overwrite_a=True, check_finite=False)
 
 
 def _membership(sizes: Sequence[int]) -> Array:

@@ -1,9 +1,9 @@
 """Ways to make a strategy smaller while moving its payoffs little."""
 
 import numpy as np
-from scipy.spatial import distance
+from scipy import spatial
 
-from sisams_tf.core.spaces import Space
+from sisams_tf.core.spaces import Array, Space
 from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.metagame.strategy import Strategy, mixture
 
@@ -15,6 +15,8 @@ _CLUSTER_WIDTH = 0.03
 """In widths of the space: about as far as exploring scatters the atoms around one true atom."""
 _DUPLICATE = 1e-7
 """In widths. Merging atoms this close moves a smooth payoff by its square, which is rounding."""
+_NEIGHBOURS = 3
+"""An atom may merge with one of this many nearest others."""
 _ZERO = 1e-15
 """In widths. A coordinate this small is what rounding left of 0."""
 
@@ -49,23 +51,32 @@ def nearest(space: Space, strategy: Strategy, atoms: int, within: float = 0.0) -
     """
     points, weights = strategy.points.copy(), strategy.probabilities.copy()
     while len(weights) > 1:
-        gaps = distance.squareform(distance.pdist(points / space.widths, "sqeuclidean"))
-        np.fill_diagonal(gaps, np.inf)
-        costs = np.where(gaps <= within**2, 0, gaps / np.add.outer(1 / weights, 1 / weights))
-        partner = costs.argmin(axis=1)
-        first = np.flatnonzero((partner[partner] == np.arange(len(weights))) & (partner > np.arange(len(weights))))
-        first = first[np.argsort(costs[first, partner[first]], kind="stable")]
+        first, second, costs = _cheap_pairs(points / space.widths, weights, within)
         needed = min(len(weights) - atoms, 1 + len(first) // 3)  # the cheapest third, since merging changes the costs
-        first = first[: max(needed, (costs[first, partner[first]] == 0).sum())]
+        count = max(needed, (costs == 0).sum())
+        first, second = first[:count], second[:count]
         if not len(first):
             break
-        second = partner[first]
         weights[first] += weights[second]
         points[first] = space.project(
             points[first] + (weights[second] / weights[first])[:, None] * (points[second] - points[first])
         )
         points, weights = np.delete(points, second, axis=0), np.delete(weights, second)
     return Strategy(points, weights)
+
+
+def _cheap_pairs(points: Array, weights: Array, within: float) -> tuple[Array, Array, Array]:
+    """Pairs of neighbours and their costs, cheapest first. Each is the cheapest that either of its atoms is in."""
+    gaps, others = (own.ravel() for own in spatial.KDTree(points).query(points, min(len(points), 1 + _NEIGHBOURS)))
+    own = np.repeat(np.arange(len(points)), len(gaps) // len(points))
+    costs = np.where(gaps <= within, 0, gaps**2 / (1 / weights[own] + 1 / weights[others]))
+    order = np.lexsort((gaps, costs))
+    order = order[own[order] != others[order]]
+    pairs, earliest = np.sort(np.column_stack([own, others])[order]), np.zeros(len(points), int)
+    seen, places = np.unique(pairs, return_index=True)
+    earliest[seen] = places // 2
+    kept = (earliest[pairs] == np.arange(len(pairs))[:, None]).all(axis=1)
+    return pairs[kept, 0], pairs[kept, 1], costs[order[kept]]
 
 
 def heaviest(strategy: Strategy, atoms: int) -> Strategy:

@@ -11,9 +11,9 @@ from sisams_tf.evaluation.ties import Ties
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.solver.numerics import merging
-from sisams_tf.solver.numerics.reweighting import Pool, reweight
+from sisams_tf.solver.numerics.reweighting import Pool, is_large, reweight
 
-_GAP = 1e-2
+_GAP, _GAP_WHEN_LARGE = 1e-2, 5e-2
 """Programs are solved to this share of the regret. Solving exactly fits the pool, and is exploited from outside it."""
 _LEAST_GAP = 1e-13
 """What float64 lets a program reach."""
@@ -33,7 +33,8 @@ class Pooling:
         """The best profile on the atoms and the `new` points, and its exploitability by those and `deviations`."""
         pools = self._pools(profile, new, deviations)
         units = self.oracle.survey.regret_units(self.evaluation.payoff_ranges)
-        gap = max(_LEAST_GAP, _GAP * min(1, self.evaluation.relative_regret))
+        share = _GAP_WHEN_LARGE if self.oracle.survey.smooth and is_large([own.weights for own in pools]) else _GAP
+        gap = max(_LEAST_GAP, share * min(1, self.evaluation.relative_regret))
         weights, exploitability = reweight(self.oracle, pools, units, gap)
         return [mixture(pool.playable, own) for pool, own in zip(pools, weights, strict=True)], exploitability
 
@@ -43,6 +44,7 @@ class Pooling:
         merged = [merging.nearest(windows[i], own, sizes[i]) for i, own in enumerate(profile)]
         dropped = [merging.heaviest(own, sizes[i]) for i, own in enumerate(profile)]
         differ = any(len(without(first.points, second.points)) for first, second in zip(merged, dropped, strict=True))
+        differ &= not (self.oracle.survey.smooth and is_large(merged))
         nothing_new = [own.points[:0] for own in profile]
         outcomes = [
             self.reweighted(own, nothing_new, deviations) for own in ([merged, dropped] if differ else [merged])

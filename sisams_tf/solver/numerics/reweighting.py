@@ -12,7 +12,7 @@ In a game that is zero-sum up to each player's own costs, the second-order terms
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 import numpy as np
 
@@ -26,6 +26,8 @@ Couplings = dict[tuple[int, int], Array]
 
 _LINEARISATIONS, _WORTH_ANOTHER = 2, 0.9
 """A second program follows only if the first took the exploitability below this share. New points gain more."""
+LARGE_POOL = 256
+"""With more playable points, the programs take most of a round, and a new round gains more than a finer one."""
 _STEP_LENGTHS = 0.5 ** np.arange(9)
 """Toward the program's solution, which overshoots where the second-order terms matter."""
 _DUST = 5
@@ -44,11 +46,15 @@ class Pool:
         return self.points[: len(self.weights)]
 
 
+def is_large(supports: Sequence[Sized]) -> bool:
+    return max(map(len, supports)) > LARGE_POOL
+
+
 def reweight(oracle: Oracle, pools: Sequence[Pool], units: Array, gap: float) -> tuple[list[Array], float]:
     """Weights with a lower sum of regrets within the pools, and that sum, in `units` and to a precision of `gap`."""
     weights = [pool.weights for pool in pools]
     metagame = _Metagame(oracle, pools, units)
-    for _ in range(_LINEARISATIONS):
+    for _ in range(1 if is_large(weights) else _LINEARISATIONS):
         optimum = _linearised_optimum(metagame.couplings(weights), metagame.gains(weights), weights, gap)
         target = [_swept(own, _DUST * gap) for own in optimum]
         if oracle.survey.zero_sum_units is not None:
@@ -99,22 +105,25 @@ class _Metagame:
 
 def _linearised_optimum(couplings: Couplings, gains: list[Array], weights: Sequence[Array], gap: float) -> list[Array]:
     sizes = [len(own) for own in weights]
-    centred = {(i, j): _centred(matrix, weights[i], weights[j]) for (i, j), matrix in couplings.items()}
+    # At an equilibrium, the deviations that bind are the atoms, in proportion to their weights.
+    duals = [np.pad(own, (0, len(gain) - len(own))) for own, gain in zip(weights, gains, strict=True)]
+
+    def block(i: int, j: int, with_gains: bool) -> Array:
+        down, across = (gains[i], gains[j][: sizes[j]]) if with_gains else (0 * gains[i], np.zeros(sizes[j]))
+        if (i, j) not in couplings:
+            return down[:, None] - across
+        rows, columns = couplings[i, j] @ weights[j], weights[i] @ couplings[i, j][: sizes[i]]
+        centred = couplings[i, j] - (columns - columns @ weights[j] + across)
+        centred += (down - rows)[:, None]
+        return centred
+
     if len(weights) == 2:
         # The term g_i . x_i is the same for all rows, so it can move to the other's maximum. Then each x_i appears in
         # one maximum only: two small programs, not one large.
-        programs = [centred[1 - i, i] + gains[1 - i][:, None] - gains[i][: sizes[i]] for i in range(2)]
-        return [minimise_maxima([program], [program.shape[1]], gap) for program in programs]
-    for i, gain in enumerate(gains):
-        centred[i, i] = centred.get((i, i), 0) + gain[:, None] - gain[: sizes[i]]
-    blocks = [np.hstack([centred[i, j] for j in range(len(sizes))]) for i in range(len(sizes))]
-    return np.split(minimise_maxima(blocks, sizes, gap), np.cumsum(sizes)[:-1])
-
-
-def _centred(coupling: Array, own: Array, other: Array) -> Array:
-    """D_ij from C_ij, w_i and w_j."""
-    rows = coupling - (coupling @ other)[:, None]
-    return rows - own @ rows[: len(own)]
+        return [minimise_maxima([block(1 - i, i, True)], [sizes[i]], gap, (weights[i], duals[1 - i])) for i in range(2)]
+    rows = [[block(i, j, i == j) for j in range(len(sizes))] for i in range(len(sizes))]
+    blocks, guess = [np.hstack(row) if row[1:] else row[0] for row in rows], (np.hstack(weights), np.hstack(duals))
+    return np.split(minimise_maxima(blocks, sizes, gap, guess), np.cumsum(sizes)[:-1])
 
 
 def _line_search(

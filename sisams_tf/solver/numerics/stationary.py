@@ -191,6 +191,6 @@ def _exact_slopes(chart: Chart) -> Array:
     gradient = np.hstack(utility.own_slopes([chart.point[None, place] for place in utility.places]))[0]
     slopes = np.empty(len(chart.at))
     slopes[axes.boxed] = gradient[axes.columns]
-    for (_, place, freedoms), basis in zip(axes.curved, chart.bases, strict=True):
-        slopes[freedoms] = basis @ gradient[place]
+    for part, place, freedoms in axes.curved:
+        slopes[freedoms] = part.directions(chart.point[None, place])[0] @ gradient[place]
     return np.nan_to_num(slopes * chart.units, posinf=0, neginf=0)
