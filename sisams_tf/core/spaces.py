@@ -19,6 +19,8 @@ _WINDOW, _PAST_LAST_ATOM = 4, 1.25
 """A window reaches this many times a strategy's mean distance from the bound, or ends just past its last atom."""
 FARTHEST = 1e6
 """No search goes more than this many windows into an unbounded space."""
+_FEW_COORDINATES, _SUM_ROUNDING = 16, 2e-15
+"""With more, it pays to sort only the points that lie outside a simplex by more than rounding."""
 _ROOTS = (1.618033988749895, 1.324717957244746, 1.2207440846057596, 1.1673039782614187)
 
 
@@ -213,10 +215,18 @@ class Simplex(Space):
         return f"Simplex({self.dim}, total={self.total})"
 
     def project(self, points: Array) -> Array:
+        if self.dim <= _FEW_COORDINATES:
+            return self._by_sorting(points)
+        outside = (points.min(axis=-1) < 0) | ~(np.abs(points.sum(axis=-1) / self.total - 1) < _SUM_ROUNDING)
+        projected = points.copy()
+        projected[outside] = self._by_sorting(points[outside])
+        return projected
+
+    def _by_sorting(self, points: Array) -> Array:
         shifted = points - points.max(axis=-1, keepdims=True)  # keeps the sum exact for far points
         descending = np.sort(shifted, axis=-1)[..., ::-1]
         levels = (descending.cumsum(axis=-1) - self.total) / np.arange(1, self.dim + 1)
-        return np.clip(shifted - levels.max(axis=-1, keepdims=True), 0, None)
+        return np.maximum(shifted - levels.max(axis=-1, keepdims=True), 0)
 
     def from_cube(self, unit: Array) -> Array:
         gaps = -np.log(unit)

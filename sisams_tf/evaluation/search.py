@@ -150,7 +150,7 @@ class _Search:
             trials += [self.whole.cover(rng, count)] if self.space.bounded else []
         if not self.oracle.survey.smooth or self.effort.polish:
             trials.append(self.ties.everywhere(count, rng))
-        points = self.limits.project(np.vstack(trials if hints is None else [*trials, hints]))
+        points = np.vstack([self.limits.project(own) for own in (trials if hints is None else [*trials, hints])])
         return Peaks(points, self.landscape.values(points))
 
     def climb_slopes(self, starts: Peaks, scale: float, seen: float) -> Peaks:
@@ -207,12 +207,13 @@ def _scatter(space: Space, centres: Array, count: int, rng: np.random.Generator)
 
 def _promising(covered: Peaks, space: Space, count: int, rng: np.random.Generator) -> Peaks:
     """The best point in each of the best cells of a grid, and a quarter from others: a narrow peak has low slopes."""
-    ranked = covered.rows(np.argsort(-covered.values, kind="stable"))
-    cells = np.floor(ranked.points / space.widths * max(2, (4 * count) ** (1 / space.dim)) + rng.random(space.dim))
-    _, firsts = np.unique(cells @ rng.random(space.dim), return_index=True)
+    ranked, cells = np.argsort(-covered.values, kind="stable"), covered.points / space.widths
+    cells *= max(2, (4 * count) ** (1 / space.dim))
+    cells += rng.random(space.dim)
+    _, firsts = np.unique((np.floor(cells, out=cells) @ rng.random(space.dim))[ranked], return_index=True)
     firsts.sort()
     best = max(1, 3 * count // 4)
-    return ranked.rows(np.concatenate([firsts[:best], rng.permutation(firsts[best:])[: count - best]]))
+    return covered.rows(ranked[np.concatenate([firsts[:best], rng.permutation(firsts[best:])[: count - best]])])
 
 
 def _leaders(points: Array, radius: float) -> Array:

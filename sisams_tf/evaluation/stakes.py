@@ -7,13 +7,13 @@ is out of proportion comes from a penalty, a pole or actions that nobody would p
 
 import numpy as np
 
-from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces import Array, Simplex, Space
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.scale import measure_ranges
 
 _IN_PROPORTION = 32
-"""Times the root of the dimension, since a sum of many terms seldom comes near its extremes."""
+"""Times the space's `_dilution`."""
 _SAMPLES, _MOVED_SAMPLES, _BULK = (128, 24), (4, 1), (0.05, 0.95)
 """Profiles drawn, as usual and for a slow utility. A rare action must not set the scale, hence quantiles."""
 _LENGTHS = np.append(1e-8, 4.0 ** np.arange(-8, 1))
@@ -36,7 +36,7 @@ _MOST_DRAWS = 64
 
 def stakes(oracle: Oracle, profile: Profile) -> Array:
     survey, broad = oracle.survey, _broad_ranges(oracle, profile)
-    allowance = _IN_PROPORTION * max(space.dim for space in survey.game.spaces) ** 0.5
+    allowance = _IN_PROPORTION * max(map(_dilution, survey.game.spaces))
     samples, oracle = _samples(oracle, profile), oracle.with_draws(min(oracle.draws, _MOST_DRAWS))
     payoffs = np.nan_to_num(oracle.paired.everyones(samples, oracle.seeds), neginf=0)
     core, size = np.diff(np.quantile(payoffs, _BULK, axis=1), axis=0)[0], np.median(np.abs(payoffs), axis=1)
@@ -49,6 +49,15 @@ def stakes(oracle: Oracle, profile: Profile) -> Array:
     scale = np.minimum(broad, np.max([core, allowance**2 * core * (core / broad), _ABOVE_ROUNDING * size], axis=0))
     coarse = _ROUNDINGS * survey.rounding * survey.ranges * (survey.rounding > 1e-12)
     return np.maximum(scale, np.min([coarse, _MOST_FOR_ROUNDING * scale, survey.whole_ranges], axis=0))
+
+
+def _dilution(space: Space) -> float:
+    """How far the extremes of a payoff lie beyond its usual variation, through dimension alone.
+
+    A sum of many terms varies by the root of their number. A budget gives each of them one part in that number, so
+    their squares add up to one part in it of what a corner gives.
+    """
+    return max(space.dim**0.5, *(part.dim * isinstance(part, Simplex) for part, _ in space.parts))
 
 
 def _broad_ranges(oracle: Oracle, profile: Profile) -> Array:

@@ -56,10 +56,19 @@ def _leaf(terms: Sequence[Term]) -> Instruction:
 
 
 class Program:
-    """Each output is terms of one pattern. Raises Unreadable if they would take more than `most` instructions."""
+    """Each output is terms of one pattern. Raises Unreadable if they would take more than `most` instructions.
 
-    def __init__(self, outputs: Sequence[tuple[Term, ...]], variables: Sequence[Any], most: int | None = None) -> None:
-        self.variables, self._most = variables, most
+    Unless it is `grouped`, each term of a sum gets instructions of its own.
+    """
+
+    def __init__(
+        self,
+        outputs: Sequence[tuple[Term, ...]],
+        variables: Sequence[Any],
+        most: int | None = None,
+        grouped: bool = True,
+    ) -> None:
+        self.variables, self._most, self._grouped = variables, most, grouped
         self._schedules: dict[tuple[int, ...], list[tuple[int, set[int]]]] = {}
         self.instructions: list[Instruction] = []
         self._places: dict[tuple[Term, ...], int] = {}
@@ -104,7 +113,7 @@ class Program:
         terms = (first,) if len(set(terms)) == 1 else terms
         if terms not in self._places:
             if first.op in REDUCTIONS:
-                parts = self._sums_of_like_terms(first) if len(terms) == 1 else self._arguments(terms)
+                parts = self._sums_of_like_terms(first) if len(terms) == 1 and self._grouped else self._arguments(terms)
                 place = functools.reduce(lambda a, b: self._add(Instruction(REDUCTIONS[first.op], (a, b))), parts)
             else:
                 place = self._add(Instruction(first.op, tuple(self._arguments(terms))) if first.args else _leaf(terms))

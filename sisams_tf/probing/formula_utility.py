@@ -1,5 +1,7 @@
 """A utility whose graph has been read as a formula, and which runs in the layout that suits the processor."""
 
+import contextlib
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -19,6 +21,8 @@ from sisams_tf.probing.utility import NO_SEED, Utility, batch_shape
 
 _LEAST_INSTRUCTIONS, _INSTRUCTIONS_PER_OP = 200, 4
 """A longer program has unrolled something, such as a network's layers, that is quicker as it was written."""
+_MOST_COORDINATES_APART = 16
+"""More fill the vector registers by themselves."""
 _AGREEMENT = 1e-12
 """A share of the payoffs' size. A formula differs from its graph only in the order of sums and in last digits."""
 
@@ -31,14 +35,26 @@ class FormulaUtility(Utility):
         self._slopes: dict[int, tuple[Program, list[int]]] = {}
 
     def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
-        return self._tensors(actions, range(len(actions)))
+        return self._tensors(self._for_steps, actions, range(len(actions)))
 
     def own_tensor(self, player: int, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> tf.Tensor:
-        return self._tensors(actions, [player])[0]
+        return self._tensors(self.program, actions, [player])[0]
 
-    def _tensors(self, actions: Sequence[tf.Tensor], players: Sequence[int]) -> list[tf.Tensor]:
+    @functools.cached_property
+    def _for_steps(self) -> Program:
+        """A step's variables have their coordinates last, and XLA keeps that layout unless they are taken apart."""
+        if max(space.dim for space in self.game.spaces) <= _MOST_COORDINATES_APART:
+            with contextlib.suppress(Unreadable):
+                outputs, most = (
+                    [(payoff,) for payoff in self.formula.payoffs],
+                    _MOST_COORDINATES_APART * len(self.program.instructions),
+                )
+                return Program(outputs, self.formula.variables, most, grouped=False)
+        return self.program
+
+    def _tensors(self, program: Program, actions: Sequence[tf.Tensor], players: Sequence[int]) -> list[tf.Tensor]:
         batch, columns = batch_shape(actions), [tf.transpose(action, [2, 0, 1]) for action in actions]
-        payoffs = [tf.squeeze(own, 0) for own in self.program.run(InTensorFlow(actions[0].dtype), columns, players)]
+        payoffs = [tf.squeeze(own, 0) for own in program.run(InTensorFlow(actions[0].dtype), columns, players)]
         return [own if own.shape == batch else tf.broadcast_to(own, batch) for own in payoffs]
 
     def arrays(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:

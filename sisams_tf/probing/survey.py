@@ -123,6 +123,11 @@ class Survey:
             and (self.singular or np.isfinite(rounded).all())
         )
 
+    @property
+    def xla_serves_any_device(self) -> bool:
+        """XLA reads a variable only on the device that holds it."""
+        return self.use_xla and not self.reads_variables
+
     def complete(self) -> None:
         """Takes the measurements that the SISAMS step reads, which cannot be taken while it is being traced."""
         _ = self.differentiable, self.singular, self.curvatures, self.zero_sum_units

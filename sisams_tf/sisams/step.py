@@ -2,13 +2,20 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol
 
 import tensorflow as tf
 
-from sisams_tf.metagame.tables import Shard, Tensors, is_sampled, sampled_payoffs, tensor_payoffs
+from sisams_tf.metagame.dispatch import widening
+from sisams_tf.metagame.tables import Shard, Tensors, cell_count, is_sampled, sampled_payoffs, tensor_payoffs
 from sisams_tf.sisams.rules.base import UpdateRule
+
+_MOST_ATOMS_COMPARED = 256
+"""Up to here, comparing all pairs beats sorting under XLA."""
+_CACHED_NUMBERS, _BLOCK_NUMBERS = 2**20, 2**19
+"""Coordinates of cells. A larger table than the first is computed twice, in blocks of the second, and never stored."""
 
 
 class Replicas(Hashable, Protocol):
@@ -22,7 +29,9 @@ class Replicas(Hashable, Protocol):
 
 
 def ranks(values: tf.Tensor) -> tf.Tensor:
-    """Ordinal ranks from 1 (lowest) to n; ties go by position. Comparing all pairs beats sorting under XLA."""
+    """Ordinal ranks from 1 (lowest) to n; ties go by position."""
+    if values.shape[0] > _MOST_ATOMS_COMPARED:
+        return tf.cast(1 + tf.argsort(tf.argsort(values, stable=True)), values.dtype)
     index = tf.range(values.shape[0])
     below = (values < values[:, None]) | ((values == values[:, None]) & (index <= index[:, None]))
     return tf.reduce_sum(tf.cast(below, values.dtype), axis=1)
@@ -45,7 +54,7 @@ class Step:
         rule, w = self.rule, [tf.nn.softmax(own) for own in logits]
 
         # u[i][k] is what player i's atom k earns against the others' weights.
-        u = self.summed(self.payoffs)(x, w, seed)
+        u = self.summed(self._in_blocks(self.payoffs, w))(x, w, seed)
 
         # Exploitability is the sum over i of (best[i] - w[i]) . u[i], and the supports climb mixes[i] . u[i].
         mixes = [mix_weights(own) for own in u]
@@ -53,7 +62,7 @@ class Step:
         gains = [best[i] - w[i] for i in range(len(u))]
         units = [rule.unit(i, own.dtype) for i, own in enumerate(u)]
         weighed = [gains[i] / units[i] for i in range(len(u))]
-        x_slopes, w_slopes = self.summed(self.slopes)(x, w, seed, mixes, weighed)
+        x_slopes, w_slopes = self.summed(self._in_blocks(self.slopes, (list(x), w)))(x, w, seed, mixes, weighed)
 
         x_dot = [rule.support_direction(i, x_slopes[i], seed[1]) for i in range(len(u))]
         logit_dot = [rule.logit_direction(w[i], u[i] / units[i] - w_slopes[i]) for i in range(len(u))]
@@ -63,7 +72,26 @@ class Step:
     def summed(self, function: Callable[..., Any]) -> Callable[..., Any]:
         if self.replicas is None:
             return functools.partial(function, Shard())
-        return self.replicas.split(function, self.rule.survey.use_xla)
+        return self.replicas.split(function, self.rule.survey.xla_serves_any_device)
+
+    def _in_blocks(self, function: Callable[..., Any], like: Any) -> Callable[..., Any]:
+        """`function` of a shard, summed over parts of that shard that each fit in the cache. It returns `like`."""
+
+        def blockwise(shard: Shard, x: Tensors, *rest: Any) -> Any:
+            sizes = [own.shape[0] for own in x] * (self.rule.survey.game.players // len(x))
+            numbers = cell_count(sizes) * max(space.dim for space in self.rule.spaces) / shard.replicas
+            count = min(sizes[0] // shard.replicas, math.ceil(numbers / (_BLOCK_NUMBERS * widening())))
+            if numbers <= _CACHED_NUMBERS * widening() or count < 2 or is_sampled(sizes):
+                return function(shard, x, *rest)
+
+            def add_block(index: tf.Tensor, totals: Any) -> tuple[tf.Tensor, Any]:
+                part = function(Shard(shard.replica * count + index, shard.replicas * count), x, *rest)
+                return index + 1, tf.nest.map_structure(tf.add, totals, part)
+
+            zeros = tf.nest.map_structure(tf.zeros_like, like)
+            return tf.while_loop(lambda index, _: index < count, add_block, (0, zeros), parallel_iterations=1)[1]
+
+        return blockwise
 
     def payoffs(self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, rivals: Tensors = ()) -> Tensors:
         """`rivals` stand in for `x` as the opponents of a shared strategy."""

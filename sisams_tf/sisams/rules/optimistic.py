@@ -23,7 +23,7 @@ from sisams_tf.metagame.tables import Tensors, listed_slopes
 from sisams_tf.sisams.rules.base import Directions
 from sisams_tf.sisams.rules.projected import ProjectedRule
 
-_FIRST_RATES, _LEAST_RATES, _MOST_RATES = (0.5, 3.0), (0.01, 0.1), (30.0, 300.0)
+_FIRST_RATES, _LEAST_RATES, _MOST_RATES = (0.5, 3.0), (0.01, 0.1), (30.0, 1e4)
 """a, over the curvature, and b, over the payoff range. The bounds matter only while nothing moves."""
 _ERROR_SHARE = 0.7
 """The method converges below 1."""

@@ -13,7 +13,7 @@ from sisams_tf.solver.round import Round
 
 _MOST_NUMBERS = (2**19, 2**18)
 """Coordinates of cells in a step, with two players and with more. A step then takes under a millisecond."""
-_BRIEF_NUMBERS, _BRIEF_ATOMS = (2**15, BRIEF_NUMBERS), 48
+_BRIEF_NUMBERS, _BRIEF_ATOMS, _LEAST_BRIEF_ATOMS = (2**15, BRIEF_NUMBERS), 48, 32
 """The same for a first try without XLA, which serves most smooth games."""
 _ROOM_TO_SPARE = 0.8
 """If more than this share of the atoms are needed, more would probably do better."""
@@ -58,7 +58,8 @@ class Optimism(WarmUp):
         if this.settings.tolerance == 0:
             return super().step(this, state)
         assert isinstance(state, Runs)
-        stage = dataclasses.replace(self, brief=self.brief and not state.is_grown)
+        is_roomy = self.most_atoms() >= min(_LEAST_BRIEF_ATOMS, *self.sizes)
+        stage = dataclasses.replace(self, brief=self.brief and is_roomy and not state.is_grown)
         attempt, model = this.attempt, stage.begun(this, state)
         before, longest = attempt.leader, _RUN_SECONDS * steps_per_second(self.survey, model)
         count, exploitability = run_steps(this, model, min(longest, state.iterations or _FIRST_RUN))
