@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,14 @@ from sisams_tf.formulas.program import Arithmetic
 @dataclasses.dataclass(frozen=True)
 class InNumPy(Arithmetic):
     dtype: Any
+    values: Sequence[Array]
+    """What the formula's variables hold."""
 
     def constant(self, numbers: Array) -> Any:
         return numbers if numbers.dtype == bool else numbers.astype(self.dtype, copy=False)
 
-    def variable(self, variable: Any) -> Any:
-        return self.constant(np.reshape(variable.numpy(), (-1, 1, 1)))
+    def variable(self, index: int, variable: Any) -> Any:
+        return self.constant(self.values[index].reshape(-1, 1, 1))
 
     def take(self, value: Any, rows: slice | Array) -> Any:
         return value[rows]
@@ -41,7 +44,7 @@ class InTensorFlow(Arithmetic):
         with np.errstate(over="ignore"):
             return tf.constant(numbers, tf.bool if numbers.dtype == bool else self.dtype)
 
-    def variable(self, variable: Any) -> Any:
+    def variable(self, index: int, variable: Any) -> Any:
         return tf.cast(tf.reshape(variable, [-1, 1, 1]), tf.bool if variable.dtype == tf.bool else self.dtype)
 
     def take(self, value: Any, rows: slice | Array) -> Any:

@@ -23,8 +23,8 @@ class Arithmetic(abc.ABC):
     def constant(self, numbers: Array) -> Any: ...
 
     @abc.abstractmethod
-    def variable(self, variable: Any) -> Any:
-        """Its current value, flattened along the first axis."""
+    def variable(self, index: int, variable: Any) -> Any:
+        """The value of one of the formula's variables, flattened along the first axis."""
 
     @abc.abstractmethod
     def take(self, value: Any, rows: slice | Array) -> Any: ...
@@ -86,7 +86,7 @@ class Program:
             if op == "Constant":
                 values[place] = arithmetic.constant(leaves)
             elif not inputs:
-                whole = actions[owner] if op == "Action" else arithmetic.variable(self.variables[owner])
+                whole = actions[owner] if op == "Action" else arithmetic.variable(owner, self.variables[owner])
                 values[place] = arithmetic.take(whole, leaves)
             elif op in REDUCTIONS:
                 values[place] = arithmetic.reduce(op, values[inputs[0]])

@@ -32,6 +32,7 @@ class FormulaUtility(Utility):
         super().__init__(written.game, written.layout)
         self.written, self.formula = written, formula
         self.program = Program([(payoff,) for payoff in formula.payoffs], formula.variables, most_instructions)
+        self._values = [np.asarray(variable.numpy()) for variable in formula.variables]
         self._slopes: dict[int, tuple[Program, list[int]]] = {}
 
     def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
@@ -59,12 +60,12 @@ class FormulaUtility(Utility):
 
     def arrays(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
         payoffs = np.empty((len(actions), *batch_shape(actions)), actions[0].dtype)
-        for player, own in enumerate(_run(self.program, actions, range(len(actions)))):
+        for player, own in enumerate(self._run(self.program, actions, range(len(actions)))):
             payoffs[player] = own[0]
         return payoffs
 
     def own_array(self, player: int, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
-        return np.broadcast_to(_run(self.program, actions, [player])[0][0], batch_shape(actions))
+        return np.broadcast_to(self._run(self.program, actions, [player])[0][0], batch_shape(actions))
 
     def gradient_program(self, player: int) -> tuple[Program, list[int]]:
         """Its outputs, which have these heights, are the player's payoff and then its slope in each own coordinate."""
@@ -79,7 +80,7 @@ class FormulaUtility(Utility):
         """`[1 + dim, rows, columns]`: those outputs, one under another."""
         program, heights = self.gradient_program(player)
         result, start = np.empty((sum(heights), *batch_shape(actions))), 0
-        for height, value in zip(heights, _run(program, actions, range(len(heights))), strict=True):
+        for height, value in zip(heights, self._run(program, actions, range(len(heights))), strict=True):
             result[start : start + height], start = value, start + height
         return result
 
@@ -92,12 +93,11 @@ class FormulaUtility(Utility):
     def in_float32(self, actions: Sequence[Array]) -> Array:
         return self.arrays([action.astype(np.float32) for action in actions])
 
-
-def _run(program: Program, actions: Sequence[Array], outputs: Sequence[int]) -> list[Array]:
-    check_interrupt()
-    columns = [np.ascontiguousarray(action.transpose(2, 0, 1)) for action in actions]
-    with np.errstate(all="ignore"):
-        return program.run(InNumPy(actions[0].dtype), columns, outputs)
+    def _run(self, program: Program, actions: Sequence[Array], outputs: Sequence[int]) -> list[Array]:
+        check_interrupt()
+        columns = [np.ascontiguousarray(action.transpose(2, 0, 1)) for action in actions]
+        with np.errstate(all="ignore"):
+            return program.run(InNumPy(actions[0].dtype, self._values), columns, outputs)
 
 
 def as_formula(written: TensorUtility, graph: tf.Graph) -> Utility:

@@ -1,6 +1,5 @@
 """Everything that is checked and measured about a game before it is solved or graded."""
 
-import contextlib
 import copy
 import functools
 from collections.abc import Callable, Hashable
@@ -13,18 +12,14 @@ from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array
 from sisams_tf.probing import smoothness, structure
 from sisams_tf.probing.arena import find_arena
-from sisams_tf.probing.calling import find_calling
 from sisams_tf.probing.checks import explain, finite_payoffs
-from sisams_tf.probing.formula_utility import as_formula
-from sisams_tf.probing.graphs import find_fixed_draws, signature
+from sisams_tf.probing.graphs import find_fixed_draws
 from sisams_tf.probing.probes import probe_points
-from sisams_tf.probing.tensor_utility import TensorUtility
+from sisams_tf.probing.reading import Reading
 
 T = TypeVar("T")
 _MOST_COMPILED = 128
 """Pieces of compiled code kept for one game. Each holds megabytes, and a sweep can ask for any number."""
-_MOST_PLAYERS_READ = 20
-"""With more, one more trace costs more than it can save."""
 _MOST_PLAYERS_CHECKED_AT_ONCE = 3
 """For so few, checking the gradients costs little, and its notices come before any work."""
 _FLOAT32_ERROR, _FLOAT32_SHARE = 1e-5, 0.9
@@ -48,26 +43,21 @@ class Survey:
     """
 
     def __init__(self, game: Game, earlier: "Survey | None" = None) -> None:
-        """`earlier` is of the same utility and spaces. Its code is kept if only variables have changed since."""
+        """`earlier` is given if only the utility's variables have changed since. Its code is kept."""
         self.game, self.written = copy.copy(game), game.spaces
         self.game._survey = self
         self.notices: list[str] = []
         self._cache: dict[Hashable, Any] = {}
-        self._code: dict[Hashable, Any] = {}
-        self.utility, graph, notice = find_calling(self.game)
-        self.notify(notice)
+        self._code: dict[Hashable, Any] = earlier._code if earlier else {}
+        self._reading = earlier._reading if earlier else Reading(self.game)
+        self.utility, graph = self._reading.utility(self.game), self._reading.graph
+        self.notify(self._reading.notice)
         self.use_xla = graph is not None and not self.notify(find_fixed_draws(graph))
         self.reads_variables = graph is not None and bool(graph.variables)
-        self._as_written = self.utility
-        single = self._single_graph()
-        self._signature = single and signature(single)
-        if earlier and single and self._signature == earlier._signature:
-            self._code = earlier._code
-        if single and isinstance(self.utility, TensorUtility) and not game.stochastic:
-            self.utility = as_formula(self.utility, single)
         spaces, self.ranges, self.whole_ranges, notice = find_arena(self.utility)
         self.notify(notice)
         self.game.spaces = tuple(spaces)
+        self._held = self._reading.held()
         self.probes = probe_points(self.utility, spaces)
         self.fingerprint = self._take_fingerprint()
         self.probe_payoffs, notice = finite_payoffs(self.utility, self.probes)
@@ -139,17 +129,15 @@ class Survey:
             logger.warning(notice)
         return bool(notice)
 
-    def is_current(self) -> bool:
-        """Whether the utility still gives the same payoffs, and still traces to the same graph."""
-        if not np.array_equal(self.fingerprint, self._take_fingerprint(), equal_nan=True):
-            return False
-        return not self._signature or self._signature == ((single := self._single_graph()) and signature(single))
-
-    def _single_graph(self) -> Any:
-        if isinstance(self._as_written, TensorUtility) and self.game.players <= _MOST_PLAYERS_READ:
-            with contextlib.suppress(Exception):  # it has been traced on a batch, and that is all that it needs
-                return self._as_written.single_graph()
-        return None
+    def renewed(self, game: Game) -> "Survey":
+        """Itself, or a new survey if the game's payoffs have changed."""
+        if game.utility != self.game.utility or game.spaces != self.written:
+            return Survey(game)
+        is_same_code = self._reading.is_same_code()
+        if is_same_code and self._held != self._reading.held():
+            return Survey(game, self)
+        is_same = is_same_code is not False and np.array_equal(self.fingerprint, self._take_fingerprint(), True)
+        return self if is_same else Survey(game)
 
     def _take_fingerprint(self) -> Array:
         """Payoffs at fixed profiles, which tell one game from another whatever its source code looks like."""
@@ -190,8 +178,5 @@ def survey_of(game: Game) -> Survey:
     known: Survey | None = game._survey
     if known is not None and game is known.game:  # the survey's own copy, which is in use
         return known
-    if known and any(getattr(game, name) != getattr(known.game, name) for name in ("utility", "spaces")):
-        known = None
-    if known is None or not known.is_current():
-        known = game._survey = Survey(game, known)
-    return known
+    renewed = game._survey = Survey(game) if known is None else known.renewed(game)
+    return renewed

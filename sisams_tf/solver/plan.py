@@ -14,6 +14,7 @@ from sisams_tf.solver.attempt import Attempt, Standing
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.methods import optimism, tabulate
 from sisams_tf.solver.methods.exchange import Exchange
+from sisams_tf.solver.methods.follow import Follow
 from sisams_tf.solver.methods.homotopy import Homotopy
 from sisams_tf.solver.methods.newton import Newton
 from sisams_tf.solver.methods.paper import Paper
@@ -128,6 +129,7 @@ class AutoPlan(Plan):
             Verdict(),
             Reopen(),
             *finish,
+            Follow(),
             self._opener(attempt),
             Exchange(),
             Resample(),

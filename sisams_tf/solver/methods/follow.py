@@ -1,0 +1,34 @@
+"""Follows a given equilibrium into a game that has changed a little, by Newton's method on its atoms as they are.
+
+The payoffs of an equilibrium's atoms are level, so a small change of the game tilts many of them under one peak.
+Merging by peaks, as the general finish does, would throw away the very structure that still holds.
+"""
+
+from sisams_tf.evaluation.stakes import stakes
+from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.method import NoState, Stateless
+from sisams_tf.solver.methods.newton import CHEAP_UNKNOWNS
+from sisams_tf.solver.numerics.levenberg_marquardt import polish
+from sisams_tf.solver.round import Round
+
+_NEAR = 0.1
+"""The result must come within this share of the goal. Otherwise the start was no neighbour, and is used as given."""
+
+
+class Follow(Stateless):
+    name = "follow"
+    takes = (Standing.STARTING,)
+
+    def step(self, this: Round, state: NoState) -> NoState | None:
+        attempt, survey = this.attempt, this.survey
+        start = (attempt.start or [])[: 1 if attempt.shared else None]
+        if not start or max(map(len, start)) == 1 or not survey.smooth or survey.game.stochastic or survey.utility.slow:
+            return None
+        if sum(own.points.size + len(own) for own in start) > 2 * CHEAP_UNKNOWNS or not this.oracle.is_listed(start):
+            return None
+        graded = this.grade(polish(this.oracle, start, stakes(this.oracle, start), this.out_of_time))
+        if graded.candidate.score > _NEAR * this.standard.aim:
+            return None
+        this.move(graded, leap=True)
+        attempt.memory, attempt.standing = [own.points for own in start], Standing.SUBMITTED
+        return state
