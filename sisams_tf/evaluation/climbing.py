@@ -77,7 +77,11 @@ class Hill(NamedTuple):
     tiny: float
     """A slope whose square is still a normal number."""
     xp: Any
-    """`where`, `minimum`, `maximum`, `sqrt`, `concatenate`, `stack`, `sum` and `min`, as NumPy has them."""
+    """`where`, `minimum`, `maximum`, `sqrt` and `concatenate`, as NumPy has them."""
+    totals: Callable[[Any], Any]
+    """The sums down the columns of several arrays, `[1, starts]` each."""
+    lowest: Callable[[Any], Any]
+    """The least in each column."""
 
 
 def stepped(hill: Hill, climbs: Climbs) -> Any:
@@ -87,13 +91,13 @@ def stepped(hill: Hill, climbs: Climbs) -> Any:
     moved = xp.where(is_new, points, hill.project(points + rates * slopes * hill.widths))
     values, new_slopes = hill.measure(moved)
     move = (moved - points) / hill.widths
-    products = xp.stack([move * slopes, move * (slopes - new_slopes), move * move, new_slopes * new_slopes])
-    promised, bend, travelled, steepness = (row[None] for row in xp.sum(products, axis=1))
-    steepness = xp.maximum(xp.sqrt(steepness), hill.tiny)
-    accepted = values >= xp.min(recent, axis=0) + _SUFFICIENT * promised
+    products = move * slopes, move * new_slopes, move * move, new_slopes * new_slopes
+    promised, onward, travelled, steepness = hill.totals(products)
+    bend, steepness = promised - onward, xp.maximum(xp.sqrt(steepness), hill.tiny)
+    accepted = values >= hill.lowest(recent) + _SUFFICIENT * promised
 
     secant = xp.where(bend > hill.tiny, travelled / xp.maximum(bend, hill.tiny), _GROWTH_IF_CONVEX * rates)
-    onward = xp.minimum(xp.minimum(secant, _MOST_GROWTH * rates), _LONGEST_STEP / steepness)
+    faster = xp.minimum(xp.minimum(secant, _MOST_GROWTH * rates), _LONGEST_STEP / steepness)
     retreat = xp.minimum(xp.maximum(secant, _RETREAT[0] * rates), _RETREAT[1] * rates)
     history = xp.concatenate([xp.where(accepted, values, recent[:1]), recent[:-1]], axis=0)
     is_best = values > best_values
@@ -102,7 +106,7 @@ def stepped(hill: Hill, climbs: Climbs) -> Any:
         slopes=xp.where(accepted, new_slopes, slopes),
         best_points=xp.where(is_best, moved, best_points),
         best_values=xp.where(is_best, values, best_values),
-        rates=xp.where(is_new, _FIRST_STEP / steepness, xp.where(accepted, onward, retreat)),
+        rates=xp.where(is_new, _FIRST_STEP / steepness, xp.where(accepted, faster, retreat)),
         idle=xp.where(is_new | (promised > hill.precision), 0 * idle, idle + 1),
         recent=xp.where(is_new, values, history),
     )

@@ -25,11 +25,10 @@ _CALL_WORK, _LEAST_STEPS = 2**21, 3
 _MOST_PLAYERS_TOGETHER = 3
 """With more, many never need a climb of their own."""
 
-_TENSORFLOW = types.SimpleNamespace(
-    **{name: getattr(tf, name) for name in ("where", "minimum", "maximum", "sqrt", "stack")},
-    concatenate=tf.concat,
-    sum=lambda array, axis: tf.unstack(tf.reduce_sum(array, axis)),
-    min=tf.reduce_min,
+_TENSORFLOW = (
+    types.SimpleNamespace(where=tf.where, minimum=tf.minimum, maximum=tf.maximum, sqrt=tf.sqrt, concatenate=tf.concat),
+    lambda arrays: tf.split(tf.reduce_sum(tf.stack(arrays), axis=1), len(arrays)),  # one kernel to compile
+    lambda array: tf.reduce_min(array, axis=0),
 )
 
 
@@ -94,7 +93,7 @@ def _climb(
 
     project = functools.partial(projection.project, space, ends=tf.reshape(ends, [2, space.dim, 1]))
     tiny = 10 * float(np.finfo(packed.dtype.as_numpy_dtype).tiny) ** 0.5
-    hill = Hill(measure, project, widths, precision, tiny, _TENSORFLOW)
+    hill = Hill(measure, project, widths, precision, tiny, *_TENSORFLOW)
     return tf.while_loop(
         lambda done, packed: (done < steps) & (tf.reduce_min(unpacked(packed).idle) < IDLE_STEPS),
         lambda done, packed: (done + 1, stepped(hill, unpacked(packed))),

@@ -14,6 +14,7 @@ from sisams_tf.metagame.projection import bounds
 _FIRST_CULL, _CULL_EVERY, _FINALISTS = 40, 20, 16
 """Only the most promising climbs are worth a long crawl, so the worse half is dropped now and then."""
 _TINY = 1e-150
+_NUMPY = (np, lambda arrays: np.add.reduce(arrays, axis=1, keepdims=True), np.minimum.reduce)
 
 
 def gradient_ascent(
@@ -35,19 +36,27 @@ def gradient_ascent(
     is_compiled = landscape.is_compiled and survey.differentiable and not survey.singular
     advance = (CompiledClimb if is_compiled else _ClimbInNumPy)(landscape, space, widths, scale, precision, dtype)
     packed, going, done = Climbs.starting_at(starts.T), np.arange(len(starts)), -1
-    climbs = Climbs.of(packed)
+    moving = packed
     while len(going) and done < steps:
         count = min(advance.stride, steps - done, _CULL_EVERY - max(done, 0) % _CULL_EVERY + (done < 0))
-        packed[:, going], done = advance(packed[:, going], count), done + count
-        going = going[(climbs.idle[0, going] < IDLE_STEPS) & (climbs.best_values[0, going] > -np.inf)]
-        if done >= _FIRST_CULL and not done % _CULL_EVERY:
-            going = going[np.argsort(-climbs.best_values[0, going])[: max(_FINALISTS, len(going) // 2)]]
+        moving, done = advance(moving, count), done + count
+        if len(kept := _still_going(Climbs.of(moving), done)) < len(going) or done == steps:
+            packed[:, going] = moving
+            going, moving = going[kept], moving.take(kept, axis=1)
+    climbs = Climbs.of(packed)
     ends = climbs.best_points.T.copy()
     if not is_compiled:
         return Peaks(ends, climbs.best_values[0])
     if dtype != np.float64:  # a step beyond a wall and back puts a point exactly on it
         ends = space.project(ends + _overshoot(space, ends))
     return Peaks(ends, landscape.values(ends))
+
+
+def _still_going(climbs: Climbs, done: int) -> Array:
+    kept = np.flatnonzero((climbs.idle < IDLE_STEPS) & (climbs.best_values > -np.inf))
+    if done < _FIRST_CULL or done % _CULL_EVERY:
+        return kept
+    return kept[np.argsort(-climbs.best_values[0, kept])[: max(_FINALISTS, len(kept) // 2)]]
 
 
 def _overshoot(space: Space, points: Array) -> Array:
@@ -70,7 +79,9 @@ class _ClimbInNumPy:
             values, slopes = landscape.slopes(space, points.T)
             return values[None], (slopes * widths).T
 
-        self.hill = Hill(measure, lambda own: space.project(own.T).T, widths[:, None], precision * scale, _TINY, np)
+        self.hill = Hill(
+            measure, lambda own: space.project(own.T).T, widths[:, None], precision * scale, _TINY, *_NUMPY
+        )
 
     def __call__(self, packed: Array, steps: int) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):

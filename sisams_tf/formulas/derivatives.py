@@ -31,7 +31,7 @@ class _Algebra:
         return self.lifted(other) - self
 
     def __mul__(self, other: "_Algebra | float") -> "_Algebra":
-        return self.lifted(other) if self.term is self.terms.one else self.to("Mul", other)
+        return self.to("Mul", other)
 
     def __truediv__(self, other: "_Algebra | float") -> "_Algebra":
         return self.to("RealDiv", other)

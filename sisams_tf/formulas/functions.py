@@ -9,6 +9,15 @@ from scipy import special
 _SAME_NAME = "Abs Acos Acosh Asin Asinh Atan Atan2 Atanh Ceil Cos Cosh Equal Exp Expm1 Floor Greater Less Log Log1p"
 _SAME_NAME += " Maximum Minimum Pow Reciprocal Rint Round Sign Sin Sinh Sqrt Square Tan Tanh"
 
+
+def _sigmoid(a: Any) -> Any:
+    """Several times faster than SciPy's."""
+    result = np.negative(a)
+    np.exp(result, out=result)
+    result += 1
+    return np.reciprocal(result, out=result)
+
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name.lower()) for name in _SAME_NAME.split()},
     "AddV2": np.add,
@@ -21,7 +30,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "DivNoNan": lambda a, b: np.where(b == 0, 0.0, a / b),
     "Xlogy": special.xlogy,
     "Rsqrt": lambda a: 1 / np.sqrt(a),
-    "Sigmoid": lambda a: 1 / (1 + np.exp(-a)),  # several times faster than SciPy's
+    "Sigmoid": _sigmoid,
     "Softplus": lambda a: np.logaddexp(0, a),
     "Relu": lambda a: np.maximum(a, 0),
     "Erf": special.erf,

@@ -44,6 +44,8 @@ class Terms:
     def apply(self, op: str, *args: Term) -> Term:
         if op in REDUCTIONS and len(args) == 1:
             return args[0]
+        if op == "Mul" and self.one in args:
+            return args[args[0] is self.one]
         return self._made(op, args, None, tuple(arg.pattern for arg in args))
 
     def require_room(self, count: int) -> None:

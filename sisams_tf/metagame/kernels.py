@@ -31,7 +31,7 @@ _BLACK_BOX_CELLS, _FORMULA_NUMBERS, _MOST_COLUMNS = 2**16, 2**15, 4096
 """NumPy needs no padding, and blocks of this size keep its temporaries in the cache."""
 LIGHT_WORK = 512
 """Opposing profiles times coordinates. Up to here NumPy finishes a formula's searches before XLA has compiled them."""
-_SMALL_TABLE = 2**18
+_SMALL_TABLE = 2**20
 """The same for the coordinates of a table's cells, since a round needs only a few tables."""
 _MOST_PLAYERS_COMPILED, _FEW_COLUMNS = 3, 16
 """With more players, a compilation for each repays itself only against more opposing profiles than this."""

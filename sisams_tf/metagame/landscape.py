@@ -96,8 +96,8 @@ class Landscape:
         with np.errstate(all="ignore"):
             for at in range(0, len(trials), rows):
                 actions = seated(spaces, self.player, trials[None, at : at + rows], self.profiles[:, None])
-                parts.append(self.weights @ utility.with_gradient(self.player, actions))
-        return np.hstack(parts).T
+                parts.append(utility.with_gradient(self.player, actions, self.weights))
+        return (np.hstack(parts) if parts[1:] else parts[0]).T
 
     def _compiled(self, trials: Array, with_slopes: bool) -> Array:
         survey, against = self.kernels.survey, self.opposition()

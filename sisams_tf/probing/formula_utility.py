@@ -76,16 +76,18 @@ class FormulaUtility(Utility):
             self._slopes[player] = Program(runs, variables), list(map(len, runs))
         return self._slopes[player]
 
-    def with_gradient(self, player: int, actions: Sequence[Array]) -> Array:
-        """`[1 + dim, rows, columns]`: those outputs, one under another."""
+    def with_gradient(self, player: int, actions: Sequence[Array], weights: Array) -> Array:
+        """`[1 + dim, columns]`: those outputs, one under another, with the rows of the batch summed by `weights`."""
         program, heights = self.gradient_program(player)
-        result, start = np.empty((sum(heights), *batch_shape(actions))), 0
+        result, start = np.empty((sum(heights), batch_shape(actions)[1])), 0
         for height, value in zip(heights, self._run(program, actions, range(len(heights))), strict=True):
-            result[start : start + height], start = value, start + height
+            result[start : start + height] = weights @ value if value.shape[1] > 1 else weights.sum() * value[:, 0]
+            start += height
         return result
 
     def own_slopes(self, points: Sequence[Array]) -> list[Array]:
-        return [self.with_gradient(player, [rows[None] for rows in points])[1:, 0].T for player in range(len(points))]
+        actions = [rows[None] for rows in points]
+        return [self.with_gradient(player, actions, np.ones(1))[1:].T for player in range(len(points))]
 
     def as_called(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
         return self.written.as_called(actions, seed)

@@ -11,8 +11,8 @@ from sisams_tf.solver.methods.newton import CHEAP_UNKNOWNS
 from sisams_tf.solver.numerics.levenberg_marquardt import polish
 from sisams_tf.solver.round import Round
 
-_NEAR = 0.1
-"""The result must come within this share of the goal. Otherwise the start was no neighbour, and is used as given."""
+_NEAR = 1e-3
+"""A worse score shows that the start was no neighbour of an equilibrium, and it is then used as given."""
 
 
 class Follow(Stateless):
@@ -27,8 +27,10 @@ class Follow(Stateless):
         if sum(own.points.size + len(own) for own in start) > 2 * CHEAP_UNKNOWNS or not this.oracle.is_listed(start):
             return None
         graded = this.grade(polish(this.oracle, start, stakes(this.oracle, start), this.out_of_time))
-        if graded.candidate.score > _NEAR * this.standard.aim:
+        if graded.candidate.score > max(_NEAR, this.standard.aim):
             return None
         this.move(graded, leap=True)
-        attempt.memory, attempt.standing = [own.points for own in start], Standing.SUBMITTED
+        attempt.memory = [own.points for own in start]
+        if this.looks_solved:  # and as small as the start, so there is nothing to tidy
+            attempt.standing = Standing.SUBMITTED
         return state

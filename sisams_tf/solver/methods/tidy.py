@@ -17,8 +17,10 @@ _EXACT = 1e-13
 """Newton's method cannot improve on this score."""
 _MOST_ATOMS = (64, 4)
 """A larger strategy is no easier to read at half its size, and its programs are slow."""
-_MOST_SPARSE_ATOMS = 16
-"""Once the redundant atoms are gone, only a small strategy is likely to do with half."""
+_MOST_LEAN_ATOMS = 8
+"""The limit where no atom is redundant, and the profile is exact or its programs are dear."""
+_LIGHT, _WORTHWHILE = 0.02, 0.8
+"""Atoms with this much weight in all may be leftovers. They are tried without, if that leaves under this share."""
 _FRESH_DEVIATIONS = (128, 8)
 """Points all over the space, so that the smaller profile is not fitted to the known peaks alone."""
 
@@ -31,27 +33,51 @@ class Tidy(Stateless):
         if not this.looks_solved:
             return None
         attempt, allowed = this.attempt, max(this.current.score, _ROOM * this.goal)
-        if _can_be_sparse(this) and (sparse := _sparse(this, allowed)):
-            attempt.current, attempt.responses = sparse
-        if this.current.score > _EXACT and newton.unknowns(this) <= newton.CHEAP_UNKNOWNS:
-            graded = newton.polished(this)
-            if graded.candidate.score <= allowed:
-                attempt.current, attempt.responses = graded
-        for player in range(len(this.current.profile)):
-            while not this.out_of_time() and (halved := _halved(this, player, allowed)):
-                attempt.current, attempt.responses = halved
+        for shrink in (_polished, _sparse, _thinned):
+            if smaller := shrink(this, allowed):
+                attempt.current, attempt.responses = smaller
+                if shrink is _thinned and (exact := _polished(this, allowed)):
+                    attempt.current, attempt.responses = exact
         attempt.leader, attempt.standing = this.current, Standing.SUBMITTED
         return state
 
 
-def _halved(this: Round, player: int, allowed: float) -> Graded | None:
-    """The profile with half the player's atoms, if its score is at most `allowed`."""
-    profile = this.current.profile
-    sizes = list(map(len, profile))
-    most = _MOST_SPARSE_ATOMS if _can_be_sparse(this) else _MOST_ATOMS[0]
-    if not 1 < sizes[player] <= this.survey.utility.afford(most, _MOST_ATOMS[1]):
+def _polished(this: Round, allowed: float) -> Graded | None:
+    if this.current.score <= _EXACT or newton.unknowns(this) > newton.CHEAP_UNKNOWNS:
         return None
-    sizes[player] = (sizes[player] + 1) // 2
+    graded = newton.polished(this)
+    return graded if graded.candidate.score <= allowed else None
+
+
+def _thinned(this: Round, allowed: float) -> Graded | None:
+    """Each strategy halved as often as its score allows, or failing that, without its lightest atoms."""
+    attempt, best = this.attempt, None
+    for player in range(len(this.current.profile)):
+        while not this.out_of_time():
+            tries = (_with_fewer(this, player, size, allowed) for size in _smaller_sizes(this, player))
+            if not (smaller := next(filter(None, tries), None)):
+                break
+            was_halved = len(smaller.candidate.profile[player]) <= (len(this.current.profile[player]) + 1) // 2
+            attempt.current, attempt.responses = best = smaller
+            if not was_halved:
+                break
+    return best
+
+
+def _smaller_sizes(this: Round, player: int) -> list[int]:
+    weights, survey = np.sort(this.current.profile[player].probabilities), this.survey
+    is_lean = _can_be_sparse(this) and (this.current.score <= _EXACT or survey.game.players > 2)
+    if not 1 < len(weights) <= survey.utility.afford(_MOST_LEAN_ATOMS if is_lean else _MOST_ATOMS[0], _MOST_ATOMS[1]):
+        return []
+    half, heavy = (len(weights) + 1) // 2, int((weights.cumsum() > _LIGHT).sum())
+    if not (survey.smooth and half < heavy < _WORTHWHILE * len(weights)):
+        return [half]
+    return [heavy] if _can_be_sparse(this) and half > 2 * _MOST_LEAN_ATOMS else [half, heavy]
+
+
+def _with_fewer(this: Round, player: int, size: int, allowed: float) -> Graded | None:
+    profile = this.current.profile
+    sizes = [size if seat == player else len(own) for seat, own in enumerate(profile)]
     pooling = Pooling(this.oracle, this.current.evaluation, this.rng)
     smaller, exploitability = pooling.thin(profile, sizes, _deviations(this))
     if exploitability > len(profile) * allowed:
@@ -66,6 +92,8 @@ def _can_be_sparse(this: Round) -> bool:
 
 def _sparse(this: Round, allowed: float) -> Graded | None:
     """The profile without its redundant atoms, if it has some and stays solved."""
+    if not _can_be_sparse(this):
+        return None
     profile, limit = this.current.profile, max(allowed, this.margin * this.goal)
     errors = max(allowed - this.current.score, (limit - this.current.score) / 2) * this.current.evaluation.payoff_ranges
     smaller = sparsity.sparser(this.oracle, profile, _deviations(this), errors / 2) if errors.all() else profile
