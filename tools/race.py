@@ -107,7 +107,7 @@ def record(contender, name, ranges, limit, seeds, path):
 
 
 def _graded(contender, name, trace):
-    """(seconds, exploitability), up to the first profile that reaches the target; for `auto`, up to its last verdict."""
+    """(seconds, exploitability), up to the first profile that passes; for `auto`, up to its last verdict."""
     from tools.independent import GAMES, judge
 
     if contender == "auto" and trace[1:]:

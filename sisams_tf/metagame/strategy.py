@@ -80,6 +80,14 @@ def mixture(points: Array, weights: Array, least: float = 0.0) -> Strategy:
     return Strategy(points[kept], weights[kept] / weights[kept].sum())
 
 
+def is_alike(profile: Profile) -> bool:
+    """Whether all players have exactly the same strategy."""
+    return all(
+        np.array_equal(own.actions, profile[0].actions) and np.array_equal(own.probabilities, profile[0].probabilities)
+        for own in profile
+    )
+
+
 def effective_size(strategy: Strategy) -> float:
     """The number of equally likely atoms that would have the same entropy."""
     live = strategy.probabilities[strategy.probabilities > 0]

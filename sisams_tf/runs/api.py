@@ -14,7 +14,7 @@ from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import OutOfTime
 from sisams_tf.evaluation.regret import Evaluation, verify
 from sisams_tf.metagame.oracle import Oracle
-from sisams_tf.metagame.strategy import Profile, as_profile
+from sisams_tf.metagame.strategy import Profile, as_profile, is_alike
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, read_strategies
@@ -100,11 +100,9 @@ def evaluate(game: Game, strategies: Any, *, seed: int = 0) -> Evaluation:
 def grade(survey: Survey, profile: Profile, seed: int = 0) -> Evaluation:
     """`evaluate`, for a profile that has been read and checked."""
     rng = np.random.default_rng(seed)
-    alike = all(
-        np.array_equal(own.actions, profile[0].actions) and np.array_equal(own.probabilities, profile[0].probabilities)
-        for own in profile
+    return verify(
+        Oracle.at_level(survey, 2), profile[:1] if is_alike(profile) and survey.asymmetry is None else profile, rng
     )
-    return verify(Oracle.at_level(survey, 2), profile[:1] if alike and survey.asymmetry is None else profile, rng)
 
 
 def read_profile(game: Game, given: Any) -> Profile:

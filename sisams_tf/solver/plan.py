@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from sisams_tf.metagame.limits import MOST_PLAYERS_IN_A_STEP, require_memory, support_sizes
-from sisams_tf.metagame.strategy import Profile
+from sisams_tf.metagame.strategy import Profile, is_alike
 from sisams_tf.probing.formula_utility import FormulaUtility
 from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import require_symmetry
@@ -118,7 +118,11 @@ class AutoPlan(Plan):
     def attempt(self, number: int) -> Attempt:
         shared = self.settings.symmetric
         if shared is None:
-            possible = self.survey.asymmetry is None and len(set(self.sizes)) == 1 and self.start is None
+            possible = (
+                self.survey.asymmetry is None
+                and len(set(self.sizes)) == 1
+                and (self.start is None or (max(map(len, self.start)) > 1 and is_alike(self.start)))
+            )
             shared = possible and _opening(number).shared
         return Attempt(number, shared, self.start if number == 1 else None)
 
