@@ -16,8 +16,9 @@ from tests.conftest import ROOT
 MAY_IMPORT = {
     "core": set(),
     "games": {"core"},
-    "probing": {"core"},
-    "metagame": {"core", "probing"},
+    "formulas": {"core"},
+    "probing": {"core", "formulas"},
+    "metagame": {"core", "formulas", "probing"},
     "sisams": {"core", "probing", "metagame"},
     "evaluation": {"core", "probing", "metagame"},
     "solver": {"core", "probing", "metagame", "sisams", "evaluation"},
@@ -40,7 +41,7 @@ def test_imports_run_one_way():
 
 
 def test_the_solver_names_no_game():
-    for layer in ("core", "probing", "metagame", "sisams", "evaluation", "solver"):
+    for layer in ("core", "formulas", "probing", "metagame", "sisams", "evaluation", "solver"):
         for path in (ROOT / "sisams_tf" / layer).rglob("*.py"):
             assert not any(name in path.read_text().lower() for name in ("blotto", "chopstick", "all_pay", "security"))
 

@@ -56,12 +56,14 @@ def main(argv: Sequence[str] | None) -> int:
     import tensorflow as tf
 
     from sisams_tf.runs.replicas import replicas_from_environment
+    from sisams_tf.runs.tuning import tuned
 
     replicas = replicas_from_environment(args.devices)
     try:
-        return _train(args, source, replicas)
-    except tf.errors.OpError:
-        if not (replicas and replicas.has_workers):
+        with tuned(replicas):
+            return _train(args, source, replicas)
+    except tf.errors.OpError as error:
+        if not (replicas and replicas.is_lost_contact(error)):
             raise
         print("Error: contact with another worker was lost; restart the job with the same --workdir.", file=sys.stderr)
         replicas = None

@@ -26,24 +26,27 @@ def gradient_ascent(
     precision: float,
     steps: int,
     dtype: Any = np.float64,
+    stragglers: float = 0.0,
 ) -> Peaks:
     """The best point on each start's path, with its payoff in float64 whatever the `dtype` of a compiled climb.
 
-    A climb stops when it expects to gain under `precision`, which is a share of `scale`.
+    A climb stops when it expects to gain under `precision`, which is a share of `scale`. All stop when those that
+    go on are no more than the share `stragglers`, and none of them leads.
     """
     survey = landscape.kernels.survey
     # Undefined slopes are read beside their points, which takes a trip through Python.
     is_compiled = landscape.is_compiled and survey.differentiable and not survey.singular
     advance = (CompiledClimb if is_compiled else _ClimbInNumPy)(landscape, space, widths, scale, precision, dtype)
     packed, going, done = Climbs.starting_at(starts.T), np.arange(len(starts)), -1
-    moving = packed
+    moving, climbs = packed, Climbs.of(packed)
     while len(going) and done < steps:
         count = min(advance.stride, steps - done, _CULL_EVERY - max(done, 0) % _CULL_EVERY + (done < 0))
         moving, done = advance(moving, count), done + count
         if len(kept := _still_going(Climbs.of(moving), done)) < len(going) or done == steps:
             packed[:, going] = moving
             going, moving = going[kept], moving.take(kept, axis=1)
-    climbs = Climbs.of(packed)
+            if len(going) <= stragglers * len(starts) and climbs.best_values.argmax() not in going:
+                break
     ends = climbs.best_points.T.copy()
     if not is_compiled:
         return Peaks(ends, climbs.best_values[0])

@@ -28,6 +28,8 @@ _CLIMBING_PASSES = 4
 """The climbs together may cost this many passes over the cover."""
 _ROUNDING = 1e-14
 """A gain below this share of the payoff range cannot be told from rounding."""
+_STRAGGLERS = 0.15
+"""A step costs much the same however few take it, so only a verdict waits for this last share of its climbs."""
 _FLOAT32_WORK = 4096
 """Coordinates of cells for one trial. Below this, float32 saves less than its own compilation costs."""
 _FLOAT32_ROUNDING, _CLEAR = 1e-7, 30
@@ -158,7 +160,7 @@ class _Search:
         effort, survey = self.effort, self.oracle.survey
         precision = float(np.clip(effort.precision * seen, _ROUNDING, effort.precision))
         climb = functools.partial(gradient_ascent, self.landscape, self.limits, self.window.widths, scale=scale)
-        climb = functools.partial(climb, precision=precision)
+        climb = functools.partial(climb, precision=precision, stragglers=0 if effort.polish else _STRAGGLERS)
         if self.landscape.work > _FLOAT32_WORK and effort.float32 and survey.fits_float32:
             blur = _FLOAT32_ROUNDING * max(scale, abs(self.value)) / scale
             if seen > _CLEAR * blur:

@@ -1,8 +1,12 @@
 """Support sizes, and the memory that they need."""
 
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
+
+import tensorflow as tf
+from tensorflow.python.client import device_lib
 
 from sisams_tf.core.errors import InputError
 from sisams_tf.metagame.strategy import Profile
@@ -16,6 +20,8 @@ _ROUGH_ATOMS, _WIDE_ROUGH_ATOMS = 256, 768
 """With jumps the error falls only as 1 / atoms, and in several dimensions more slowly still."""
 _SLOW_ATOMS, _COSTLY_ROUGH_ATOMS = 16, 128
 """Fewer where each payoff is a Python call: for a slow smooth utility, and for any with jumps."""
+_TRIALS = 2**17
+"""A verdict holds about this many actions at once, copies included."""
 _CROWD_ATOMS = 32
 """Past three players, a payoff costs a high power of the atoms."""
 MOST_PLAYERS_IN_A_STEP = 64
@@ -52,18 +58,28 @@ def estimated_bytes(survey: Survey, sizes: Sequence[int], finish: bool) -> int:
     """A generous estimate of the largest arrays that are alive at once."""
     dims = [space.dim for space in survey.game.spaces]
     sizes = sorted(sizes)[-MOST_PLAYERS_IN_A_STEP:] if finish else sizes
-    step = 8 * (cell_count(sizes) * (3 * max(dims) + len(sizes)) + max(sizes) ** 2 + max(sizes) * max(dims) ** 2)
+    step = 8 * (cell_count(sizes) * (3 * max(dims) + len(sizes)) + max(sizes) ** 2 + _TRIALS * max(dims))
     program = 8 * 4 * (3 * (max(sizes) if len(sizes) <= 2 else sum(sizes))) ** 2
     return max(step, program if finish else 0)
 
 
 def require_memory(survey: Survey, sizes: Sequence[int], finish: bool) -> None:
-    needed, available = estimated_bytes(survey, sizes, finish), _machine_bytes()
+    needed, available = estimated_bytes(survey, sizes, finish), min([_machine_bytes(), *_gpu_bytes()])
     if needed > available:
         raise InputError(
             f"support_size {max(sizes)} needs about {needed / 2**30:,.0f} GiB for this game, and this machine has "
             f"{available / 2**30:,.0f} GiB; lower support_size (memory grows with its square)."
         )
+
+
+@functools.cache
+def _gpu_bytes() -> list[int]:
+    """What TensorFlow may use of each GPU."""
+    if not tf.config.list_logical_devices("GPU"):
+        return []
+    return [
+        own.memory_limit for own in device_lib.list_local_devices() if own.device_type == "GPU" and own.memory_limit
+    ]
 
 
 def _machine_bytes() -> int:

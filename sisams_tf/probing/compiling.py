@@ -8,6 +8,7 @@ import tensorflow as tf
 from tensorflow.python.distribute import distribute_lib
 
 from sisams_tf.probing.survey import Survey
+from sisams_tf.probing.utility import NO_SEED
 
 _COMPILE_ERRORS = (
     tf.errors.InvalidArgumentError,
@@ -52,6 +53,20 @@ class Compiled:
             return trace(*arguments)
         # Checking the signature on each call would take longer than a small block of payoffs does.
         return trace.inference_fn.call_flat(*arguments, *trace.captured_inputs)[0]
+
+
+def try_xla(survey: Survey) -> None:
+    """Finds out now whether XLA takes the utility and its slopes, for code in which a refusal could not be caught."""
+
+    def payoffs_and_slopes(*actions: tf.Tensor) -> tf.Tensor:
+        with tf.GradientTape() as tape:
+            tape.watch(actions)
+            payoffs = survey.utility.tensors(actions, tf.constant(NO_SEED))
+        slopes = tape.gradient(payoffs, actions, unconnected_gradients="zero") if survey.differentiable else []
+        return tf.add_n([tf.reduce_sum(own) for own in (*payoffs, *slopes)])
+
+    if survey.use_xla:
+        Compiled(survey, payoffs_and_slopes, "trial")(*(tf.constant(rows[None, -2:]) for rows in survey.probes))
 
 
 def _refusal(error: Exception) -> str:

@@ -49,7 +49,8 @@ def solve(
         start: a profile to start from, in any form that `evaluate` takes.
         workdir: a folder for checkpoints, TensorBoard logs and the solution. Using it again resumes the run.
         progress: whether to show progress on standard error. Unset, a long solve does at a terminal or in a notebook.
-        distribute: a `MirroredStrategy` over whose devices to split the metagame.
+        distribute: a `MirroredStrategy` over whose devices to split the steps and the searches. Under a strategy's
+            scope, it is that strategy.
         settings: `tolerance` (a share of what is at stake; 1e-6 unless jumps or noise forbid it), `time_limit`
             (120 seconds), `seed`, `method`, `steps`, `trials`, `symmetric`, and the rest of a config's keys.
 
@@ -64,6 +65,8 @@ def solve(
         Settings(support_size=support_size, **settings),
         None if start is None else read_profile(game, start),
     )
+    if distribute is None and tf.distribute.has_strategy():
+        distribute = tf.distribute.get_strategy()
     clock, replicas = Clock(checked.time_limit), None if distribute is None else Replicas(distribute)
     if replicas and replicas.has_workers:
         raise InputError("solve works on one machine; for several, run python -m sisams_tf.train with TF_CONFIG set.")

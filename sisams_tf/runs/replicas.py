@@ -21,6 +21,12 @@ from sisams_tf.metagame.tables import Shard
 from sisams_tf.sisams.model import SISAMS
 
 _DISMISSED = -1
+_NETWORK_ERRORS = (
+    tf.errors.UnavailableError,
+    tf.errors.DeadlineExceededError,
+    tf.errors.AbortedError,
+    tf.errors.CancelledError,
+)
 
 
 class Replicas:
@@ -56,6 +62,10 @@ class Replicas:
         if self.has_workers and self.is_chief:
             self._from_chief(np.array([iterations, len(model.sizes), _signature(model)]))
             self._share(model)
+
+    def is_lost_contact(self, error: tf.errors.OpError) -> bool:
+        """Whether the error came from the network, and not from the utility."""
+        return self.has_workers and isinstance(error, _NETWORK_ERRORS)
 
     def dismiss(self) -> None:
         if self.has_workers and self.is_chief:
@@ -101,6 +111,10 @@ def _signature(model: SISAMS) -> int:
 
 def replicas_from_environment(devices: int) -> Replicas | None:
     """Workers from TF_CONFIG, or else `devices` local ones. It must come before any other use of TensorFlow."""
+    for gpu in (gpus := tf.config.list_physical_devices("GPU")):
+        # Otherwise the first process on a machine claims all the memory of every GPU.
+        with contextlib.suppress(RuntimeError, ValueError):  # the program has already set its devices up
+            tf.config.experimental.set_memory_growth(gpu, True)
     if os.environ.get("TF_CONFIG"):
         try:
             if json.loads(os.environ["TF_CONFIG"]).get("cluster"):
@@ -111,7 +125,6 @@ def replicas_from_environment(devices: int) -> Replicas | None:
             ) from None
     if require_integer("devices", devices, 1) == 1:
         return None
-    gpus = tf.config.list_physical_devices("GPU")
     if 0 < len(gpus) < devices:
         raise InputError(f"devices is {devices}, and {len(gpus)} GPUs are visible; ask for no more than that.")
     if not gpus:

@@ -16,7 +16,7 @@ from sisams_tf.metagame.limits import require_memory, support_sizes
 from sisams_tf.metagame.strategy import Profile, Strategy, as_profile
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.metagame.tables import SAMPLES, is_sampled
-from sisams_tf.probing.compiling import Compiled, Uncompiled, without_tf32
+from sisams_tf.probing.compiling import Compiled, Uncompiled, outside_strategy, try_xla, without_tf32
 from sisams_tf.probing.leniency import lenient
 from sisams_tf.probing.survey import Survey, survey_of
 from sisams_tf.sisams.rules import RULES
@@ -32,6 +32,11 @@ def require_symmetry(survey: Survey, sizes: Sequence[int]) -> None:
         raise InputError(f"symmetric=True needs a symmetric game, but {survey.asymmetry}; leave symmetric unset.")
     if len(set(sizes)) > 1:
         raise InputError(f"symmetric=True needs one support size for all, not {list(sizes)}; give a single number.")
+
+
+def _is_distributed(optimizer: keras.optimizers.Optimizer) -> bool:
+    """Whether it was made under a strategy's scope, and so has mirrored variables."""
+    return isinstance(optimizer.variables[0].value, tf.distribute.DistributedValues)
 
 
 class SISAMS(keras.Model):
@@ -54,6 +59,7 @@ class SISAMS(keras.Model):
     [-1.0, 1.0]
     """
 
+    @outside_strategy()
     def __init__(
         self,
         game: Game,
@@ -106,6 +112,7 @@ class SISAMS(keras.Model):
         self._fresh_optimizer: tuple[Array, ...] = ()
         self.reset(seed)
 
+    @outside_strategy()
     def compile(
         self,
         optimizer: str | keras.optimizers.Optimizer | None = None,
@@ -123,6 +130,8 @@ class SISAMS(keras.Model):
         `brief` runs a plain graph, for work that would be over before XLA had compiled it.
         """
         options["jit_compile"] = False  # Keras's wrapper only; the loop inside it is compiled below
+        if isinstance(optimizer, keras.optimizers.Optimizer) and _is_distributed(optimizer):
+            optimizer = type(optimizer).from_config(optimizer.get_config())
         super().compile(optimizer or self.rule.default_optimizer(), auto_scale_loss=False, **options)
         if not self.optimizer.built:
             self.optimizer.build(self.trainable_variables)
@@ -132,6 +141,8 @@ class SISAMS(keras.Model):
             [1.0 if callable(s) else require_number("A schedule", s, zero_allowed=True) for s in self._schedules]
         )
         self._step = Step(self.rule, replicas)
+        if replicas:
+            try_xla(self.rule.survey)
         # XLA cannot compile a reduction across replicas, so they compile the parts between the reductions.
         compiled = Uncompiled(self._loop) if brief else Compiled(self.rule.survey, self._loop)
         self._iterate = tf.function(self._loop, autograph=False) if replicas else compiled
@@ -140,6 +151,7 @@ class SISAMS(keras.Model):
         exploitability = self._iterate(tf.constant(self.iterations_per_step))
         return {"loss": exploitability, "metagame_exploitability": exploitability}  # Keras's callbacks read "loss"
 
+    @outside_strategy()
     def fit(self, x: Any = None, *args: Any, steps_per_epoch: int | None = None, **options: Any) -> Any:
         """As in Keras, but no data is needed: an epoch is `steps_per_epoch` calls of `train_step`, 10 by default."""
         if x is None:
@@ -148,6 +160,7 @@ class SISAMS(keras.Model):
         with without_tf32():
             return super().fit(x, *args, steps_per_epoch=steps_per_epoch, **options)
 
+    @outside_strategy()
     def advance(self, iterations: int) -> float:
         """Runs `train_step`'s loop directly. Returns the metagame exploitability that the last iteration saw."""
         if not self.compiled:

@@ -26,8 +26,8 @@ _SMALL_SUPPORTS = (8, 24)
 """With two opponents or more, every later payoff costs a power of the atoms, so these sizes are tried first."""
 _HARMLESS_LOSS, _CROWDING_LOSS = 0.02, 0.25
 """Shares of the regret that thinning may cost unnoticed, and past which the support size is what limits progress."""
-_SPARING_LOSS = 0.01
-"""The share of the regret that dropping redundant atoms may cost."""
+_FEW_ATOMS, _SPARING_LOSS = 48, 0.02
+"""With more atoms than the first, redundant ones are dropped, at a cost of this share of the regret."""
 _BEST_PEAKS = 4
 """With jumps, most peaks merely outbid an atom, so only this many are added as they are."""
 _SPACING_POWERS = (-1, 0.3)
@@ -46,7 +46,7 @@ class Exchange(Stateless):
         pooling = Pooling(this.oracle, this.current.evaluation, this.rng)
         pooled, reached = pooling.reweighted(profile, new, known)
         in_view = [np.vstack([own.points, more]) for own, more in zip(pooled, known, strict=True)]
-        if smooth and this.survey.game.players == 2:
+        if smooth and this.survey.game.players == 2 and max(map(len, pooled)) > min(_FEW_ATOMS, *this.sizes):
             ranges = this.current.evaluation.payoff_ranges
             pooled = sparser(this.oracle, pooled, known, _SPARING_LOSS * max(this.current.score, _EXACT) * ranges)
         fitted, loss = _within_sizes(this, pooling, pooled, reached, in_view)

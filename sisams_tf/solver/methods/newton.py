@@ -16,6 +16,8 @@ _MOST_UNKNOWNS, _SLOW_MOVES = 1600, 2
 """A system up to this size takes seconds, so it is tried only after this many moves without a marked gain."""
 _FULL = 0.95
 """A large support that fills this share of its size has too few atoms for an exact solution."""
+_CLEAR, _MANY_ATOMS = 1e-5, 16
+"""Above this score, a strategy with more than this many atoms does not yet show which of them belong."""
 _LONGEST_WAIT = 4
 """The moves between tries double after each failure, up to this, which leaves two tries before a stall."""
 _QUICKER = 0.1
@@ -48,7 +50,7 @@ class Newton(Method[Tries]):
             if attempt.idle >= _SLOW_MOVES and not (is_full and is_large(this.current.profile))
             else CHEAP_UNKNOWNS
         )
-        if attempt.moves < state.latest + wait or unknowns(this) > most:
+        if attempt.moves < state.latest + wait or _is_early(this) or unknowns(this) > most:
             return None
         graded, before = polished(this), this.current.score
         won = graded.candidate.score < before
@@ -56,6 +58,12 @@ class Newton(Method[Tries]):
         if won:
             this.adopt(graded, Standing.REFINED)
         return Tries(attempt.moves, 1 if graded.candidate.score < _QUICKER * before else min(2 * wait, _LONGEST_WAIT))
+
+
+def _is_early(this: Round) -> bool:
+    """In a zero-sum game exchange gains steadily, and the right number of atoms shows only near the end."""
+    is_gaining = this.survey.zero_sum_units is not None and not this.attempt.idle
+    return is_gaining and this.current.score > _CLEAR and max(map(len, this.current.profile)) > _MANY_ATOMS
 
 
 def unknowns(this: Round) -> float:

@@ -76,7 +76,9 @@ class Optimism(WarmUp):
         if before and before is attempt.leader:
             graded = this.grade(before.profile)
         attempt.memory = [own.points for own in graded.candidate.profile]
-        this.move(graded)  # the weights need no fitting before Newton's method or a verdict
+        this.adopt(graded, Standing.ROUGH)
+        if this.looks_solved:
+            this.move(graded)
         return Runs()
 
 
