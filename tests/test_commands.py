@@ -192,3 +192,19 @@ def test_sweep_over_a_games_parameter(cli):
     # With so long a reach the defender stands in the middle and the attacker at an end.
     values = [float(row["value_0"]) for row in csv.DictReader(io.StringIO(Path("s/results.csv").read_text()))]
     assert values == pytest.approx([1 / (1 + (0.5 / reach) ** 2) for reach in (2, 4)])
+
+
+def test_a_sweep_traces_the_equilibrium_along_a_parameter(cli, tmp_path):
+    (tmp_path / "market.py").write_text(
+        "import sisams_tf as st\n"
+        "def market(cost=10.0):\n"
+        "    return st.Game([(0, 100)] * 2, lambda x, y: (x * (100 - x - y - cost), y * (90 - x - y)))\n"
+        "def get_config():\n"
+        "    return st.make_config(market)\n"
+    )
+    flags = ["--config=market.py", "--config.method=auto", "--vary=parameters.cost=40,10,25", "--trials=2"]
+    assert "along_cost.png" in cli("sweep", *flags, "--workdir=.").out
+    assert (tmp_path / "along_cost.png").read_bytes().startswith(b"\x89PNG")
+    table = np.genfromtxt(tmp_path / "equilibria.csv", delimiter=",", names=True)
+    amounts = (110 - 2 * np.array([40, 10, 25])) / 3
+    np.testing.assert_allclose([table["mean_action_0"], table["value_0"]], [amounts, amounts**2], rtol=1e-6)

@@ -4,9 +4,9 @@ import tensorflow as tf
 from scipy import stats
 
 import sisams_tf as st
+from sisams_tf.metagame.projection import bounds, project
 from sisams_tf.probing.survey import survey_of
 from sisams_tf.sisams.rules import PaperRule
-from sisams_tf.sisams.rules.projected import project
 
 SPACES = {
     "scalar": (st.Box(-1, 2), lambda x: (x >= -1) & (x <= 2)),
@@ -31,7 +31,7 @@ def test_projection_is_the_nearest_point_in_numpy_and_tensorflow(space, inside):
     assert inside(near).all() and inside(cover).all()
     closest = np.linalg.norm(far[:, None] - cover, axis=-1).min(axis=1)
     assert (np.linalg.norm(far - near, axis=-1) <= closest + 1e-9).all()
-    np.testing.assert_allclose(project(space, tf.constant(far)), near, atol=1e-12)
+    np.testing.assert_allclose(project(space, tf.constant(far.T), bounds(space)[..., None]), near.T, atol=1e-12)
 
 
 @each_space

@@ -136,12 +136,13 @@ def test_keras_callbacks_and_weight_files_work(tmp_path):
     np.testing.assert_array_equal(other.strategies[0].actions, model.strategies[0].actions)
 
 
-def test_tf32_is_off_during_steps_and_restored_after():
+@pytest.mark.parametrize("work", [lambda game: st.SISAMS(game, 2).advance(1), st.solve, lambda g: st.evaluate(g, [0])])
+def test_tf32_is_off_wherever_the_utility_runs_and_restored_after(work):
     settings = []
 
     def utility(x):
         settings.append(tf.config.experimental.tensor_float_32_execution_enabled())
-        return -x * x
+        return tf.cast(-tf.cast(x * x, tf.float32), x.dtype)
 
-    st.SISAMS(st.Game([st.Box(0, 1)], utility), 2).advance(1)
-    assert settings[-1] is False and tf.config.experimental.tensor_float_32_execution_enabled()
+    work(st.Game([st.Box(0, 1)], utility))
+    assert set(settings) == {False} and tf.config.experimental.tensor_float_32_execution_enabled()

@@ -2,6 +2,7 @@
 
 By default this is the paper's protocol: method paper for all its steps, over learning rates and support sizes.
 With --config.method=auto, each trial solves to the config's tolerance.
+Each parameter that --vary names gets a plot of the values and the mean actions along it.
 """
 
 import ast
@@ -64,6 +65,7 @@ def main(argv: Sequence[str] | None) -> int:
     trials, parent = require_integer("trials", args.trials, 1), Path("runs", f"{source.path.stem}_sweep")
     require_writable(args.workdir or parent, "workdir")
 
+    from sisams_tf.outputs.parameter_report import picture_paths
     from sisams_tf.outputs.report import aligned
     from sisams_tf.outputs.sweep_report import summary_rows
     from sisams_tf.runs.sweep import sweep
@@ -82,5 +84,7 @@ def main(argv: Sequence[str] | None) -> int:
         results = sweep(source, grid, trials, folder, on_trial)
     rows = [[f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in summary_rows(results)]
     print(f"\n{aligned(rows)}\n\nResults   {folder / 'results.csv'}\nPicture   {folder / 'exploitability.png'}")
+    for path in picture_paths(folder, list(grid)).values():
+        print(f"Picture   {path}")
     print(f"Watch     {tensorboard_command(folder)}")
     return 0

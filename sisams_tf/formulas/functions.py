@@ -24,7 +24,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Sub": np.subtract,
     "Mul": np.multiply,
     "RealDiv": np.divide,
-    "FloorDiv": np.floor_divide,
+    "FloorDiv": lambda a, b: np.floor(a / b),
     "FloorMod": np.mod,
     "Neg": np.negative,
     "DivNoNan": lambda a, b: np.where(b == 0, 0.0, a / b),

@@ -65,6 +65,8 @@ class _Reader:
             return [tf.make_ndarray(op.get_attr("value"))]
         if op.type in _UNCHANGING:
             return inputs[:1]
+        if op.type == "IdentityN" and _is_tanh(op):
+            return inputs
         if op.type == "ReadVariableOp":
             index = [variable.handle is inputs[0] for variable in self.variables].index(True)
             return [self.leaves("Variable", index, op.outputs[0].shape)]
@@ -114,6 +116,12 @@ class _Reader:
         return [np.array(terms, object)[numbers.astype(int)] for numbers in _executed(op, numbered)]
 
 
+def _is_tanh(op: tf.Operation) -> bool:
+    """TensorFlow gives its own float64 tanh a custom gradient, which is only a more precise form of the usual one."""
+    source = op.inputs[0].op
+    return len(op.inputs) == 2 and source.type == "Tanh" and source.inputs[0] is op.inputs[1]
+
+
 def _constant(array: Array) -> Array:
     if array.dtype == object:
         raise Unreadable("an index that is not constant")
@@ -126,10 +134,10 @@ def _axes(array: Array) -> list[int]:
 
 def _executed(op: tf.Operation, inputs: Sequence[Array]) -> list[Array]:
     function, rest, arguments = getattr(tf.raw_ops, op.type), iter(inputs), {}
-    for argument in op.op_def.input_arg:
-        count = op.get_attr(argument.number_attr) if argument.number_attr else None
-        arguments[argument.name] = next(rest) if count is None else list(itertools.islice(rest, count))
     settable = inspect.signature(function).parameters
+    for name, argument in zip(settable, op.op_def.input_arg, strict=False):
+        count = op.get_attr(argument.number_attr) if argument.number_attr else None
+        arguments[name] = next(rest) if count is None else list(itertools.islice(rest, count))
     options = {attr.name: op.get_attr(attr.name) for attr in op.op_def.attr if attr.name in settable}
     return [tensor.numpy() for tensor in tf.nest.flatten(function(**arguments, **options))]
 
@@ -195,6 +203,7 @@ def _cumsum(reader: _Reader, op: tf.Operation, array: Array, axis: Array) -> Arr
 _COMPOSITES: dict[str, Callable[..., Array]] = {
     "Cast": _cast,
     "Mean": _mean,
+    "Select": lambda reader, _, chosen, a, b: reader.map("SelectV2", chosen.T, a.T, b.T).T,  # a vector picks rows
     "Softmax": _softmax,
     "Einsum": _einsum,
     "Cumsum": _cumsum,

@@ -39,7 +39,7 @@ class Terms:
         self.one = self.leaf("Constant", 1.0)
 
     def leaf(self, op: str, value: Any) -> Term:
-        return self._made(op, (), value, type(value) if op == "Constant" else value[0])
+        return self._made(op, (), value, isinstance(value, bool) if op == "Constant" else value[0])
 
     def apply(self, op: str, *args: Term) -> Term:
         if op in REDUCTIONS and len(args) == 1:

@@ -26,8 +26,8 @@ _CACHED_NUMBERS = 2**14
 """Coordinates of payoff cells in one pass of NumPy, whose temporaries then stay in the cache."""
 _PASSING_WORK = 2**13
 """Up to this much for each, NumPy goes through a few thousand trials sooner than XLA compiles."""
-_FEW_SLOPES = 2**20
-"""NumPy takes a formula's slopes up to this many coordinates of cells. Newton's method seldom asks for more."""
+_FEW_VALUES, _FEW_SLOPES = 2**18, 2**20
+"""NumPy takes a formula up to this many coordinates of cells. Newton's method seldom asks for more slopes."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Landscape:
 
     def values(self, trials: Array) -> Array:
         """Payoffs of `trials`; -inf where the utility overflows, far out in an unbounded space."""
-        if not self.is_compiled:
+        if not self.is_compiled or (self.kernels.is_formula and len(trials) * self.work <= _FEW_VALUES):
             return self._tabulated(trials)
         values = self._compiled(trials, with_slopes=False)[:, 0]
         if (broken := ~np.isfinite(values)).any():

@@ -29,6 +29,8 @@ class Trial:
     seconds: float
     values: list[float]
     curve: list[list[float]]
+    mean_actions: Sequence[list[float]] = ()
+    """For each player. Trials that were stored without them have none."""
 
 
 def by_point(trials: Sequence[Trial]) -> list[list[Trial]]:

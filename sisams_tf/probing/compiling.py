@@ -1,11 +1,9 @@
 """Runs functions of a utility under XLA, with little overhead for each call."""
 
-import contextlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import tensorflow as tf
-from tensorflow.python.distribute import distribute_lib
 
 from sisams_tf.probing.survey import Survey
 from sisams_tf.probing.utility import NO_SEED
@@ -94,31 +92,3 @@ class Uncompiled:
         is_simple = tf.executing_eagerly() and not tf.config.list_logical_devices("GPU")
         with tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR" if is_simple else ""):
             return self.function(argument)
-
-
-@contextlib.contextmanager
-def outside_strategy() -> Iterator[None]:
-    """Leaves a `strategy.scope()` for a while. The variables here are ordinary ones, and only sums are distributed."""
-    if not tf.distribute.has_strategy():
-        yield
-        return
-    # TensorFlow has no public way out of a scope.
-    graph = tf.compat.v1.get_default_graph()
-    creators, graph._variable_creator_stack = graph._variable_creator_stack, []
-    distribute_lib._push_per_thread_mode(distribute_lib._get_default_replica_mode())
-    try:
-        yield
-    finally:
-        distribute_lib._pop_per_thread_mode()
-        graph._variable_creator_stack = creators
-
-
-@contextlib.contextmanager
-def without_tf32() -> Iterator[None]:
-    """Keeps a GPU from rounding float32 products to 10 bits, and then puts the user's setting back."""
-    before = tf.config.experimental.tensor_float_32_execution_enabled()
-    tf.config.experimental.enable_tensor_float_32_execution(False)
-    try:
-        yield
-    finally:
-        tf.config.experimental.enable_tensor_float_32_execution(before)

@@ -13,6 +13,7 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.probing import smoothness, structure
 from sisams_tf.probing.arena import find_arena
 from sisams_tf.probing.checks import explain, finite_payoffs
+from sisams_tf.probing.context import without_tf32
 from sisams_tf.probing.graphs import find_fixed_draws
 from sisams_tf.probing.probes import probe_points
 from sisams_tf.probing.reading import Reading
@@ -49,7 +50,7 @@ class Survey:
         self.notices: list[str] = []
         self._cache: dict[Hashable, Any] = {}
         self._code: dict[Hashable, Any] = earlier._code if earlier else {}
-        self._reading = earlier._reading if earlier else Reading(self.game)
+        self._reading: Reading = earlier._reading if earlier else Reading(self.game)
         self.utility, graph = self._reading.utility(self.game), self._reading.graph
         self.notify(self._reading.notice)
         self.use_xla = graph is not None and not self.notify(find_fixed_draws(graph))
@@ -118,6 +119,7 @@ class Survey:
         """XLA reads a variable only on the device that holds it."""
         return self.use_xla and not self.reads_variables
 
+    @without_tf32()
     def complete(self) -> None:
         """Takes the measurements that the SISAMS step reads, which cannot be taken while it is being traced."""
         _ = self.differentiable, self.singular, self.curvatures, self.zero_sum_units
@@ -172,6 +174,7 @@ def require_game(game: object) -> None:
         raise InputError(f"Expected a Game and got {type(game).__name__}; build one with Game(spaces, utility).")
 
 
+@without_tf32()
 def survey_of(game: Game) -> Survey:
     """The game's survey, made again if its payoffs have changed, say through a variable that the utility reads."""
     require_game(game)

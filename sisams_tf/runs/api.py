@@ -18,6 +18,7 @@ from sisams_tf.metagame.strategy import Profile, as_profile, is_alike
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, read_strategies
+from sisams_tf.probing.context import without_tf32
 from sisams_tf.probing.survey import Survey, require_game, survey_of
 from sisams_tf.runs.config import require_known_keys
 from sisams_tf.runs.progress import showing_progress
@@ -100,6 +101,7 @@ def evaluate(game: Game, strategies: Any, *, seed: int = 0) -> Evaluation:
         return grade(survey_of(game), read_profile(game, strategies), require_integer("seed", seed, 0))
 
 
+@without_tf32()
 def grade(survey: Survey, profile: Profile, seed: int = 0) -> Evaluation:
     """`evaluate`, for a profile that has been read and checked."""
     rng = np.random.default_rng(seed)

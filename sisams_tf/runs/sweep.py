@@ -10,11 +10,13 @@ from typing import Any
 
 from sisams_tf.core.errors import InputError, logger
 from sisams_tf.outputs.files import read_json, require_known_format, write_json
+from sisams_tf.outputs.parameter_report import write_parameter_reports
 from sisams_tf.outputs.sweep_report import Trial, write_report
 from sisams_tf.probing.survey import Survey, survey_of
 from sisams_tf.runs.config import ConfigSource
 from sisams_tf.runs.identity import game_difference, game_identity, settings_difference
 from sisams_tf.runs.run import run
+from sisams_tf.runs.tuning import tuned
 from sisams_tf.runs.workdir import held
 from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.plan import plan_for
@@ -40,6 +42,7 @@ class _Point:
         return Solver(plan_for(self.survey, dataclasses.replace(self.settings, seed=self.settings.seed + trial)))
 
 
+@tuned()
 def sweep(
     source: ConfigSource,
     grid: Mapping[str, Sequence[Any]],
@@ -69,6 +72,7 @@ def sweep(
             results.append(Trial(**read_json(path)))
             on_trial(len(results), len(paths))
         write_report(folder, results)
+        write_parameter_reports(folder, results)
     return results
 
 
@@ -132,4 +136,5 @@ def _run_trial(point: _Point, trial: int) -> Trial:
         seconds=solution.seconds,
         values=solution.values.tolist(),
         curve=curve,
+        mean_actions=[(own.probabilities @ own.points).tolist() for own in solution.strategies],
     )

@@ -5,7 +5,7 @@ import gc
 from collections.abc import Iterator
 
 from sisams_tf.metagame.dispatch import spread_over
-from sisams_tf.probing.compiling import outside_strategy, without_tf32
+from sisams_tf.probing.context import outside_strategy, without_tf32
 from sisams_tf.runs.replicas import Replicas
 
 

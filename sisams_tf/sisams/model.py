@@ -16,7 +16,8 @@ from sisams_tf.metagame.limits import require_memory, support_sizes
 from sisams_tf.metagame.strategy import Profile, Strategy, as_profile
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.metagame.tables import SAMPLES, is_sampled
-from sisams_tf.probing.compiling import Compiled, Uncompiled, outside_strategy, try_xla, without_tf32
+from sisams_tf.probing.compiling import Compiled, Uncompiled, try_xla
+from sisams_tf.probing.context import outside_strategy, without_tf32
 from sisams_tf.probing.leniency import lenient
 from sisams_tf.probing.survey import Survey, survey_of
 from sisams_tf.sisams.rules import RULES
@@ -60,6 +61,7 @@ class SISAMS(keras.Model):
     """
 
     @outside_strategy()
+    @without_tf32()
     def __init__(
         self,
         game: Game,

@@ -70,7 +70,7 @@ def steps_per_second(survey: Survey, model: SISAMS) -> float:
     game = survey.game
     sizes: Sequence[int] = model.sizes * (game.players // len(model.sizes))
     per_cell = 1 if game.players <= 2 else _SAMPLED_COST if is_sampled(sizes) else _TENSOR_COST
-    cost = cell_count(sizes) * max(space.dim for space in game.spaces) * per_cell + _LOOP_COST
+    cost: float = cell_count(sizes) * max(space.dim for space in game.spaces) * per_cell + _LOOP_COST
     if isinstance(model.rule, OptimisticRule):
         cost = cost / per_cell * _OPTIMISTIC_COST
     if not survey.differentiable:

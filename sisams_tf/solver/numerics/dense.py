@@ -54,7 +54,7 @@ class Dense:
         """`weights @ matrix`"""
         return weights @ self.array
 
-    def factorised(self, normal: Normal, gap: float) -> Solve:
+    def factorised(self, normal: Normal, gap: float, may_round: bool) -> Solve:
         scaled = normal.blocks.T @ normal.means
         np.subtract(self.array, scaled, out=scaled)
         scaled *= normal.scales[:, None]
@@ -82,12 +82,12 @@ class _InTensorFlow(Dense):
         rows = tf.raw_ops.MatMul(a=np.atleast_2d(weights), b=self.tensor)
         return np.asarray(rows).reshape(*weights.shape[:-1], -1)
 
-    def factorised(self, normal: Normal, gap: float) -> Solve:
+    def factorised(self, normal: Normal, gap: float, may_round: bool) -> Solve:
         for dtype, least_gap in ((tf.float32, _FLOAT32_GAP), (tf.float64, _CHOLESKY_GAP)):
             with contextlib.suppress(linalg.LinAlgError, tf.errors.InvalidArgumentError):
-                if gap > least_gap:
+                if gap > least_gap and (may_round or dtype == tf.float64):
                     return self._cholesky(Normal(*(tf.constant(part, dtype) for part in normal)))
-        return super().factorised(normal, gap)
+        return super().factorised(normal, gap, may_round)
 
     def _cholesky(self, normal: Normal) -> Solve:
         dtype = normal.means.dtype

@@ -24,6 +24,8 @@ from sisams_tf.solver.numerics.dense import Dense, Normal, dense
 
 _MAX_ITERATIONS = 60
 """About three times what a program takes unless rounding has stalled it."""
+_DRIFT = 1.0
+"""While the iterates are feasible, the true gap is below w . z + y . s. Past this share, float32 has led them off."""
 _TO_BOUNDARY = 0.99
 """The share of the way to the boundary that a step goes."""
 _SPENT = 1e-3
@@ -84,19 +86,20 @@ def minimise_maxima(
     matrix = dense(np.vstack(blocks) if blocks[1:] else blocks[0])
     program = _Program(matrix, _membership([len(block) for block in blocks]), _membership(sizes))
     point, best_gap = _start(program, guess, gap)
-    best = point.w
+    best, may_round = point.w, True
     for _ in range(_MAX_ITERATIONS):
         check_interrupt()
         if best_gap <= gap or point.complementarity < _SPENT * gap:
             break
         try:
             with np.errstate(divide="raise", over="raise", invalid="raise"):
-                move = _NewtonSystem(program, point).corrected_move()
+                move = _NewtonSystem(program, point, may_round).corrected_move()
         except (linalg.LinAlgError, FloatingPointError):  # rounding has used up the precision
             break
         point = program.normalised(point.along(move, _TO_BOUNDARY))
         if (true_gap := program.slackened(point.w, point.y, 0)[1]) < best_gap:
             best_gap, best = true_gap, point.w
+        may_round &= bool(true_gap < _DRIFT * point.complementarity)
     return best
 
 
@@ -119,7 +122,7 @@ class _NewtonSystem:
         dy = k * (B dw + e + b / y),    dz = (a - z * dw) / w,    ds = (b - s * dy) / y
     """
 
-    def __init__(self, program: _Program, point: _Point) -> None:
+    def __init__(self, program: _Program, point: _Point, may_round: bool) -> None:
         self.program, self.point = program, point
         self.payoffs, self.costs = program.matrix.times(point.w), program.matrix.weighted_rows(point.y)
         self.stiffness = point.y / point.s
@@ -127,7 +130,7 @@ class _NewtonSystem:
         self.means = program.matrix.weighted_rows(self.averaging)
         # C dw = 0, so adding multiples of C's rows changes no solution, and it removes a null direction.
         normal = Normal(program.rows, self.means, np.sqrt(self.stiffness), program.columns, point.w, point.z / point.w)
-        self.solve = program.matrix.factorised(normal, float(point.complementarity))
+        self.solve = program.matrix.factorised(normal, float(point.complementarity), may_round)
         self.by_group = self.solve(program.columns.T)
 
     def corrected_move(self) -> _Point:

@@ -1,0 +1,75 @@
+"""How the equilibrium moves along each parameter of a sweep: its values and its mean actions."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sisams_tf.outputs.atoms_csv import csv_text
+from sisams_tf.outputs.files import write_atomically
+from sisams_tf.outputs.plots import Picture
+from sisams_tf.outputs.sweep_report import Trial
+
+_PREFIX = "parameters."
+_MOST_NAMED_LINES = 12
+"""A longer legend would cover the plot."""
+
+
+def picture_paths(folder: Path, keys: Sequence[str]) -> dict[str, Path]:
+    return {key: folder / f"along_{key.removeprefix(_PREFIX)}.png" for key in keys if key.startswith(_PREFIX)}
+
+
+def write_parameter_reports(folder: Path, trials: Sequence[Trial]) -> None:
+    """Each game is shown by its least exploitable trial, since a mean of two equilibria need not be one."""
+    paths, best = picture_paths(folder, list(trials[0].point)), {}
+    for trial in sorted(trials, key=lambda trial: -trial.exploitability):
+        best[repr([trial.point[key] for key in paths])] = trial
+    chosen = [trial for trial in trials if any(trial is own for own in best.values())]
+    for key, path in paths.items():
+        write_atomically(path, _figure(chosen, key, [other for other in paths if other != key]).png())
+    if paths:
+        figures = [_values(trial) | _means(trial) for trial in chosen]
+        names = list(dict.fromkeys(itertools.chain(*figures)))
+        rows = [
+            [*(trial.point[key] for key in paths), trial.converged, *(own.get(name, "") for name in names)]
+            for trial, own in zip(chosen, figures, strict=True)
+        ]
+        write_atomically(folder / "equilibria.csv", csv_text([[*paths, "converged", *names], *rows]))
+
+
+def _values(trial: Trial) -> dict[str, float]:
+    return {f"value_{player}": value for player, value in enumerate(trial.values)}
+
+
+def _means(trial: Trial) -> dict[str, float]:
+    return {
+        f"mean_action_{player}" + f"[{coordinate}]" * (len(action) > 1): mean
+        for player, action in enumerate(trial.mean_actions)
+        for coordinate, mean in enumerate(action)
+    }
+
+
+def _figure(trials: Sequence[Trial], key: str, others: Sequence[str]) -> Picture:
+    if is_scale := all(isinstance(t.point[key], int | float) and math.isfinite(t.point[key]) for t in trials):
+        trials = sorted(trials, key=lambda trial: trial.point[key])
+    figure = Picture(figsize=(10, 3.8), layout="constrained")
+    for axes, figures, label in zip(figure.subplots(1, 2), (_values, _means), ("value", "mean action"), strict=True):
+        lines: dict[str, list[tuple[Any, float, bool]]] = {}
+        for trial in trials:
+            place = trial.point[key] if is_scale else str(trial.point[key])
+            rest = "".join(f", {other.removeprefix(_PREFIX)}={trial.point[other]}" for other in others)
+            for name, height in figures(trial).items():
+                lines.setdefault(f"player {name.rpartition('_')[2]}{rest}", []).append((place, height, trial.converged))
+        for name, points in lines.items():
+            places, heights, converged = map(np.array, zip(*points, strict=True))
+            (line,) = axes.plot(places, heights, "o-", label=name)
+            axes.plot(places[~converged], heights[~converged], "o", color=line.get_color(), markerfacecolor="white")
+        axes.set(xlabel=key.removeprefix(_PREFIX), ylabel=label)
+        if 0 < len(lines) <= _MOST_NAMED_LINES:
+            axes.legend(fontsize="small")
+    if not all(trial.converged for trial in trials):
+        figure.suptitle("Hollow points did not converge", fontsize="medium")
+    return figure
