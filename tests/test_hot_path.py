@@ -24,7 +24,7 @@ def random_profile(game, atoms):
 
 @pytest.mark.parametrize(("name", "parameters", "atoms"), [("chopstick", {}, 1100), ("blotto", {"players": 3}, 20)])
 def test_compiled_payoffs_and_slopes_are_numpys(name, parameters, atoms, monkeypatch):
-    monkeypatch.setattr(dispatch, "_threads", lambda: 2)
+    monkeypatch.setattr(dispatch, "thread_count", lambda: 2)
     game, plain = getattr(st.games, name)(**parameters), independent.GAMES[name + "_3_players" * bool(parameters)]
     profile, trials = random_profile(game, atoms), game.spaces[0].sample(np.random.default_rng(1), 1000)
     oracle, pairs = Oracle(survey_of(game)), independent.as_pairs(profile)

@@ -42,7 +42,7 @@ def run_blocks(
     results = [run(0)] if count and not function.is_ready else []
     # A plain graph may call back into Python, and XLA reads a variable only on the device that holds it.
     devices = () if function.survey.reads_variables else _DEVICES.get()
-    lanes = min(len(devices) or _threads(), count - len(results)) if function.is_ready and work >= LARGE_WORK else 1
+    lanes = min(len(devices) or thread_count(), count - len(results)) if function.is_ready and work >= LARGE_WORK else 1
     if lanes < 2:
         return results + [run(index) for index in range(len(results), count)]
     waiting, finished = iter(range(len(results), count)), dict(enumerate(results))
@@ -71,7 +71,7 @@ def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
 
 
 @functools.cache
-def _threads() -> int:
+def thread_count() -> int:
     """As many as TensorFlow itself may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     asked = tf.config.threading.get_intra_op_parallelism_threads() or os.environ.get("TF_NUM_INTRAOP_THREADS", "")

@@ -60,7 +60,7 @@ class Landscape:
         """Payoffs of `trials`; -inf where the utility overflows, far out in an unbounded space."""
         if not self.is_compiled or (self.kernels.is_formula and len(trials) * self.work <= _FEW_VALUES):
             return self._tabulated(trials)
-        values = self._compiled(trials, with_slopes=False)[:, 0]
+        values = self.compiled(trials, with_slopes=False)[:, 0]
         if (broken := ~np.isfinite(values)).any():
             values[broken] = self._tabulated(trials[broken])
         return values
@@ -91,7 +91,7 @@ class Landscape:
         """`[trials, 1 + dim]`: each one's payoff, and then its gradient."""
         utility, spaces = self.kernels.survey.utility, self.kernels.spaces
         if not isinstance(utility, FormulaUtility) or (self.is_compiled and len(trials) * self.work > _FEW_SLOPES):
-            return self._compiled(trials, with_slopes=True)
+            return self.compiled(trials, with_slopes=True)
         rows, parts = max(64, _CACHED_NUMBERS // self.work), []
         with np.errstate(all="ignore"):
             for at in range(0, len(trials), rows):
@@ -99,7 +99,7 @@ class Landscape:
                 parts.append(utility.with_gradient(self.player, actions, self.weights))
         return (np.hstack(parts) if parts[1:] else parts[0]).T
 
-    def _compiled(self, trials: Array, with_slopes: bool) -> Array:
+    def compiled(self, trials: Array, with_slopes: bool) -> Array:
         survey, against = self.kernels.survey, self.opposition()
         rows = (_NOISY_ROWS if survey.game.stochastic else _ROWS) * widening()
         key = ("expected", self.player, with_slopes, against.tiles.shape[0])

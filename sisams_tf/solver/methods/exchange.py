@@ -54,12 +54,18 @@ class Exchange(Stateless):
             [np.vstack([seen, old.points]) for seen, old in zip(in_view, profile, strict=True)] if smooth else known
         )
         attempt.memory = [
-            without(points, own.points)[: 2 * max(this.survey.utility.afford(*_LEAST_POOL), len(own))]
+            without(points, own.points)[: _remembered(this, len(own))]
             for points, own in zip(recent, fitted, strict=True)
         ]
         attempt.crowded |= loss > _CROWDING_LOSS
         this.move(this.grade(fitted))
         return state
+
+
+def _remembered(this: Round, atoms: int) -> int:
+    """Twice the atoms, or in a large smooth profile about as many: each is a row of every program."""
+    most = max(atoms, LARGE_POOL) if this.survey.smooth else 2 * atoms
+    return max(2 * this.survey.utility.afford(*_LEAST_POOL), min(2 * atoms, most))
 
 
 def _newcomers(this: Round) -> tuple[list[Array], list[Array]]:

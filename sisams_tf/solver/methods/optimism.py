@@ -1,24 +1,26 @@
 """Opens an attempt with optimistic SISAMS steps. They go on for as long as they are cheaper than the finish."""
 
+import contextlib
 import dataclasses
 import math
 
+from sisams_tf.evaluation.ahead import compiling_ahead
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.methods.stepping import ModelState, live, run_steps, steps_left, steps_per_second
-from sisams_tf.solver.methods.warm_up import BRIEF_NUMBERS, MOST_PLAYERS_TABULATED, WarmUp
+from sisams_tf.solver.methods.warm_up import MOST_PLAYERS_TABULATED, WarmUp
 from sisams_tf.solver.numerics.sparsity import sparser
 from sisams_tf.solver.round import Round
 
 _MOST_NUMBERS = (2**19, 2**18)
 """Coordinates of cells in a step, with two players and with more. A step then takes under a millisecond."""
-_BRIEF_NUMBERS, _BRIEF_ATOMS, _LEAST_BRIEF_ATOMS = (2**15, BRIEF_NUMBERS), 48, 32
-"""The same for a first try without XLA, which serves most smooth games."""
+_BRIEF_NUMBERS, _BRIEF_ATOMS, _LEAST_BRIEF_ATOMS = 2**15, 48, 32
+"""The same for a first try without XLA, which serves most smooth games, and the most and fewest atoms for one."""
 _ROOM_TO_SPARE = 0.8
 """If more than this share of the atoms are needed, more would probably do better."""
-_FIRST_RUN, _RUN_SECONDS = 300, 2.0
-"""The error falls about as one over the number of steps, so each later run doubles that, up to this long."""
+_FIRST_RUN, _RUN_SECONDS = (600, 300), 2.0
+"""Under XLA, and without. The error falls about as one over the steps, so each later run doubles them, up to here."""
 _WORTH_ANOTHER_RUN = 0.75
 """A run must take the score below this share of the best."""
 _FEW_ATOMS = 48
@@ -50,7 +52,7 @@ class Optimism(WarmUp):
 
     def most_atoms(self) -> float:
         game = self.survey.game
-        numbers = (_BRIEF_NUMBERS if self.brief else _MOST_NUMBERS)[game.players > 2]
+        numbers = _BRIEF_NUMBERS if self.brief else _MOST_NUMBERS[game.players > 2]
         atoms = (numbers / max(space.dim for space in game.spaces)) ** (1 / game.players)
         return min(atoms, _BRIEF_ATOMS) if self.brief else atoms
 
@@ -62,7 +64,8 @@ class Optimism(WarmUp):
         stage = dataclasses.replace(self, brief=self.brief and is_roomy and not state.is_grown)
         attempt, model = this.attempt, stage.begun(this, state)
         before, longest = attempt.leader, _RUN_SECONDS * steps_per_second(self.survey, model)
-        count, exploitability = run_steps(this, model, min(longest, state.iterations or _FIRST_RUN))
+        with contextlib.nullcontext() if stage.brief else compiling_ahead(this.oracle, self.sizes):
+            count, exploitability = run_steps(this, model, min(longest, state.iterations or _FIRST_RUN[stage.brief]))
         graded = this.grade(_sparse(this, live(model.profile()), exploitability))
         this.adopt(graded, Standing.STARTING)
         atoms = max(map(len, this.current.profile))

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar
 
+from sisams_tf.evaluation.ahead import compiling_ahead
 from sisams_tf.evaluation.regret import new_key
 from sisams_tf.evaluation.search import QUICK
 from sisams_tf.probing.survey import Survey
@@ -54,7 +55,8 @@ class WarmUp(Stepping):
         attempt, model, to_the_end = this.attempt, self.begun(this, state), this.settings.tolerance == 0
         short_run = min(_RUN_SECONDS * steps_per_second(self.survey, model), _RUN_STEPS)
         before = attempt.leader.score if attempt.leader else math.inf
-        count, _ = run_steps(this, model, growing_run(self.survey, model, state) if to_the_end else short_run)
+        with compiling_ahead(this.oracle, self.sizes):
+            count, _ = run_steps(this, model, growing_run(self.survey, model, state) if to_the_end else short_run)
         this.adopt(this.grade(live(atoms := model.profile()), QUICK), Standing.STARTING)
         if steps_left(this) and (to_the_end or _WARM_ENOUGH < this.current.score < _WORTH_ANOTHER_RUN * before):
             return ModelState(model.snapshot(), state.iterations + count)

@@ -5,8 +5,9 @@ scaled, and T holds a few more rows. Each returns the function that solves N x =
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -21,9 +22,9 @@ _LARGE = 2**26
 """Rows times squared columns. From here on an op outlasts its trip from Python many times, and a GPU could take it."""
 _CHOLESKY_GAP = 1e-7
 """Below this gap, forming the normal equations loses too many digits, and a slower QR factorisation takes over."""
-_FLOAT32_GAP = 1e-5
+_FLOAT32_GAP = 2e-6
 """Above this gap float32 gives as good a move, in a third of the time."""
-_RIDGE = {tf.float64: 1e-14, tf.float32: 1e-5}
+_RIDGE = {tf.float64: 1e-14, tf.float32: 3e-6}
 """Added to the diagonal, relatively, so that duplicate columns leave it positive definite."""
 _QR_BLOCK = 32
 """LAPACK's usual panel width."""
@@ -91,14 +92,7 @@ class _InTensorFlow(Dense):
 
     def _cholesky(self, normal: Normal) -> Solve:
         dtype = normal.means.dtype
-        means = normal.means if len(normal.means) == 1 else tf.matmul(normal.blocks, normal.means, transpose_a=True)
-        scaled = (self._copies[dtype] - means) * tf.expand_dims(normal.scales, 1)
-        gram = tf.matmul(scaled, scaled, transpose_a=True)
-        size = tf.reduce_sum(tf.linalg.diag_part(gram) * normal.weights)
-        gram += tf.matmul(size * normal.groups, normal.groups, transpose_a=True)
-        lower = tf.linalg.cholesky(
-            tf.linalg.set_diag(gram, tf.linalg.diag_part(gram) * (1 + _RIDGE[dtype]) + normal.diagonal)
-        )
+        (lower,) = _lower_factor(dtype).inference_fn.call_flat(self._copies[dtype], *normal)
         if not np.isfinite(tf.linalg.diag_part(lower)).all():
             raise linalg.LinAlgError
 
@@ -107,6 +101,23 @@ class _InTensorFlow(Dense):
             return np.array(tf.raw_ops.MatrixTriangularSolve(matrix=lower, rhs=half, adjoint=True), float)
 
         return solve
+
+
+@functools.cache
+def _lower_factor(dtype: tf.DType) -> Any:
+    """One plain graph for every size. XLA would compile for each, and its Cholesky factorisation is slower."""
+
+    def factor(matrix: tf.Tensor, *parts: tf.Tensor) -> tf.Tensor:
+        normal = Normal(*parts)
+        scaled = (matrix - tf.matmul(normal.blocks, normal.means, transpose_a=True)) * normal.scales[:, None]
+        gram = tf.matmul(scaled, scaled, transpose_a=True)
+        size = tf.reduce_sum(tf.linalg.diag_part(gram) * normal.weights)
+        gram += tf.matmul(size * normal.groups, normal.groups, transpose_a=True)
+        diagonal = tf.linalg.diag_part(gram) * (1 + _RIDGE[dtype]) + normal.diagonal
+        return tf.linalg.cholesky(tf.linalg.set_diag(gram, diagonal))
+
+    specs = [tf.TensorSpec([None] * rank, dtype) for rank in (2, 2, 2, 1, 2, 1, 1)]
+    return tf.function(factor, autograph=False).get_concrete_function(*specs)
 
 
 def dense(array: Array) -> Dense:

@@ -24,8 +24,6 @@ from sisams_tf.solver.numerics.dense import Dense, Normal, dense
 
 _MAX_ITERATIONS = 60
 """About three times what a program takes unless rounding has stalled it."""
-_DRIFT = 1.0
-"""While the iterates are feasible, the true gap is below w . z + y . s. Past this share, float32 has led them off."""
 _TO_BOUNDARY = 0.99
 """The share of the way to the boundary that a step goes."""
 _SPENT = 1e-3
@@ -53,6 +51,14 @@ class _Point(NamedTuple):
         )
 
 
+class _Measure(NamedTuple):
+    """The least feasible z and s for some w and y, and the duality gap sum(p) - sum(q) there."""
+
+    z: Array
+    s: Array
+    gap: float
+
+
 class _Program(NamedTuple):
     """A, R and C."""
 
@@ -60,13 +66,11 @@ class _Program(NamedTuple):
     rows: Array
     columns: Array
 
-    def slackened(self, w: Array, y: Array, margin: float) -> tuple[_Point, float]:
-        """The feasible point at w and y whose least slack is `margin`, and the duality gap sum(p) - sum(q) there."""
+    def measured(self, w: Array, y: Array) -> "_Measure":
         payoffs, costs = self.matrix.times(w), self.matrix.weighted_rows(y)
         upper = np.where(self.rows > 0, payoffs, -np.inf).max(axis=1)
         lower = np.where(self.columns > 0, costs, np.inf).min(axis=1)
-        point = _Point(w, costs - lower @ self.columns + margin, y, upper @ self.rows - payoffs + margin)
-        return point, upper.sum() - lower.sum()
+        return _Measure(costs - lower @ self.columns, upper @ self.rows - payoffs, upper.sum() - lower.sum())
 
     def normalised(self, point: _Point) -> _Point:
         w, y = point.w, point.y
@@ -85,31 +89,33 @@ def minimise_maxima(
     """
     matrix = dense(np.vstack(blocks) if blocks[1:] else blocks[0])
     program = _Program(matrix, _membership([len(block) for block in blocks]), _membership(sizes))
-    point, best_gap = _start(program, guess, gap)
-    best, may_round = point.w, True
+    point, measure = _start(program, guess, gap)
+    best, best_gap, may_round = point.w, measure.gap, True
     for _ in range(_MAX_ITERATIONS):
         check_interrupt()
         if best_gap <= gap or point.complementarity < _SPENT * gap:
             break
         try:
             with np.errstate(divide="raise", over="raise", invalid="raise"):
-                move = _NewtonSystem(program, point, may_round).corrected_move()
+                move = _NewtonSystem(program, point, measure, may_round).corrected_move()
         except (linalg.LinAlgError, FloatingPointError):  # rounding has used up the precision
             break
         point = program.normalised(point.along(move, _TO_BOUNDARY))
-        if (true_gap := program.slackened(point.w, point.y, 0)[1]) < best_gap:
-            best_gap, best = true_gap, point.w
-        may_round &= bool(true_gap < _DRIFT * point.complementarity)
+        if (measure := program.measured(point.w, point.y)).gap < best_gap:
+            best_gap, best = measure.gap, point.w
+        # While the iterates are feasible, the true gap is below w . z + y . s. Past that, float32 has led them off.
+        may_round &= bool(measure.gap < point.complementarity)
     return best
 
 
-def _start(program: _Program, guess: tuple[Array, Array] | None, gap: float) -> tuple[_Point, float]:
+def _start(program: _Program, guess: tuple[Array, Array] | None, gap: float) -> tuple[_Point, _Measure]:
     """Even weights, or the guess mixed with just enough of them to about double its gap."""
     w, y = (1 / (groups.sum(axis=1) @ groups) for groups in (program.columns, program.rows))
     if guess is not None:
-        share = min(1, (program.slackened(*guess, 0)[1] + gap) / (program.slackened(w, y, 0)[1] + gap))
+        share = min(1, (program.measured(*guess).gap + gap) / (program.measured(w, y).gap + gap))
         w, y = (own + share * (even - own) for own, even in zip(guess, (w, y), strict=True))
-    return program.slackened(w, y, program.slackened(w, y, 0)[1] + gap)
+    measure = program.measured(w, y)
+    return _Point(w, measure.z + measure.gap + gap, y, measure.s + measure.gap + gap), measure
 
 
 class _NewtonSystem:
@@ -122,9 +128,8 @@ class _NewtonSystem:
         dy = k * (B dw + e + b / y),    dz = (a - z * dw) / w,    ds = (b - s * dy) / y
     """
 
-    def __init__(self, program: _Program, point: _Point, may_round: bool) -> None:
-        self.program, self.point = program, point
-        self.payoffs, self.costs = program.matrix.times(point.w), program.matrix.weighted_rows(point.y)
+    def __init__(self, program: _Program, point: _Point, measure: _Measure, may_round: bool) -> None:
+        self.program, self.point, self.measure = program, point, measure
         self.stiffness = point.y / point.s
         self.averaging = program.rows * self.stiffness / (program.rows @ self.stiffness)[:, None]
         self.means = program.matrix.weighted_rows(self.averaging)
@@ -143,9 +148,9 @@ class _NewtonSystem:
     def _move(self, a: Array, b: Array) -> _Point:
         (matrix, rows, columns), (w, z, y, s) = self.program, self.point
         # e + b / y and f, each up to a constant for every group, which p and q take up.
-        row_error = self.payoffs + s + b / y
+        row_error = s - self.measure.s + b / y
         row_error -= self.averaging @ row_error @ rows
-        column_error = self.costs - z
+        column_error = self.measure.z - z
         column_error -= columns @ (column_error * w) @ columns
         dw = self.solve((a / w - column_error - matrix.weighted_rows(self.stiffness * row_error))[:, None])[:, 0]
         dw -= self.by_group @ np.linalg.solve(columns @ self.by_group, columns @ dw)

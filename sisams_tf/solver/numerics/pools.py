@@ -13,7 +13,7 @@ from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.solver.numerics import merging
 from sisams_tf.solver.numerics.reweighting import Pool, is_large, reweight
 
-_GAP, _GAP_WHEN_LARGE = 1e-2, 5e-2
+_GAP, _GAP_WHEN_LARGE = 1e-2, 0.15
 """Programs are solved to this share of the regret. Solving exactly fits the pool, and is exploited from outside it."""
 _LEAST_GAP = 1e-13
 """What float64 lets a program reach."""

@@ -1,0 +1,43 @@
+"""Compiles the search on a spare core, while the SISAMS steps are being compiled and run on another."""
+
+import contextlib
+import threading
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sisams_tf.evaluation.climbing import Climbs
+from sisams_tf.evaluation.compiled_climb import CompiledClimb
+from sisams_tf.metagame.dispatch import thread_count
+from sisams_tf.metagame.kernels import LIGHT_WORK
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Strategy
+
+_SURE = 2
+"""Supports may stay well below their sizes, so only this many times the work that gets compiled is sure to be."""
+
+
+@contextlib.contextmanager
+def compiling_ahead(oracle: Oracle, sizes: Sequence[int]) -> Iterator[None]:
+    """For supports of these sizes. It changes no result. Only a formula is safe to trace on a second thread."""
+    survey, spaces = oracle.survey, oracle.survey.game.spaces
+    is_heavy = np.prod(sizes[1:], dtype=float) * spaces[0].dim > _SURE * LIGHT_WORK
+    is_wanted = is_heavy and oracle.kernels.is_formula and survey.differentiable and not survey.singular
+    if not (is_wanted and thread_count() > 1 and (pending := survey.code("ahead", lambda: [True]))):
+        yield
+        return
+    pending.clear()
+    rng = np.random.default_rng(0)
+    profile = [Strategy(space.sample(rng, 2), [0.5, 0.5]) for space in spaces]
+    landscape, space, points = oracle.landscape(0, profile), spaces[0], profile[0].points
+
+    def compile_all() -> None:
+        with contextlib.suppress(Exception):  # the search will meet the same trouble, and report it
+            landscape.compiled(points, with_slopes=False)
+            CompiledClimb(landscape, space, space.widths, 1, 0, np.float64)(Climbs.starting_at(points.T), 0)
+
+    (helper := threading.Thread(target=compile_all)).start()
+    try:
+        yield
+    finally:
+        helper.join()
