@@ -7,6 +7,8 @@ from scipy import special, stats
 
 import sisams_tf as st
 from sisams_tf.evaluation.gradient_ascent import gradient_ascent
+from sisams_tf.evaluation.regret import assess
+from sisams_tf.evaluation.search import QUICK
 from sisams_tf.metagame import dispatch, kernels
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.probing.survey import survey_of
@@ -167,3 +169,12 @@ def test_a_budget_over_many_fields_is_held_to_its_whole_range():
     solution = st.solve(st.games.blotto(fields=100), 24, tolerance=1e-3)
     regrets = independent.judge(independent.blotto(100), independent.as_pairs(solution.strategies), 500, 20, 40)[1]
     assert solution.converged and solution.payoff_ranges.min() > 4 and regrets.max() <= 1e-3 * solution.payoff_ranges[0]
+
+
+def test_a_constant_in_one_payoff_leaves_a_game_symmetric():
+    game = st.Game.zero_sum([st.Box(0, 1)] * 2, lambda x, y: tf.sigmoid(20 * (x - y)) - x + y)
+    survey, profile = survey_of(game), random_profile(game, 3)[:1]
+    assert survey.asymmetry is None
+    np.testing.assert_allclose(assess(Oracle(survey), profile, QUICK, np.random.default_rng(0))[0].values, [0.5, -0.5])
+    favoured = st.Game.zero_sum([st.Box(0, 1)] * 2, lambda x, y: tf.cast(x >= y, x.dtype) - x + y)
+    assert survey_of(favoured).asymmetry

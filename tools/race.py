@@ -35,6 +35,8 @@ def summed_ranges(name):
 
 
 def _package_runner(method, name, ranges):
+    import tensorflow as tf
+
     import sisams_tf as st
     from sisams_tf.probing.survey import survey_of
     from sisams_tf.runs.config import ConfigSource
@@ -45,6 +47,8 @@ def _package_runner(method, name, ranges):
     from tools.independent import as_pairs
 
     game, settings, _ = ConfigSource(name).load()
+    if name.startswith("blotto"):  # the shortest way to write it
+        game = st.Game.zero_sum(game.spaces, lambda x, y: tf.reduce_sum(tf.sigmoid(20 * (x - y)), axis=-1))
     solve, tolerance = st.solve, TARGETS[name] / ranges
     if method == "paper":
         _ = st.Strategy([0], [1]).distribution  # imports TensorFlow Probability before the clock starts

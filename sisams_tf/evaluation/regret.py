@@ -99,6 +99,8 @@ def evaluation_of(survey: Survey, profile: Profile, found: Sequence[Responses], 
     spaces = survey.game.spaces
     seats = [(found[seat % len(profile)], profile[seat % len(profile)]) for seat in range(len(spaces))]
 
+    offsets = survey.offsets * (len(profile) < len(spaces))
+
     def gain(payoff: float, responses: Responses, probabilities: Array) -> float:
         # Differences first, so that a large constant in the payoffs cancels exactly.
         with np.errstate(invalid="ignore"):
@@ -106,7 +108,7 @@ def evaluation_of(survey: Survey, profile: Profile, found: Sequence[Responses], 
         return max(0.0, mean) if np.isfinite(mean) else np.inf
 
     return Evaluation(
-        values=np.array([strategy.probabilities @ own.atom_values for own, strategy in seats]),
+        values=np.array([strategy.probabilities @ own.atom_values for own, strategy in seats]) + offsets,
         regrets=np.array(
             [gain(max(own.peak_values[0], own.atom_values.max()), own, s.probabilities) for own, s in seats]
         ),

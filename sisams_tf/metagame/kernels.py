@@ -29,7 +29,7 @@ _BLOCK, _NOISY_BLOCK, _BLOCK_NUMBERS = (128, 256), (32, 16), 2**19
 """A block's rows and columns, and the most coordinates of cells in it. Padding is paid for in every draw."""
 _BLACK_BOX_CELLS, _FORMULA_NUMBERS, _MOST_COLUMNS = 2**16, 2**15, 4096
 """NumPy needs no padding, and blocks of this size keep its temporaries in the cache."""
-LIGHT_WORK = 512
+LIGHT_WORK, _SOONER = 512, 0.4
 """Opposing profiles times coordinates. Up to here NumPy finishes a formula's searches before XLA has compiled them."""
 _SMALL_TABLE = 2**20
 """The same for the coordinates of a table's cells, since a round needs only a few tables."""
@@ -56,19 +56,21 @@ class Kernels:
         That follows from sizes alone, and not from what is compiled already, so that a run can be repeated exactly.
         """
         if self.is_formula:
-            return columns * self.spaces[player].dim > LIGHT_WORK
+            # Other games take several times as many rounds, so that their code repays itself sooner.
+            is_short = self.survey.sums_to_constant or self.spaces[player].dim == 1
+            return columns * self.spaces[player].dim > (LIGHT_WORK if is_short else LIGHT_WORK * _SOONER)
         return (len(self.spaces) <= _MOST_PLAYERS_COMPILED or columns > _FEW_COLUMNS) and self._agrees(player)
 
-    def table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
+    def table(self, player: int, trials: Array, profiles: Array, draws: Draws, may_compile: bool = True) -> Array:
         """`[rows, columns]` payoffs. A cell that is not finite takes the payoff just beside it."""
-        table = self._raw_table(player, trials, profiles, draws)
+        table = self._raw_table(player, trials, profiles, draws, may_compile)
         with np.errstate(all="ignore"):
             if math.isfinite(table.sum()) or not (broken := ~np.isfinite(table)).any():
                 return table
         rows, columns = np.flatnonzero(broken.any(axis=1)), np.flatnonzero(broken.any(axis=0))
         own, others = self.nudged(player, trials[rows], profiles[columns])
         part = np.ix_(rows, columns)
-        table[part] = np.where(broken[part], self._raw_table(player, own, others, draws), table[part])
+        table[part] = np.where(broken[part], self._raw_table(player, own, others, draws, may_compile), table[part])
         if not np.isfinite(table).all() and not any(space.roomy for space in self.spaces):
             row, column = np.argwhere(~np.isfinite(table))[0]
             actions = seated(self.spaces, player, trials[row], profiles[column])
@@ -80,9 +82,9 @@ class Kernels:
         moved = [nudge(self.spaces[seat], action, seat) for seat, action in enumerate(actions)]
         return moved.pop(player), np.hstack([profiles[:, :0], *moved])
 
-    def _raw_table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
+    def _raw_table(self, player: int, trials: Array, profiles: Array, draws: Draws, may_compile: bool) -> Array:
         is_small = self.is_formula and trials.size * len(profiles) <= _SMALL_TABLE
-        if self.compiles(player, len(profiles)) and not is_small:
+        if may_compile and not is_small and self.compiles(player, len(profiles)):
             return self._compiled(player, trials, profiles, draws)
         cells = _FORMULA_NUMBERS // trials.shape[1] if self.is_formula else _BLACK_BOX_CELLS
         cells = max(1, min(cells, CHUNK_NUMBERS // self.paired.dim))

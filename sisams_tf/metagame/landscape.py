@@ -82,7 +82,8 @@ class Landscape:
         rows = max(1, CHUNK_CELLS // len(self.weights))
         with np.errstate(all="ignore"):
             parts = [
-                self.kernels.table(self.player, trials[at : at + rows], self.profiles, self.draws) @ self.weights
+                self.kernels.table(self.player, trials[at : at + rows], self.profiles, self.draws, self.is_compiled)
+                @ self.weights
                 for at in range(0, len(trials), rows)
             ]
         return np.where(np.isfinite(values := np.concatenate(parts)), values, -np.inf)

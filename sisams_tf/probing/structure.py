@@ -13,14 +13,28 @@ _ASYMMETRY = 1e-9
 """A share of the range: above the rounding of a sum in another order, and below any usual tolerance."""
 _NOISE_ERRORS = 7
 """Standard errors that a noisy gap may show by chance, over a thousand comparisons."""
+_ALIKE = 4
+"""Profiles at which a difference between the players must be the same, before all the probes test it."""
 _MIXTURES = 64
 """Pairs of profiles on which the interactions of more players must cancel."""
 _TABLE_SIZE, _ZERO_SUM = (32, 6), 1e-6
 """Two players' interactions must cancel to this share on a table of this many actions each."""
 
 
-def find_asymmetry(utility: Utility, points: Sequence[Array], ranges: Array, rounding: float) -> str | None:
-    """Why the players cannot be interchanged, judging by the paired rows of `points`, or None if they can."""
+def find_offsets(utility: Utility, points: Sequence[Array], ranges: Array) -> Array:
+    """What each player gets beyond player 0 when all play alike, if that is a constant, which changes no choice."""
+    spaces, offsets = utility.game.spaces, np.zeros(utility.game.players)
+    if utility.game.stochastic or any(space != spaces[0] for space in spaces):
+        return offsets
+    payoffs = utility.arrays([points[0][None, -_ALIKE:]] * len(spaces))[:, 0]
+    gaps = payoffs - payoffs[0]
+    return gaps[:, 0] if (np.ptp(gaps, axis=1) <= _ASYMMETRY * ranges).all() else offsets
+
+
+def find_asymmetry(
+    utility: Utility, points: Sequence[Array], ranges: Array, rounding: float, offsets: Array
+) -> str | None:
+    """Why the players cannot be interchanged, their `offsets` aside, at the paired rows of `points`, or None."""
     spaces, players = utility.game.spaces, utility.game.players
     for player, space in enumerate(spaces):
         if space != spaces[0]:
@@ -32,6 +46,7 @@ def find_asymmetry(utility: Utility, points: Sequence[Array], ranges: Array, rou
     swap, cycle = [1, 0, *range(2, players)], [*range(1, players), 0]  # these two generate every permutation
     for order in (swap, cycle) if players > 1 else ():
         gaps = payoff_draws(utility, [points[player] for player in order]) - original[:, order]
+        gaps -= (offsets - offsets[order])[:, None]
         slack = (
             max(_ASYMMETRY, _NOISE_ERRORS * rounding) * ranges[order, None]
             + 1e-14 * np.abs(original[0, order])

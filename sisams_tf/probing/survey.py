@@ -40,6 +40,7 @@ class Survey:
         written: the spaces as the user gave them.
         ranges: each player's range of payoffs where the best responses lie.
         whole_ranges: the same over the spaces as written.
+        offsets: in a symmetric game, the constant that each player gets beyond player 0.
         rounding: the payoffs' irregularity on the finest scale, as a share of the range.
     """
 
@@ -68,7 +69,10 @@ class Survey:
             self.smooth = game.smooth and not self.notify(
                 smoothness.find_jump(self.utility, self.ranges, self.rounding, graph)
             )
-            self.asymmetry = structure.find_asymmetry(self.utility, self.probes, self.ranges, self.rounding)
+            self.offsets = structure.find_offsets(self.utility, self.probes, self.ranges)
+            self.asymmetry = structure.find_asymmetry(
+                self.utility, self.probes, self.ranges, self.rounding, self.offsets
+            )
         if game.players <= _MOST_PLAYERS_CHECKED_AT_ONCE:
             _ = self.singular
 

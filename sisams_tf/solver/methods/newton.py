@@ -17,7 +17,9 @@ _MOST_UNKNOWNS, _SLOW_MOVES = 1600, 2
 _FULL = 0.95
 """A large support that fills this share of its size has too few atoms for an exact solution."""
 _CLEAR, _MANY_ATOMS = 1e-5, 16
-"""Above this score, a strategy with more than this many atoms does not yet show which of them belong."""
+"""A score and a size for a zero-sum game, in which exchange gains steadily."""
+_CLEAR_IN_A_CROWD, _CROWD = 1e-3, 64
+"""The same for any game."""
 _LONGEST_WAIT = 4
 """The moves between tries double after each failure, up to this, which leaves two tries before a stall."""
 _QUICKER = 0.1
@@ -61,9 +63,10 @@ class Newton(Method[Tries]):
 
 
 def _is_early(this: Round) -> bool:
-    """In a zero-sum game exchange gains steadily, and the right number of atoms shows only near the end."""
+    """With many atoms, which of them belong shows only near the end. Until then exchange gains more."""
+    atoms, score = max(map(len, this.current.profile)), this.current.score
     is_gaining = this.survey.zero_sum_units is not None and not this.attempt.idle
-    return is_gaining and this.current.score > _CLEAR and max(map(len, this.current.profile)) > _MANY_ATOMS
+    return (is_gaining and atoms > _MANY_ATOMS and score > _CLEAR) or (atoms > _CROWD and score > _CLEAR_IN_A_CROWD)
 
 
 def unknowns(this: Round) -> float:

@@ -18,7 +18,9 @@ _EXACT = 1e-13
 _MOST_ATOMS = (64, 4)
 """A larger strategy is no easier to read at half its size, and its programs are slow."""
 _MOST_LEAN_ATOMS = 8
-"""The limit where no atom is redundant, and the profile is exact or its programs are dear."""
+"""The limit where no atom is redundant, and the profile is exact or was given, or its programs are dear."""
+_MOST_POLISHED_ATOMS = 24
+"""Against several opponents, Newton's method on more atoms costs as much as the solve did."""
 _LIGHT, _WORTHWHILE = 0.02, 0.8
 """Atoms with this much weight in all may be leftovers. They are tried without, if that leaves under this share."""
 _FRESH_DEVIATIONS = (128, 8)
@@ -43,7 +45,8 @@ class Tidy(Stateless):
 
 
 def _polished(this: Round, allowed: float) -> Graded | None:
-    if this.current.score <= _EXACT or newton.unknowns(this) > newton.CHEAP_UNKNOWNS:
+    is_dear = this.survey.game.players > 2 and max(map(len, this.current.profile)) > _MOST_POLISHED_ATOMS
+    if this.current.score <= _EXACT or is_dear or newton.unknowns(this) > newton.CHEAP_UNKNOWNS:
         return None
     graded = newton.polished(this)
     return graded if graded.candidate.score <= allowed else None
@@ -66,7 +69,8 @@ def _thinned(this: Round, allowed: float) -> Graded | None:
 
 def _smaller_sizes(this: Round, player: int) -> list[int]:
     weights, survey = np.sort(this.current.profile[player].probabilities), this.survey
-    is_lean = _can_be_sparse(this) and (this.current.score <= _EXACT or survey.game.players > 2)
+    is_settled = this.current.score <= _EXACT or this.attempt.start is not None
+    is_lean = _can_be_sparse(this) and (is_settled or survey.game.players > 2)
     if not 1 < len(weights) <= survey.utility.afford(_MOST_LEAN_ATOMS if is_lean else _MOST_ATOMS[0], _MOST_ATOMS[1]):
         return []
     half, heavy = (len(weights) + 1) // 2, int((weights.cumsum() > _LIGHT).sum())

@@ -18,7 +18,7 @@ from sisams_tf.core.spaces import Array
 
 Solve = Callable[[Array], Array]
 
-_LARGE = 2**26
+_LARGE = 2**25
 """Rows times squared columns. From here on an op outlasts its trip from Python many times, and a GPU could take it."""
 _CHOLESKY_GAP = 1e-7
 """Below this gap, forming the normal equations loses too many digits, and a slower QR factorisation takes over."""
