@@ -9,6 +9,7 @@ import sisams_tf as st
 from sisams_tf.evaluation.gradient_ascent import gradient_ascent
 from sisams_tf.evaluation.regret import assess
 from sisams_tf.evaluation.search import QUICK
+from sisams_tf.formulas.arithmetic import InTensorFlow
 from sisams_tf.metagame import dispatch, kernels
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.probing.survey import survey_of
@@ -84,6 +85,15 @@ def test_changing_a_variable_compiles_nothing_and_moves_the_answer(wave, compila
         assert solution.converged and solution.strategies[1].actions == pytest.approx([value], abs=1e-5)
     stepped = st.solve(game, 8, tolerance=0, steps=50)
     assert stepped.values[0] == pytest.approx(np.sin(0.5) ** 2, abs=1e-6) and not compilations
+
+
+def test_a_formula_that_compiles_wrongly_is_caught_and_still_graded_rightly(monkeypatch):
+    game = st.Game.zero_sum([st.Box(0, 1)] * 2, lambda x, y: tf.square(x - y))
+    survey_of(game)
+    monkeypatch.setattr(InTensorFlow, "apply", lambda self, op, *values: values[0])
+    graded = st.evaluate(game, [([0], [1]), (np.linspace(0, 1, 601), np.full(601, 1 / 601))])
+    assert [graded.values[0], *graded.regrets] == pytest.approx([1 / 3, 0, 1 / 3], abs=1e-3)
+    assert "directly" in survey_of(game).notices[-1]
 
 
 def test_a_python_value_that_changes_no_probe_is_still_noticed():

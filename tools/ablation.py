@@ -12,9 +12,9 @@ from tools.measuring import print_header, print_row, quieten
 
 def variants():
     """Each name maps to settings, and to patches of (owner, attribute, replacement)."""
-    from sisams_tf.solver.methods import exchange, newton
+    from sisams_tf.solver.methods import exchange, newton, optimism
     from sisams_tf.solver.methods.homotopy import Homotopy
-    from sisams_tf.solver.numerics import merging, pools
+    from sisams_tf.solver.numerics import merging, pools, sparsity
     from sisams_tf.solver.plan import AutoPlan
 
     def no_newcomers(this):
@@ -27,6 +27,8 @@ def variants():
     return {
         "everything": ({}, []),
         "no SISAMS steps": ({"steps": 0}, []),
+        "plain steps only": ({}, [(optimism, "suits", lambda _: False)]),
+        "redundant atoms kept": ({}, [(sparsity, "applies", lambda *_: False)]),
         "no new atoms": ({}, [(exchange, "_newcomers", no_newcomers)]),
         "no Newton": ({}, [(newton, "unknowns", lambda _: math.inf)]),
         "no homotopy": ({}, [no_homotopy]),
@@ -50,7 +52,8 @@ def cases(quick):
     random = [(known_games.random_game(kind, 2, seed)[0], 0) for kind in ("polynomial", "fourier") for seed in range(8)]
     return {
         "Blotto, 32 atoms, 1e-12": (seeds(st.games.blotto()), 32, 1e-12),
-        "100-field Blotto, 64 atoms, 1e-4": (seeds(st.games.blotto(fields=100)), 64, 1e-4),
+        "10-field Blotto, 128 atoms, 1e-5": (seeds(st.games.blotto(fields=10)), 128, 1e-5),
+        "2-D security, 512 atoms, 5e-4": (seeds(st.games.security(2)), 512, 5e-4),
         "Hard all-pay, 64 atoms, 7e-3": (seeds(st.games.all_pay(beta=math.inf)), 64, 7e-3),
         "Random games, 16 atoms, 1e-6": (random, 16, 1e-6),
     }

@@ -7,6 +7,7 @@ changes size.
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -58,8 +59,9 @@ class Kernels:
         if self.is_formula:
             # Other games take several times as many rounds, so that their code repays itself sooner.
             is_short = self.survey.sums_to_constant or self.spaces[player].dim == 1
-            return columns * self.spaces[player].dim > (LIGHT_WORK if is_short else LIGHT_WORK * _SOONER)
-        return (len(self.spaces) <= _MOST_PLAYERS_COMPILED or columns > _FEW_COLUMNS) and self._agrees(player)
+            is_heavy = columns * self.spaces[player].dim > (LIGHT_WORK if is_short else LIGHT_WORK * _SOONER)
+            return is_heavy and self._traces_faithfully
+        return (len(self.spaces) <= _MOST_PLAYERS_COMPILED or columns > _FEW_COLUMNS) and self.agrees(player)
 
     def table(self, player: int, trials: Array, profiles: Array, draws: Draws, may_compile: bool = True) -> Array:
         """`[rows, columns]` payoffs. A cell that is not finite takes the payoff just beside it."""
@@ -94,8 +96,11 @@ class Kernels:
             table[rows, columns] = self._uncompiled(player, trials[rows], profiles[columns], draws)
         return table
 
-    def _agrees(self, player: int) -> bool:
-        """Checks once that the compiled payoffs are those of the utility as called, and falls back until they are."""
+    def agrees(self, player: int, compiled: Callable[[Array, Array], Array] | None = None) -> bool:
+        """Checks once that the compiled payoffs are those of the utility as called, and falls back until they are.
+
+        `compiled` gives them for trials against one opposing profile, if they are not to come from a table.
+        """
         survey = self.survey
         # With noise, XLA draws other numbers, from the same distribution.
         if player in self._checked or survey.game.stochastic or not self._traces_faithfully:
@@ -103,11 +108,12 @@ class Kernels:
         actions = [rows[_CHECKED] for rows in survey.probes]
         trials = actions.pop(player)
         profiles = np.hstack(actions) if actions else np.empty((1, 0))
+        profiles = profiles[:1] if compiled else profiles
         called = self._uncompiled(player, trials, profiles, Draws())
         share = max(1e-9, 100 * survey.rounding)
         while self._traces_faithfully:
-            compiled = self._compiled(player, trials, profiles, Draws())
-            if np.allclose(compiled, called, rtol=share, atol=share * survey.ranges[player], equal_nan=True):
+            found = compiled(trials, profiles) if compiled else self._compiled(player, trials, profiles, Draws())
+            if np.allclose(found, called, rtol=share, atol=share * survey.ranges[player], equal_nan=True):
                 self._checked.add(player)
                 break
             how, instead = ("under XLA", "as a plain graph") if survey.use_xla else ("as a graph", "directly")

@@ -58,7 +58,8 @@ class Landscape:
 
     def values(self, trials: Array) -> Array:
         """Payoffs of `trials`; -inf where the utility overflows, far out in an unbounded space."""
-        if not self.is_compiled or (self.kernels.is_formula and len(trials) * self.work <= _FEW_VALUES):
+        is_few = self.kernels.is_formula and len(trials) * self.work <= _FEW_VALUES
+        if is_few or not (self.is_compiled and self.kernels.agrees(self.player, self._against_one)):
             return self._tabulated(trials)
         values = self.compiled(trials, with_slopes=False)[:, 0]
         if (broken := ~np.isfinite(values)).any():
@@ -77,6 +78,9 @@ class Landscape:
             result[broken] = _finite(nudged._exact_slopes(beside))
             result[broken, 0] = self.values(trials[broken])
         return result[:, 0], space.tangent(trials, result[:, 1:])
+
+    def _against_one(self, trials: Array, profile: Array) -> Array:
+        return Landscape(self.kernels, self.player, profile, np.ones(1), self.draws).compiled(trials, with_slopes=False)
 
     def _tabulated(self, trials: Array) -> Array:
         rows = max(1, CHUNK_CELLS // len(self.weights))

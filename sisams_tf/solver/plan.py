@@ -118,11 +118,8 @@ class AutoPlan(Plan):
     def attempt(self, number: int) -> Attempt:
         shared = self.settings.symmetric
         if shared is None:
-            possible = (
-                self.survey.asymmetry is None
-                and len(set(self.sizes)) == 1
-                and (self.start is None or (max(map(len, self.start)) > 1 and is_alike(self.start)))
-            )
+            may_share = self.start is None or (max(map(len, self.start)) > 1 and is_alike(self.start))
+            possible = may_share and self.survey.asymmetry is None and len(set(self.sizes)) == 1
             shared = possible and _opening(number).shared
         return Attempt(number, shared, self.start if number == 1 else None)
 

@@ -46,13 +46,7 @@ class Newton(Method[Tries]):
     def step(self, this: Round, state: Tries) -> Tries | None:
         attempt = this.attempt
         wait = 1 if attempt.leapt_at > state.latest else state.wait  # failures elsewhere say nothing about here
-        is_full = any(len(own) > _FULL * size for own, size in zip(this.current.profile, this.sizes, strict=False))
-        most = (
-            _MOST_UNKNOWNS
-            if attempt.idle >= _SLOW_MOVES and not (is_full and is_large(this.current.profile))
-            else CHEAP_UNKNOWNS
-        )
-        if attempt.moves < state.latest + wait or _is_early(this) or unknowns(this) > most:
+        if attempt.moves < state.latest + wait or _is_early(this) or unknowns(this) > _affordable(this):
             return None
         graded, before = polished(this), this.current.score
         won = graded.candidate.score < before
@@ -60,6 +54,12 @@ class Newton(Method[Tries]):
         if won:
             this.adopt(graded, Standing.REFINED)
         return Tries(attempt.moves, 1 if graded.candidate.score < _QUICKER * before else min(2 * wait, _LONGEST_WAIT))
+
+
+def _affordable(this: Round) -> int:
+    profile = this.current.profile
+    is_full = is_large(profile) and any(len(own) > _FULL * size for own, size in zip(profile, this.sizes, strict=False))
+    return _MOST_UNKNOWNS if this.attempt.idle >= _SLOW_MOVES and not is_full else CHEAP_UNKNOWNS
 
 
 def _is_early(this: Round) -> bool:

@@ -8,6 +8,7 @@ from sisams_tf.evaluation.ahead import compiling_ahead
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.methods.stepping import ModelState, live, run_steps, steps_left, steps_per_second
 from sisams_tf.solver.methods.warm_up import MOST_PLAYERS_TABULATED, WarmUp
 from sisams_tf.solver.numerics.sparsity import sparser
@@ -61,28 +62,35 @@ class Optimism(WarmUp):
             return super().step(this, state)
         assert isinstance(state, Runs)
         is_roomy = self.most_atoms() >= min(_LEAST_BRIEF_ATOMS, *self.sizes)
-        stage = dataclasses.replace(self, brief=self.brief and is_roomy and not state.is_grown)
-        attempt, model = this.attempt, stage.begun(this, state)
+        return dataclasses.replace(self, brief=self.brief and is_roomy and not state.is_grown)._run(this, state)
+
+    def _run(self, this: Round, state: Runs) -> Runs:
+        attempt, model = this.attempt, self.begun(this, state)
         before, longest = attempt.leader, _RUN_SECONDS * steps_per_second(self.survey, model)
-        with contextlib.nullcontext() if stage.brief else compiling_ahead(this.oracle, self.sizes):
-            count, exploitability = run_steps(this, model, min(longest, state.iterations or _FIRST_RUN[stage.brief]))
+        with contextlib.nullcontext() if self.brief else compiling_ahead(this.oracle, self.sizes):
+            count, exploitability = run_steps(this, model, min(longest, state.iterations or _FIRST_RUN[self.brief]))
         graded = this.grade(_sparse(this, live(model.profile()), exploitability))
         this.adopt(graded, Standing.STARTING)
         atoms = max(map(len, this.current.profile))
         is_crowded = atoms > _ROOM_TO_SPARE * max(model.sizes)
         if steps_left(this) and not this.looks_solved and (is_crowded or atoms > _FEW_ATOMS):
-            has_room = stage.brief and min(*self.sizes, dataclasses.replace(self, brief=False).most_atoms()) > 2 * atoms
-            if has_room and is_crowded:
+            if is_crowded and self._could_hold(2 * atoms):
                 return Runs(is_grown=True)
             if this.current.score < _WORTH_ANOTHER_RUN * (before.score if before else math.inf):
                 return Runs(model.snapshot(), state.iterations + count, state.is_grown)
-        if before and before is attempt.leader:
-            graded = this.grade(before.profile)
-        attempt.memory = [own.points for own in graded.candidate.profile]
-        this.adopt(graded, Standing.ROUGH)
-        if this.looks_solved:
-            this.move(graded)
+        _hand_over(this, this.grade(before.profile) if before and before is attempt.leader else graded)
         return Runs()
+
+    def _could_hold(self, atoms: int) -> bool:
+        """Whether this is a brief try, and a compiled model would have more atoms than that."""
+        return self.brief and min(*self.sizes, dataclasses.replace(self, brief=False).most_atoms()) > atoms
+
+
+def _hand_over(this: Round, graded: Graded) -> None:
+    this.attempt.memory = [own.points for own in graded.candidate.profile]
+    this.adopt(graded, Standing.ROUGH)
+    if this.looks_solved:  # it needs no finish
+        this.move(graded)
 
 
 def _sparse(this: Round, profile: Profile, exploitability: float) -> Profile:

@@ -13,6 +13,8 @@ from sisams_tf.solver.round import Round
 
 _ROOM = 0.5
 """A smaller profile may use up this share of the goal, which leaves the rest for what the verdict finds."""
+_CHEAP_ATOMS, _MANY_DIGITS, _ROOM_WHEN_CHEAP = 24, 1e-6, 0.01
+"""With so few atoms a round takes milliseconds, so a goal of many digits is passed by this much while rounds gain."""
 _EXACT = 1e-13
 """Newton's method cannot improve on this score."""
 _MOST_ATOMS = (64, 4)
@@ -34,7 +36,11 @@ class Tidy(Stateless):
     def step(self, this: Round, state: NoState) -> NoState | None:
         if not this.looks_solved:
             return None
-        attempt, allowed = this.attempt, max(this.current.score, _ROOM * this.goal)
+        attempt, is_cheap = this.attempt, _is_cheap(this)
+        room = (_ROOM_WHEN_CHEAP if is_cheap else _ROOM) * this.goal
+        if is_cheap and not attempt.idle and this.current.score > max(room, _EXACT):
+            return None
+        allowed = max(this.current.score, room)
         for shrink in (_polished, _sparse, _thinned):
             if smaller := shrink(this, allowed):
                 attempt.current, attempt.responses = smaller
@@ -42,6 +48,11 @@ class Tidy(Stateless):
                     attempt.current, attempt.responses = exact
         attempt.leader, attempt.standing = this.current, Standing.SUBMITTED
         return state
+
+
+def _is_cheap(this: Round) -> bool:
+    is_small = this.survey.game.players == 2 and max(map(len, this.current.profile)) <= _CHEAP_ATOMS
+    return is_small and this.goal <= _MANY_DIGITS and _can_be_sparse(this) and not this.is_sampled
 
 
 def _polished(this: Round, allowed: float) -> Graded | None:
@@ -98,7 +109,7 @@ def _sparse(this: Round, allowed: float) -> Graded | None:
     """The profile without its redundant atoms, if it has some and stays solved."""
     if not _can_be_sparse(this):
         return None
-    profile, limit = this.current.profile, max(allowed, this.margin * this.goal)
+    profile, limit = this.current.profile, allowed if _is_cheap(this) else max(allowed, this.margin * this.goal)
     errors = max(allowed - this.current.score, (limit - this.current.score) / 2) * this.current.evaluation.payoff_ranges
     smaller = sparsity.sparser(this.oracle, profile, _deviations(this), errors / 2) if errors.all() else profile
     if list(map(len, smaller)) == list(map(len, profile)):
