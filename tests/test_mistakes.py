@@ -80,7 +80,7 @@ def test_a_continuous_where_is_no_jump():
             ["Player 0's payoff has a missing or wrong gradient", "smooth=False"],
         ),
         (lambda miss: tf.numpy_function(np.square, [miss], miss.dtype), ["XLA cannot compile", "plain graph"]),
-        (lambda miss: tf.math.bessel_i0(miss) + tf.math.special.dawsn(miss) ** 2, ["XLA cannot compile the op Dawsn"]),
+        (lambda miss: miss**2 + tf.math.special.dawsn(miss) ** 2, ["XLA cannot compile the op Dawsn"]),
     ],
 )
 def test_fallbacks_give_a_notice_and_the_right_answer(loss, words):

@@ -108,3 +108,10 @@ def test_an_inflated_random_game_never_gets_a_false_verdict(seed):
     """The later seeds put a penalty between the best responses and 0."""
     trial = inflated_games.run_trial(seed, time_limit=0.06, library=np)
     assert not trial.is_false, trial
+
+
+@pytest.mark.parametrize("gap", [0, 1e-6, 1e-3])
+def test_atoms_just_inside_a_bound_have_as_much_at_stake_as_those_on_it(gap):
+    """Against a guess of 0, the hider earns 1 at the ends and 0 in the middle."""
+    graded = st.evaluate(st.games.interval(), [([gap - 1, 1 - gap], [0.5, 0.5]), 0])
+    assert graded.payoff_ranges[0] >= 1

@@ -20,6 +20,8 @@ _LENGTHS = np.append(1e-8, 4.0 ** np.arange(-8, 1))
 """Shares of a move. The first only steps off a tie. Short ones see what lies before a wall."""
 _WALL = 100
 """A change that grows by more than this from one length to the next has met a wall. A square grows by 16."""
+_AT_A_BOUND = 0.02
+"""A move that a bound stops within this share of its length shows nothing, like one that starts on the bound."""
 _MIXES = 1e-4
 """A strategy that is spread over this share of its action's size is measured by that spread."""
 _ABOVE_ROUNDING = 1e-9
@@ -98,7 +100,13 @@ def _own_effects(oracle: Oracle, samples: Array, rivals: Array, size: Array) -> 
     """How much each player's payoff changes over a whole move, on the side where it changes less; 0 if on neither."""
     survey, axes, players = oracle.survey, oracle.axes, oracle.survey.game.players
     bases = samples[: survey.utility.afford(*_MOVED_SAMPLES)]
-    moved = axes.project(bases + np.multiply.outer(np.outer([1, -1], _LENGTHS), _moves(oracle, samples, bases)))
+    moves = _moves(oracle, samples, bases)
+    moved = axes.project(bases + np.multiply.outer(np.outer([1, -1], _LENGTHS), moves))
+    gone, meant = (
+        np.add.reduceat(np.abs(own).mean(axis=-2), [place.start for place in survey.utility.places], axis=-1)
+        for own in (moved[:, -1] - bases, moves)
+    )
+    is_open = (gone > _AT_A_BOUND * meant).T[..., None]
     shape, moved = (players, *moved.shape[:-1]), moved.reshape(-1, samples.shape[1])
     movers, rows = np.divmod(np.arange(players * len(moved)), len(moved))
 
@@ -112,7 +120,7 @@ def _own_effects(oracle: Oracle, samples: Array, rivals: Array, size: Array) -> 
         changes = np.nan_to_num(np.abs(payoffs[:, :, 1:] - payoffs[:, :, :1]), posinf=0).mean(axis=-1)
     changes = np.maximum.accumulate(changes, axis=-1)
     rounding = 1e-13 * size + 10 * survey.rounding * survey.ranges * (survey.rounding > 1e-12)
-    return _gentler_side(np.where(changes > rounding[:, None, None], changes, np.inf))
+    return _gentler_side(np.where(is_open & (changes > rounding[:, None, None]), changes, np.inf))
 
 
 def _gentler_side(changes: Array) -> Array:
