@@ -37,7 +37,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("games", nargs="*", default=[*built_in_configs(), *ROUGH])
     parser.add_argument("--method", default="auto")
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--save", type=Path, help="a folder for the solution files")
     parser.add_argument("--quick", action="store_true", help="one small game and one seed")
     args = parser.parse_args()
@@ -60,7 +60,7 @@ def main():
         found, own, atoms, seconds, _ = np.max(rows, axis=0)
         converged, value = f"{sum(row[-1] for row in rows)} of {len(rows)}", f"{solution.values[0]:z.4f}"
         print_row(
-            name, converged, f"{found:.1e}".replace("nan", "none"), f"{own:.1e}", int(atoms), value, f"{seconds:.0f}"
+            name, converged, f"{found:.1e}".replace("nan", "none"), f"{own:.1e}", int(atoms), value, f"{seconds:.1f}"
         )
 
 

@@ -1,4 +1,4 @@
-"""Time and peak memory against support size, action dimension, players and steps, each point in a fresh process."""
+"""Time and peak memory against support size, players and steps, each point in a fresh process."""
 
 import argparse
 import concurrent.futures
@@ -97,12 +97,6 @@ def replicas(quick):
         print_row(atoms, f"{summed:.0f}", *(f"{1e6 * seconds:.0f}" for seconds in times))
 
 
-def fields(quick):
-    print_header("Fields", "Converged", "Exploitability", "Largest regret", "Seconds", "MB")
-    for count in (3,) if quick else (3, 10, 30, 100):
-        print_row(count, *point("solve_point", "blotto", {"fields": count}, {"support_size": 128, "tolerance": 4e-4}))
-
-
 def players(quick):
     print_header("Bidders", "One strategy", "Converged", "Exploitability", "Largest regret", "Seconds", "MB")
     for count, shared in [(2, True)] if quick else [*((n, True) for n in (2, 3, 5, 10, 20)), (5, False), (10, False)]:
@@ -118,7 +112,7 @@ def steps(quick):
 
 
 def main():
-    tables = {table.__name__: table for table in (support, replicas, fields, players, steps)}
+    tables = {table.__name__: table for table in (support, replicas, players, steps)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables), help=f"any of: {', '.join(tables)}")
     parser.add_argument("--quick", action="store_true", help="only the smallest point of each table")

@@ -12,7 +12,7 @@ from tools.forked import Forked, train
 from tools.measuring import quieten
 
 RUNS = {
-    "auto": ["--config=blotto", "--config.trials=6", "--config.symmetric=False"],
+    "auto": ["--config=blotto", "--config.trials=30", "--config.symmetric=False"],
     "paper": ["--config=blotto", "--config.method=paper", "--config.steps=600000"],
 }
 QUICK_RUNS = {
