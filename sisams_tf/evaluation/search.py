@@ -62,11 +62,6 @@ class Effort:
     cells: float
     polish: bool = False
 
-    @property
-    def float32(self) -> bool:
-        """Whether climbs may be in float32. Their ends are scored in float64 all the same."""
-        return not self.polish
-
     def times(self, factor: int) -> "Effort":
         """More points by `factor`, and longer climbs that are as precise as a verdict's."""
         steps, precision = 2 * self.steps, THOROUGH.precision
@@ -161,7 +156,7 @@ class _Search:
         precision = float(np.clip(effort.precision * seen, _ROUNDING, effort.precision))
         climb = functools.partial(gradient_ascent, self.landscape, self.limits, self.window.widths, scale=scale)
         climb = functools.partial(climb, precision=precision, stragglers=0 if effort.polish else _STRAGGLERS)
-        if self.landscape.work > _FLOAT32_WORK and effort.float32 and survey.fits_float32:
+        if self.landscape.work > _FLOAT32_WORK and not effort.polish and survey.fits_float32:
             blur = _FLOAT32_ROUNDING * max(scale, abs(self.value)) / scale
             if seen > _CLEAR * blur:
                 climb = functools.partial(climb, precision=max(precision, blur / _CLEAR), dtype=np.float32)

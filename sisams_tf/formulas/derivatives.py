@@ -45,7 +45,8 @@ class _Algebra:
 
 def _extreme(g: _Algebra, y: _Algebra, *args: _Algebra) -> list[_Algebra]:
     marks = [g.lifted(1).where(arg.to("Equal", y)) for arg in args]
-    return [share * mark for share in [g / marks[0].to("Sum", *marks[1:])] for mark in marks]
+    share = g / marks[0].to("Sum", *marks[1:])
+    return [share * mark for mark in marks]
 
 
 _RULES: dict[str, Callable[..., list[_Algebra | None] | list[_Algebra]]] = {

@@ -69,7 +69,7 @@ class Landscape:
     def slopes(self, space: Space, trials: Array) -> tuple[Array, Array]:
         """Payoffs of `trials` and their gradients."""
         survey = self.kernels.survey
-        if not (survey.differentiable and (self.is_compiled or isinstance(survey.utility, FormulaUtility))):
+        if not (survey.differentiable and (self.is_compiled or self.kernels.is_formula)):
             return self._differences(space, trials)
         result = self._exact_slopes(trials)
         if not math.isfinite(result.sum()) and (broken := ~np.isfinite(result).all(axis=-1)).any():

@@ -41,13 +41,19 @@ class Tidy(Stateless):
         if is_cheap and not attempt.idle and this.current.score > max(room, _EXACT):
             return None
         allowed = max(this.current.score, room)
-        for shrink in (_polished, _sparse, _thinned):
-            if smaller := shrink(this, allowed):
-                attempt.current, attempt.responses = smaller
-                if shrink is _thinned and (exact := _polished(this, allowed)):
-                    attempt.current, attempt.responses = exact
+        _take(this, _polished(this, allowed))
+        _take(this, _sparse(this, allowed))
+        unthinned = this.current
+        _thin(this, allowed)
+        if this.current is not unthinned:
+            _take(this, _polished(this, allowed))
         attempt.leader, attempt.standing = this.current, Standing.SUBMITTED
         return state
+
+
+def _take(this: Round, graded: Graded | None) -> None:
+    if graded:
+        this.attempt.current, this.attempt.responses = graded
 
 
 def _is_cheap(this: Round) -> bool:
@@ -63,19 +69,17 @@ def _polished(this: Round, allowed: float) -> Graded | None:
     return graded if graded.candidate.score <= allowed else None
 
 
-def _thinned(this: Round, allowed: float) -> Graded | None:
-    """Each strategy halved as often as its score allows, or failing that, without its lightest atoms."""
-    attempt, best = this.attempt, None
+def _thin(this: Round, allowed: float) -> None:
+    """Halves each strategy as often as its score allows, or failing that, drops its lightest atoms."""
     for player in range(len(this.current.profile)):
         while not this.out_of_time():
             tries = (_with_fewer(this, player, size, allowed) for size in _smaller_sizes(this, player))
             if not (smaller := next(filter(None, tries), None)):
                 break
             was_halved = len(smaller.candidate.profile[player]) <= (len(this.current.profile[player]) + 1) // 2
-            attempt.current, attempt.responses = best = smaller
+            _take(this, smaller)
             if not was_halved:
                 break
-    return best
 
 
 def _smaller_sizes(this: Round, player: int) -> list[int]:
