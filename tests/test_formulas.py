@@ -111,3 +111,19 @@ def test_what_cannot_be_read_exactly_runs_as_written(payoff):
     x, y = np.random.default_rng(1).uniform(0.1, 0.9, (2, 6, 3))
     assert not isinstance(utility, FormulaUtility)
     np.testing.assert_allclose(utility.arrays([x[None], y[None]])[0, 0], payoff(tf.constant(x), y), atol=1e-6)
+
+
+@pytest.mark.parametrize("length", [40, 130, 200])
+def test_a_long_chain_of_ops_has_its_slopes_whether_or_not_it_is_read(length):
+    """A gradient's chain is longer than its payoff's, so it can be too long when the payoff's is not."""
+
+    def iterated(x, y):
+        for _ in range(length):
+            x = 1 / (x + 0.01)
+        return total(x * y)
+
+    x, y = np.random.default_rng(1).uniform(0.1, 0.9, (2, 6, 3))
+    value, slope = x, y
+    for _ in range(length):
+        value, slope = 1 / (value + 0.01), -slope / (value + 0.01) ** 2
+    np.testing.assert_allclose(read(iterated).own_slopes([x, y])[0], slope)

@@ -107,6 +107,8 @@ def as_formula(written: TensorUtility, graph: tf.Graph) -> Utility:
     most = _LEAST_INSTRUCTIONS + _INSTRUCTIONS_PER_OP * len(graph.get_operations())
     try:
         utility = FormulaUtility(written, read(graph, written.game.players), most)
+        for player in range(written.game.players):  # a gradient can be too long to read where its payoff is not
+            utility.gradient_program(player)
         probes = [rows[None, -32:] for rows in probe_points(written, written.game.spaces, 48)]
         called, computed = written.as_called(probes), utility.arrays(probes)
     except (Unreadable, ValueError, TypeError, tf.errors.OpError):  # whatever the cause, it still runs as written
