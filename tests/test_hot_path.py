@@ -10,7 +10,7 @@ from sisams_tf.evaluation.gradient_ascent import gradient_ascent
 from sisams_tf.evaluation.regret import assess
 from sisams_tf.evaluation.search import QUICK
 from sisams_tf.formulas.arithmetic import InTensorFlow
-from sisams_tf.metagame import dispatch, kernels
+from sisams_tf.metagame import dispatch, tiers
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.probing.survey import survey_of
 from sisams_tf.sisams import step
@@ -45,7 +45,7 @@ def test_compiled_payoffs_and_slopes_are_numpys(name, parameters, atoms, monkeyp
     "space", [st.Box([0, 0.1], [0.7, 0.3]) * st.Sphere(2) * st.Ball(2), st.Simplex(20, 2)], ids=["product", "simplex"]
 )
 def test_a_compiled_climb_ends_at_the_nearest_point_to_each_players_target(space, dtype, error, monkeypatch):
-    monkeypatch.setattr(kernels, "LIGHT_WORK", 0)
+    monkeypatch.setattr(tiers, "LIGHT_WORK", 0)
     targets = np.random.default_rng(0).normal(size=(2, space.dim)) / 2 + 0.8
     game = st.Game([space] * 2, lambda *xs: [-tf.reduce_sum((xs[i] - targets[i]) ** 2, -1) for i in range(2)])
     for player in range(2):
@@ -72,7 +72,7 @@ def compilations(monkeypatch):
 @pytest.mark.parametrize("wave", [tf.sin, lambda z: tf.math.imag(tf.exp(tf.complex(0 * z, z)))], ids=["read", "unread"])
 def test_changing_a_variable_compiles_nothing_and_moves_the_answer(wave, compilations, monkeypatch):
     """The hider mixes the two ends, and the guesser's best point is the shift."""
-    monkeypatch.setattr(kernels, "LIGHT_WORK", 0)
+    monkeypatch.setattr(tiers, "LIGHT_WORK", 0)
     shift = tf.Variable(0.0, dtype=tf.float64)
     game = st.Game.zero_sum([st.Box(-1, 1)] * 2, lambda x, y: wave((x - y + shift) / 2) ** 2)
     solution = st.solve(game, 8)

@@ -8,7 +8,7 @@ import time
 import timeit
 from unittest import mock
 
-from tools.measuring import in_fresh_process, loopback_workers, peak_megabytes, print_header, print_row
+from tools.measuring import in_fresh_process, loopback_workers, peak_megabytes, print_header, print_row, timed_solve
 
 
 def support_point(atoms, devices=1):
@@ -37,12 +37,8 @@ def step_on_two_workers(atoms):
 
 
 def solve_point(game, parameters, settings):
-    import sisams_tf as st
-
-    solve, built = st.solve, getattr(st.games, game)(**parameters)
-    started = time.perf_counter()
-    solution = solve(built, **settings)
-    seconds, worst = time.perf_counter() - started, solution.regrets.argmax()
+    solution, seconds = timed_solve(game, parameters, settings)
+    worst = solution.regrets.argmax()
     regret = f"{solution.regrets[worst]:.1e}" + f" ± {solution.regret_errors[worst]:.0e}" * bool(
         solution.regret_errors[worst]
     )

@@ -6,6 +6,7 @@ import resource
 import socket
 import subprocess
 import sys
+import time
 
 QUIET = {"TF_CPP_MIN_LOG_LEVEL": "3", "TF_ENABLE_ONEDNN_OPTS": "0"}
 
@@ -51,3 +52,11 @@ def print_header(*cells):
     print()
     print_row(*cells)
     print_row(*["---"] * len(cells))
+
+
+def timed_solve(name, parameters, settings):
+    """A built-in game's solution, and the seconds of that call alone."""
+    import sisams_tf as st
+
+    solve, game, started = st.solve, getattr(st.games, name)(**parameters), time.perf_counter()
+    return solve(game, **settings), time.perf_counter() - started

@@ -6,7 +6,7 @@ import sys
 import time
 
 from tools.against_release import ROOT, checked_out
-from tools.measuring import in_fresh_process, peak_megabytes, print_header, print_row
+from tools.measuring import in_fresh_process, peak_megabytes, print_header, print_row, timed_solve
 
 SEEDS = range(3)
 STEPS, STEP = 10, 0.01
@@ -90,11 +90,8 @@ def share_in_tensorflow(name):
 
 
 def solve_built_in(name, parameters, settings):
-    import sisams_tf as st
-
-    solve, game, started = st.solve, getattr(st.games, name)(**parameters), time.perf_counter()
-    solution = solve(game, **settings)
-    return solution.converged, solution.exploitability, time.perf_counter() - started, peak_megabytes()
+    solution, seconds = timed_solve(name, parameters, settings)
+    return solution.converged, solution.exploitability, seconds, peak_megabytes()
 
 
 def _fresh(function, *arguments):

@@ -9,20 +9,15 @@ import numpy as np
 from sisams_tf.evaluation.climbing import Climbs
 from sisams_tf.evaluation.compiled_climb import CompiledClimb
 from sisams_tf.metagame.dispatch import thread_count
-from sisams_tf.metagame.kernels import LIGHT_WORK
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Strategy
-
-_SURE = 2
-"""Supports may stay well below their sizes, so only this many times the work that gets compiled is sure to be."""
 
 
 @contextlib.contextmanager
 def compiling_ahead(oracle: Oracle, sizes: Sequence[int]) -> Iterator[None]:
     """For supports of these sizes. It changes no result. Only a formula is safe to trace on a second thread."""
     survey, spaces = oracle.survey, oracle.survey.game.spaces
-    is_heavy = np.prod(sizes[1:], dtype=float) * spaces[0].dim > _SURE * LIGHT_WORK
-    is_wanted = is_heavy and oracle.kernels.is_formula and survey.differentiable and not survey.singular
+    is_wanted = oracle.kernels.tiers.is_sure_to_compile_search(sizes) and survey.differentiable and not survey.singular
     if not (is_wanted and thread_count() > 1 and (pending := survey.code("ahead", lambda: [True]))):
         yield
         return

@@ -1,7 +1,6 @@
 """Many steps of `climbing` in one compiled call. Players whose spaces have the same form share the code."""
 
 import functools
-import math
 import types
 from typing import Any
 
@@ -11,12 +10,11 @@ import tensorflow as tf
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.evaluation.climbing import IDLE_STEPS, Climbs, Hill, stepped
 from sisams_tf.metagame import projection
-from sisams_tf.metagame.dispatch import run_blocks, widening
+from sisams_tf.metagame.dispatch import run_rows, widening
 from sisams_tf.metagame.expectation import Opposition, expected
 from sisams_tf.metagame.landscape import Landscape
 from sisams_tf.probing.compiling import Compiled
 from sisams_tf.probing.survey import Survey
-from sisams_tf.probing.utility import padded
 
 _ROWS, _NOISY_ROWS = 64, 16
 """Climbs in a call. It goes on until the last of them ends, and a padded one is paid for in every draw."""
@@ -55,15 +53,8 @@ class CompiledClimb:
     def __call__(self, packed: Array, steps: int) -> Array:
         with np.errstate(over="ignore"):
             settings = tf.constant(np.append([steps, 1 / self.scale], self.settings).astype(self.dtype))
-            columns, rows = packed.T.astype(self.dtype), self.rows
-        blocks = run_blocks(
-            self.function,
-            lambda index: padded(columns[index * rows : (index + 1) * rows], rows).T,
-            math.ceil(len(columns) / rows),
-            (settings, *self.against),
-            steps * self.work,
-        )
-        return np.hstack(blocks)[:, : len(columns)]
+            columns = packed.T.astype(self.dtype)
+        return run_rows(self.function, columns, self.rows, (settings, *self.against), steps * self.work)
 
 
 def _sharing(survey: Survey, player: int) -> tuple[int, ...]:

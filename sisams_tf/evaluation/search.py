@@ -36,6 +36,8 @@ _FLOAT32_ROUNDING, _CLEAR = 1e-7, 30
 """Float32 ranks the candidates while the gains are this many times its rounding."""
 MOST_DIMENSIONS_COVERED = 3
 """In more, random starts miss most peaks, and recombining finds better ones."""
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
+"""2^64 over the golden ratio, as in Fibonacci hashing."""
 _CHILD_STEPS = 40
 """A recombined point starts close to its peak."""
 _KINK_CLIMBS, _KINK_RADIUS, _KINK_STEPS = 8, 1e-3, 20
@@ -105,7 +107,7 @@ class _Search:
         survey, strategy = oracle.survey, profile[player % len(profile)]
         self.space, self.landscape = survey.game.spaces[player], oracle.landscape(player, profile)
         if not effort.steps:
-            self.landscape = dataclasses.replace(self.landscape, is_passing=True)
+            self.landscape = self.landscape.in_passing()
         self.window, self.whole = self._window(1), self._window(FARTHEST)
         self.limits = self.whole.focused(self.window)
         self.atoms = Peaks(strategy.points, self.landscape.values(strategy.points))
@@ -204,13 +206,18 @@ def _scatter(space: Space, centres: Array, count: int, rng: np.random.Generator)
 
 def _promising(covered: Peaks, space: Space, count: int, rng: np.random.Generator) -> Peaks:
     """The best point in each of the best cells of a grid, and a quarter from others: a narrow peak has low slopes."""
-    ranked, cells = np.argsort(-covered.values, kind="stable"), covered.points / space.widths
-    cells *= max(2, (4 * count) ** (1 / space.dim))
+    cells = covered.points * (max(2, (4 * count) ** (1 / space.dim)) / space.widths)
     cells += rng.random(space.dim)
-    _, firsts = np.unique((np.floor(cells, out=cells) @ rng.random(space.dim))[ranked], return_index=True)
-    firsts.sort()
-    best = max(1, 3 * count // 4)
-    return covered.rows(ranked[np.concatenate([firsts[:best], rng.permutation(firsts[best:])[: count - best]])])
+    # A hash table, since sorting a verdict's cover would take as long as its payoffs do.
+    bits = len(cells).bit_length() + 1
+    keys = (np.floor(cells, out=cells) @ rng.random(space.dim)).view(np.uint64) * _SCRAMBLE >> np.uint64(64 - bits)
+    keys, tops, owners = keys.view(np.int64), np.full(2**bits, -np.inf), np.empty(2**bits, int)
+    np.maximum.at(tops, keys, covered.values)
+    tied = np.flatnonzero(covered.values == tops[keys])
+    owners[keys[tied[::-1]]] = tied[::-1]
+    firsts = tied[owners[keys[tied]] == tied]
+    ranked, best = firsts[np.argsort(-covered.values[firsts], kind="stable")], max(1, 3 * count // 4)
+    return covered.rows(np.concatenate([ranked[:best], rng.permutation(ranked[best:])[: count - best]]))
 
 
 def _leaders(points: Array, radius: float) -> Array:

@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import contextvars
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 
@@ -13,6 +14,7 @@ import tensorflow as tf
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.probing.compiling import Compiled
+from sisams_tf.probing.utility import padded
 
 _DEVICES: contextvars.ContextVar[Sequence[str]] = contextvars.ContextVar("devices", default=())
 _MOST_THREADS = 8
@@ -62,6 +64,15 @@ def run_blocks(
         for other in others:
             other.result()
     return [finished[index] for index in range(count)]
+
+
+def run_rows(function: Compiled, rows: Array, size: int, shared: Sequence[tf.Tensor], work: float) -> Array:
+    """The same for blocks of `size` rows, which `function` takes and returns as columns. So does the result."""
+
+    def block(index: int) -> Array:
+        return padded(rows[index * size : (index + 1) * size], size).T
+
+    return np.hstack(run_blocks(function, block, math.ceil(len(rows) / size), shared, work))[:, : len(rows)]
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Float64 tables of trial actions against opposing profiles, and the choice of what is worth compiling.
+"""Float64 tables of trial actions against opposing profiles.
 
 Compiled blocks have a few fixed shapes, which bound the memory, and keep XLA from compiling again whenever a support
 changes size.
@@ -18,9 +18,9 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.dispatch import run_blocks, widening
 from sisams_tf.metagame.expectation import seated
 from sisams_tf.metagame.paired import CHUNK_NUMBERS, Draws, Paired, mean_over_draws
+from sisams_tf.metagame.tiers import Tiers
 from sisams_tf.probing.checks import explain, nudge, undefined_payoff
 from sisams_tf.probing.compiling import Compiled
-from sisams_tf.probing.formula_utility import FormulaUtility
 from sisams_tf.probing.survey import Survey
 from sisams_tf.probing.utility import padded, side_by_side
 
@@ -30,12 +30,6 @@ _BLOCK, _NOISY_BLOCK, _BLOCK_NUMBERS = (128, 256), (32, 16), 2**19
 """A block's rows and columns, and the most coordinates of cells in it. Padding is paid for in every draw."""
 _BLACK_BOX_CELLS, _FORMULA_NUMBERS, _MOST_COLUMNS = 2**16, 2**15, 4096
 """NumPy needs no padding, and blocks of this size keep its temporaries in the cache."""
-LIGHT_WORK, _SOONER = 512, 0.4
-"""Opposing profiles times coordinates. Up to here NumPy finishes a formula's searches before XLA has compiled them."""
-_SMALL_TABLE = 2**20
-"""The same for the coordinates of a table's cells, since a round needs only a few tables."""
-_MOST_PLAYERS_COMPILED, _FEW_COLUMNS = 3, 16
-"""With more players, a compilation for each repays itself only against more opposing profiles than this."""
 _CHECKED = slice(-12, None)
 """The probes at which compiled payoffs are checked. They lie off the ties, which rounding may break either way."""
 
@@ -47,21 +41,15 @@ class Kernels:
         self.survey = survey
         self.spaces = survey.game.spaces
         self.paired = Paired(survey)
-        self.is_formula = isinstance(survey.utility, FormulaUtility)
+        self.tiers = Tiers(survey)
+        self.is_formula = self.tiers.is_formula
         self._checked: set[int] = set()
         self._traces_faithfully = not survey.utility.black_box
 
-    def compiles(self, player: int, columns: int) -> bool:
-        """Whether payoffs against this many opposing profiles come from compiled code.
-
-        That follows from sizes alone, and not from what is compiled already, so that a run can be repeated exactly.
-        """
-        if self.is_formula:
-            # Other games take several times as many rounds, so that their code repays itself sooner.
-            is_short = self.survey.sums_to_constant or self.spaces[player].dim == 1
-            is_heavy = columns * self.spaces[player].dim > (LIGHT_WORK if is_short else LIGHT_WORK * _SOONER)
-            return is_heavy and self._traces_faithfully
-        return (len(self.spaces) <= _MOST_PLAYERS_COMPILED or columns > _FEW_COLUMNS) and self.agrees(player)
+    def compiles(self, player: int, columns: int, is_passing: bool = False) -> bool:
+        """Whether payoffs against this many opposing profiles come from compiled code."""
+        is_wanted = self.tiers.compiles_search(player, columns, is_passing)
+        return is_wanted and (self._traces_faithfully if self.is_formula else self.agrees(player))
 
     def table(self, player: int, trials: Array, profiles: Array, draws: Draws, may_compile: bool = True) -> Array:
         """`[rows, columns]` payoffs. A cell that is not finite takes the payoff just beside it."""
@@ -85,7 +73,7 @@ class Kernels:
         return moved.pop(player), np.hstack([profiles[:, :0], *moved])
 
     def _raw_table(self, player: int, trials: Array, profiles: Array, draws: Draws, may_compile: bool) -> Array:
-        is_small = self.is_formula and trials.size * len(profiles) <= _SMALL_TABLE
+        is_small = self.tiers.spares_slopes_or_table(trials.size * len(profiles))
         if may_compile and not is_small and self.compiles(player, len(profiles)):
             return self._compiled(player, trials, profiles, draws)
         cells = _FORMULA_NUMBERS // trials.shape[1] if self.is_formula else _BLACK_BOX_CELLS

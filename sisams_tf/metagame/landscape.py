@@ -9,14 +9,13 @@ import numpy as np
 import tensorflow as tf
 
 from sisams_tf.core.spaces import Array, Space
-from sisams_tf.metagame.dispatch import run_blocks, widening
+from sisams_tf.metagame.dispatch import run_rows, widening
 from sisams_tf.metagame.expectation import Opposition, expected, opposition, seated
 from sisams_tf.metagame.kernels import CHUNK_CELLS, Kernels
 from sisams_tf.metagame.paired import Draws
 from sisams_tf.probing.compiling import Compiled
 from sisams_tf.probing.formula_utility import FormulaUtility
 from sisams_tf.probing.smoothness import difference_step
-from sisams_tf.probing.utility import padded
 
 _DIFFERENCE = 1e-6
 """In widths. Rounding and truncation then each cost a slope about 1e-10 of the payoff range."""
@@ -24,10 +23,6 @@ _ROWS, _NOISY_ROWS = 128, 32
 """Trials in a compiled call. A padded one is paid for in every draw."""
 _CACHED_NUMBERS = 2**14
 """Coordinates of payoff cells in one pass of NumPy, whose temporaries then stay in the cache."""
-_PASSING_WORK = 2**13
-"""Up to this much for each, NumPy goes through a few thousand trials sooner than XLA compiles."""
-_FEW_VALUES, _FEW_SLOPES = 2**18, 2**20
-"""NumPy takes a formula up to this many coordinates of cells. Newton's method seldom asks for more slopes."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,8 +43,10 @@ class Landscape:
 
     @property
     def is_compiled(self) -> bool:
-        is_spared = self.is_passing and self.work <= _PASSING_WORK and self.kernels.is_formula
-        return not is_spared and self.kernels.compiles(self.player, len(self.weights))
+        return self.kernels.compiles(self.player, len(self.weights), self.is_passing)
+
+    def in_passing(self) -> "Landscape":
+        return dataclasses.replace(self, is_passing=True)
 
     def opposition(self, dtype: Any = np.float64) -> Opposition:
         if dtype not in self._oppositions:
@@ -58,7 +55,7 @@ class Landscape:
 
     def values(self, trials: Array) -> Array:
         """Payoffs of `trials`; -inf where the utility overflows, far out in an unbounded space."""
-        is_few = self.kernels.is_formula and len(trials) * self.work <= _FEW_VALUES
+        is_few = self.kernels.tiers.spares_values(len(trials) * self.work)
         if is_few or not (self.is_compiled and self.kernels.agrees(self.player, self._against_one)):
             return self._tabulated(trials)
         values = self.compiled(trials, with_slopes=False)[:, 0]
@@ -95,7 +92,8 @@ class Landscape:
     def _exact_slopes(self, trials: Array) -> Array:
         """`[trials, 1 + dim]`: each one's payoff, and then its gradient."""
         utility, spaces = self.kernels.survey.utility, self.kernels.spaces
-        if not isinstance(utility, FormulaUtility) or (self.is_compiled and len(trials) * self.work > _FEW_SLOPES):
+        is_few = self.kernels.tiers.spares_slopes_or_table(len(trials) * self.work)
+        if not isinstance(utility, FormulaUtility) or (self.is_compiled and not is_few):
             return self.compiled(trials, with_slopes=True)
         rows, parts = max(64, _CACHED_NUMBERS // self.work), []
         with np.errstate(all="ignore"):
@@ -109,14 +107,7 @@ class Landscape:
         rows = (_NOISY_ROWS if survey.game.stochastic else _ROWS) * widening()
         key = ("expected", self.player, with_slopes, against.tiles.shape[0])
         function = Compiled(survey, functools.partial(self._kernel, with_slopes), key)
-        blocks = run_blocks(
-            function,
-            lambda index: padded(trials[index * rows : (index + 1) * rows], rows).T,
-            math.ceil(len(trials) / rows),
-            against,
-            rows * self.work,
-        )
-        return np.hstack(blocks).T[: len(trials)]
+        return run_rows(function, trials, rows, against, rows * self.work).T
 
     def _kernel(self, with_slopes: bool, trials: tf.Tensor, *against: tf.Tensor) -> tf.Tensor:
         return expected(self.kernels.survey.utility, self.player, trials, Opposition(*against), with_slopes)

@@ -1,6 +1,7 @@
 """A utility whose graph has been read as a formula, and which runs in the layout that suits the processor."""
 
 import contextlib
+import copy
 import functools
 import itertools
 from collections.abc import Sequence
@@ -32,8 +33,14 @@ class FormulaUtility(Utility):
         super().__init__(written.game, written.layout)
         self.written, self.formula = written, formula
         self.program = Program([(payoff,) for payoff in formula.payoffs], formula.variables, most_instructions)
-        self._values = [np.asarray(variable.numpy()) for variable in formula.variables]
+        self._values = _held(formula)
         self._slopes: dict[int, tuple[Program, list[int]]] = {}
+
+    def renewed(self, written: TensorUtility) -> "FormulaUtility":
+        """The same programs, with the values that the variables hold now."""
+        utility = copy.copy(self)
+        utility.game, utility.written, utility._values = written.game, written, _held(self.formula)
+        return utility
 
     def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
         return self._tensors(self._for_steps, actions, range(len(actions)))
@@ -100,6 +107,10 @@ class FormulaUtility(Utility):
         columns = [np.ascontiguousarray(action.transpose(2, 0, 1)) for action in actions]
         with np.errstate(all="ignore"):
             return program.run(InNumPy(actions[0].dtype, self._values), columns, outputs)
+
+
+def _held(formula: Formula) -> list[Array]:
+    return [np.asarray(variable.numpy()) for variable in formula.variables]
 
 
 def as_formula(written: TensorUtility, graph: tf.Graph) -> Utility:

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from sisams_tf.core.game import Game
 from sisams_tf.probing.calling import find_calling
-from sisams_tf.probing.formula_utility import as_formula
+from sisams_tf.probing.formula_utility import FormulaUtility, as_formula
 from sisams_tf.probing.graphs import signature
 from sisams_tf.probing.tensor_utility import TensorUtility
 from sisams_tf.probing.utility import Utility
@@ -22,6 +22,7 @@ class Reading:
     def __init__(self, game: Game) -> None:
         self._written, self.graph, self.notice = find_calling(game)
         self._single = self._trace()
+        self._fastest: Utility | None = None
         self._signature = self._single and signature(self._single)
 
     def utility(self, game: Game) -> Utility:
@@ -29,7 +30,9 @@ class Reading:
         if not isinstance(self._written, TensorUtility):
             return self._written
         written = TensorUtility(game, self._written.layout, self._written.repaired)
-        return as_formula(written, self._single) if self._single and not game.stochastic else written
+        if self._fastest is None:
+            self._fastest = as_formula(written, self._single) if self._single and not game.stochastic else written
+        return self._fastest.renewed(written) if isinstance(self._fastest, FormulaUtility) else written
 
     def held(self) -> list[bytes]:
         """What its variables hold."""

@@ -16,6 +16,7 @@ from sisams_tf.metagame.limits import require_memory, support_sizes
 from sisams_tf.metagame.strategy import Profile, Strategy, as_profile
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.metagame.tables import SAMPLES, is_sampled
+from sisams_tf.metagame.tiers import Tiers
 from sisams_tf.probing.compiling import Compiled, Uncompiled, try_xla
 from sisams_tf.probing.context import outside_strategy, without_tf32
 from sisams_tf.probing.leniency import lenient
@@ -81,6 +82,8 @@ class SISAMS(keras.Model):
         if method not in RULES:
             raise InputError(f"method is {method!r}; choose from {', '.join(RULES)}.")
         survey = survey_of(game)
+        if game.players < RULES[method].least_players:
+            raise InputError(f"method {method!r} needs {RULES[method].least_players} players or more; use 'auto'.")
         survey.complete()
         sizes = support_sizes(survey, support_size)
         require_memory(survey, sizes, finish=False)
@@ -129,7 +132,7 @@ class SISAMS(keras.Model):
 
         Each schedule is a number or a function of the iteration, and multiplies the optimizer's move. With
         `SGD(1.0)` they are Algorithm 2's alpha and beta. `replicas` share the metagame between them.
-        `brief` runs a plain graph, for work that would be over before XLA had compiled it.
+        `brief` is for a few hundred steps, and compiles only what they repay.
         """
         options["jit_compile"] = False  # Keras's wrapper only; the loop inside it is compiled below
         if isinstance(optimizer, keras.optimizers.Optimizer) and _is_distributed(optimizer):
@@ -142,7 +145,9 @@ class SISAMS(keras.Model):
         self.step_sizes.assign(
             [1.0 if callable(s) else require_number("A schedule", s, zero_allowed=True) for s in self._schedules]
         )
-        self._step = Step(self.rule, replicas)
+        tiers, sizes = Tiers(self.rule.survey), self.sizes * (self.game.players // len(self.sizes))
+        brief = brief and not tiers.compiles_loop(sizes)
+        self._step = Step(self.rule, replicas, brief and tiers.compiles_step(sizes) and self.rule.survey.use_xla)
         if replicas:
             try_xla(self.rule.survey)
         # XLA cannot compile a reduction across replicas, so they compile the parts between the reductions.

@@ -48,6 +48,8 @@ class Step:
 
     rule: UpdateRule
     replicas: Replicas | None = None
+    compiles_payoffs: bool = False
+    """For a step in a plain graph: whether its passes over the metagame are compiled by themselves."""
 
     def __call__(self, x: Tensors, logits: Tensors, seed: tf.Tensor) -> tuple[Tensors, Tensors, tf.Tensor]:
         """Returns the ascent directions of the supports and of the logits, and the metagame exploitability."""
@@ -70,9 +72,10 @@ class Step:
         return x_dot, logit_dot, tf.add_n(regrets) * (rule.survey.game.players // len(u))
 
     def summed(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        if self.replicas is None:
-            return functools.partial(function, Shard())
-        return self.replicas.split(function, self.rule.survey.xla_serves_any_device)
+        if self.replicas:
+            return self.replicas.split(function, self.rule.survey.xla_serves_any_device)
+        whole = functools.partial(function, Shard())
+        return tf.function(whole, jit_compile=True, autograph=False) if self.compiles_payoffs else whole
 
     def _in_blocks(self, function: Callable[..., Any], like: Any) -> Callable[..., Any]:
         """`function` of a shard, summed over parts of that shard that each fit in the cache. It returns `like`."""

@@ -26,6 +26,10 @@ class Directions(NamedTuple):
 class UpdateRule(abc.ABC):
     """A support is stored as `parameters`, `[atoms, size]`, which the rule maps to actions, `[atoms, dim]`."""
 
+    least_players = 1
+    flat_cost: float | None = None
+    """If a cell costs the same for any number of players: that cost, beside Algorithm 2's for two."""
+
     def __init__(self, survey: Survey) -> None:
         self.adapt(survey)
 

@@ -45,6 +45,8 @@ class _Side(NamedTuple):
 
 
 class OptimisticRule(ProjectedRule):
+    least_players, flat_cost = 2, 0.4
+
     def actions(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
         return parameters
 

@@ -17,11 +17,11 @@ from sisams_tf.solver.round import Round
 _MOST_NUMBERS = (2**19, 2**18)
 """Coordinates of cells in a step, with two players and with more. A step then takes under a millisecond."""
 _BRIEF_NUMBERS, _BRIEF_ATOMS, _LEAST_BRIEF_ATOMS = 2**15, 48, 32
-"""The same for a first try without XLA, which serves most smooth games, and the most and fewest atoms for one."""
+"""The same for a first try, which serves most smooth games, and the most and fewest atoms for one."""
 _ROOM_TO_SPARE = 0.8
 """If more than this share of the atoms are needed, more would probably do better."""
 _FIRST_RUN, _RUN_SECONDS = (600, 300), 2.0
-"""Under XLA, and without. The error falls about as one over the steps, so each later run doubles them, up to here."""
+"""In full, and as a try. The error falls about as one over the steps, so each later run doubles them, up to here."""
 _WORTH_ANOTHER_RUN = 0.75
 """A run must take the score below this share of the best."""
 _FEW_ATOMS = 48
@@ -45,30 +45,34 @@ class Runs(ModelState):
     """Whether a brief run on a small metagame has shown that more atoms are needed."""
 
 
+@dataclasses.dataclass(frozen=True)
 class Optimism(WarmUp):
     rule = "optimistic"
+
+    is_try: bool = False
+    """Whether this is the first try, on a small metagame."""
 
     def init(self) -> Runs:
         return Runs()
 
     def most_atoms(self) -> float:
         game = self.survey.game
-        numbers = _BRIEF_NUMBERS if self.brief else _MOST_NUMBERS[game.players > 2]
+        numbers = _BRIEF_NUMBERS if self.is_try else _MOST_NUMBERS[game.players > 2]
         atoms = (numbers / max(space.dim for space in game.spaces)) ** (1 / game.players)
-        return min(atoms, _BRIEF_ATOMS) if self.brief else atoms
+        return min(atoms, _BRIEF_ATOMS) if self.is_try else atoms
 
     def step(self, this: Round, state: ModelState) -> ModelState:
         if this.settings.tolerance == 0:
             return super().step(this, state)
         assert isinstance(state, Runs)
-        is_roomy = self.most_atoms() >= min(_LEAST_BRIEF_ATOMS, *self.sizes)
-        return dataclasses.replace(self, brief=self.brief and is_roomy and not state.is_grown)._run(this, state)
+        is_roomy = dataclasses.replace(self, is_try=True).most_atoms() >= min(_LEAST_BRIEF_ATOMS, *self.sizes)
+        return dataclasses.replace(self, is_try=self.brief and is_roomy and not state.is_grown)._run(this, state)
 
     def _run(self, this: Round, state: Runs) -> Runs:
         attempt, model = this.attempt, self.begun(this, state)
         before, longest = attempt.leader, _RUN_SECONDS * steps_per_second(self.survey, model)
-        with contextlib.nullcontext() if self.brief else compiling_ahead(this.oracle, self.sizes):
-            count, exploitability = run_steps(this, model, min(longest, state.iterations or _FIRST_RUN[self.brief]))
+        with contextlib.nullcontext() if self.is_try else compiling_ahead(this.oracle, self.sizes):
+            count, exploitability = run_steps(this, model, min(longest, state.iterations or _FIRST_RUN[self.is_try]))
         graded = this.grade(_sparse(this, live(model.profile()), exploitability))
         this.adopt(graded, Standing.STARTING)
         atoms = max(map(len, this.current.profile))
@@ -82,8 +86,8 @@ class Optimism(WarmUp):
         return Runs()
 
     def _could_hold(self, atoms: int) -> bool:
-        """Whether this is a brief try, and a compiled model would have more atoms than that."""
-        return self.brief and min(*self.sizes, dataclasses.replace(self, brief=False).most_atoms()) > atoms
+        """Whether this is a first try, and a full model would have more atoms than that."""
+        return self.is_try and min(*self.sizes, dataclasses.replace(self, is_try=False).most_atoms()) > atoms
 
 
 def _hand_over(this: Round, graded: Graded) -> None:

@@ -12,7 +12,6 @@ from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.metagame.tables import cell_count, is_sampled
 from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import SISAMS
-from sisams_tf.sisams.rules.optimistic import OptimisticRule
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.numerics.merging import DEAD
 from sisams_tf.solver.round import Round
@@ -26,8 +25,6 @@ _LOOP_COST = 5000
 """The overhead of an iteration, however small the metagame."""
 _SAMPLED_COST, _TENSOR_COST = 4, 24
 """With more players, a cell has several payoffs, and the full tensor is laid out less well."""
-_OPTIMISTIC_COST = 0.4
-"""It needs one pass over the cells, however many players there are."""
 _PSEUDOGRADIENT_COST = 3
 """The table itself, and one on each side of it."""
 _BLACK_BOX_COST, _SINGLE_CALL_COST = 20, 2000
@@ -71,8 +68,8 @@ def steps_per_second(survey: Survey, model: SISAMS) -> float:
     sizes: Sequence[int] = model.sizes * (game.players // len(model.sizes))
     per_cell = 1 if game.players <= 2 else _SAMPLED_COST if is_sampled(sizes) else _TENSOR_COST
     cost: float = cell_count(sizes) * max(space.dim for space in game.spaces) * per_cell + _LOOP_COST
-    if isinstance(model.rule, OptimisticRule):
-        cost = cost / per_cell * _OPTIMISTIC_COST
+    if model.rule.flat_cost:
+        cost = cost / per_cell * model.rule.flat_cost
     if not survey.differentiable:
         cost *= _PSEUDOGRADIENT_COST
     if survey.utility.black_box:

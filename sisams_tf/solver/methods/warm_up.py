@@ -28,8 +28,6 @@ _MOST_CELLS = 2**13
 """In a smooth game the steps only have to find the region; the finish adds atoms as it needs them."""
 MOST_PLAYERS_TABULATED = 4
 """With more, that many cells would leave each player too few atoms, and the metagame is sampled instead."""
-BRIEF_NUMBERS = 2**17
-"""Coordinates of cells up to which a plain graph takes a few hundred steps sooner than XLA compiles them."""
 _RUN_STEPS, _RUN_SECONDS = 100, 0.5
 """The longest run between two grades. Most of the gain comes in the first few hundred steps."""
 _WORTH_ANOTHER_RUN = 0.8
@@ -49,7 +47,7 @@ class WarmUp(Stepping):
     atoms: int | None = None
     """How many atoms start with any weight; by default, all."""
     brief: bool = False
-    """Whether a small metagame may do without XLA."""
+    """Whether the steps will be few, and on one device."""
 
     def step(self, this: Round, state: ModelState) -> ModelState:
         attempt, model, to_the_end = this.attempt, self.begun(this, state), this.settings.tolerance == 0
@@ -83,15 +81,9 @@ class WarmUp(Stepping):
     def model(self, shared: bool) -> SISAMS:
         sizes = tuple(int(min(size, self.most_atoms())) for size in self.sizes)
 
-        brief = self.brief and _numbers(self.survey, sizes) <= BRIEF_NUMBERS
-
         def build() -> SISAMS:
             model = SISAMS(self.survey.game, sizes, self.rule, symmetric=shared)
-            model.compile(replicas=self.replicas, brief=brief)
+            model.compile(replicas=self.replicas, brief=self.brief)
             return model
 
-        return shared_model(self.survey, (self.rule, sizes, shared, self.replicas, brief), build)
-
-
-def _numbers(survey: Survey, sizes: Sequence[int]) -> int:
-    return math.prod(sizes) * max(space.dim for space in survey.game.spaces)
+        return shared_model(self.survey, (self.rule, sizes, shared, self.replicas, self.brief), build)
