@@ -13,7 +13,7 @@ from sisams_tf.formulas.arithmetic import InTensorFlow
 from sisams_tf.metagame import dispatch, tiers
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.probing.survey import survey_of
-from sisams_tf.sisams import step
+from sisams_tf.sisams import blocks, step
 from sisams_tf.solver.numerics import dense
 from sisams_tf.solver.numerics.linear_program import minimise_maxima
 from sisams_tf.solver.numerics.sparsity import fewest_weights
@@ -111,15 +111,19 @@ def test_a_small_smooth_game_compiles_nothing(compilations):
     assert not compilations
 
 
-def test_steps_in_blocks_are_the_same_steps(monkeypatch):
+@pytest.mark.parametrize(
+    ("valuations", "sizes", "options"),
+    [([1, 0.7, 0.9], (11, 6, 3), {"method": "paper"}), ([1, 1], 9, {"method": "auto", "symmetric": True})],
+)
+def test_steps_in_blocks_are_the_same_steps(monkeypatch, valuations, sizes, options):
     def stepped():
-        model = st.SISAMS(st.games.all_pay(valuations=[1, 0.7]), (11, 6), "paper", dtype="float64")
+        model = st.SISAMS(st.games.all_pay(len(valuations), valuations), sizes, dtype="float64", **options)
         model.advance(5)
         return np.concatenate([own.numpy().ravel() for own in model.trainable_variables])
 
     whole = stepped()
-    monkeypatch.setattr(step, "_CACHED_NUMBERS", 0)
-    monkeypatch.setattr(step, "_BLOCK_NUMBERS", 20)
+    monkeypatch.setattr(blocks, "_CACHED_NUMBERS", 0)
+    monkeypatch.setattr(blocks, "_BLOCK_NUMBERS", 20)
     np.testing.assert_allclose(stepped(), whole, atol=1e-9)
 
 
@@ -139,6 +143,11 @@ def test_the_first_optimistic_step_follows_the_slopes_and_the_payoffs():
     _, anchors, logits = (own.numpy() for own in model.memory)
     np.testing.assert_allclose(anchors.T, points + 0.5 / survey.curvatures[0] * slopes / unit)
     np.testing.assert_allclose(special.softmax(logits), special.softmax(np.log(weights) + 3 * payoffs / unit))
+
+
+def test_optimistic_steps_need_an_opponent():
+    with pytest.raises(st.InputError, match="needs 2 players"):
+        st.SISAMS(st.Game([(0, 1)], lambda x: x), 4, "optimistic")
 
 
 def test_optimistic_steps_alone_come_close_to_the_security_games_value():

@@ -21,6 +21,7 @@ from sisams_tf.probing.compiling import Compiled, Uncompiled, try_xla
 from sisams_tf.probing.context import outside_strategy, without_tf32
 from sisams_tf.probing.leniency import lenient
 from sisams_tf.probing.survey import Survey, survey_of
+from sisams_tf.sisams.blocks import StepInBlocks, needs_blocks
 from sisams_tf.sisams.rules import RULES
 from sisams_tf.sisams.step import Replicas, Step
 
@@ -147,7 +148,8 @@ class SISAMS(keras.Model):
         )
         tiers, sizes = Tiers(self.rule.survey), self.sizes * (self.game.players // len(self.sizes))
         brief = brief and not tiers.compiles_loop(sizes)
-        self._step = Step(self.rule, replicas, brief and tiers.compiles_step(sizes) and self.rule.survey.use_xla)
+        step = StepInBlocks if needs_blocks(sizes, self.game.spaces) else Step
+        self._step = step(self.rule, replicas, brief and tiers.compiles_step(sizes) and self.rule.survey.use_xla)
         if replicas:
             try_xla(self.rule.survey)
         # XLA cannot compile a reduction across replicas, so they compile the parts between the reductions.

@@ -2,20 +2,16 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol
 
 import tensorflow as tf
 
-from sisams_tf.metagame.dispatch import widening
-from sisams_tf.metagame.tables import Shard, Tensors, cell_count, is_sampled, sampled_payoffs, tensor_payoffs
+from sisams_tf.metagame.tables import Shard, Tensors, is_sampled, sampled_payoffs, tensor_payoffs
 from sisams_tf.sisams.rules.base import UpdateRule
 
 _MOST_ATOMS_COMPARED = 256
 """Up to here, comparing all pairs beats sorting under XLA."""
-_CACHED_NUMBERS, _BLOCK_NUMBERS = 2**20, 2**19
-"""Coordinates of cells. A larger table than the first is computed twice, in blocks of the second, and never stored."""
 
 
 class Replicas(Hashable, Protocol):
@@ -56,7 +52,7 @@ class Step:
         rule, w = self.rule, [tf.nn.softmax(own) for own in logits]
 
         # u[i][k] is what player i's atom k earns against the others' weights.
-        u = self.summed(self._in_blocks(self.payoffs, w))(x, w, seed)
+        u, slopes = self.linearised(x, w, seed)
 
         # Exploitability is the sum over i of (best[i] - w[i]) . u[i], and the supports climb mixes[i] . u[i].
         mixes = [mix_weights(own) for own in u]
@@ -64,12 +60,16 @@ class Step:
         gains = [best[i] - w[i] for i in range(len(u))]
         units = [rule.unit(i, own.dtype) for i, own in enumerate(u)]
         weighed = [gains[i] / units[i] for i in range(len(u))]
-        x_slopes, w_slopes = self.summed(self._in_blocks(self.slopes, (list(x), w)))(x, w, seed, mixes, weighed)
+        x_slopes, w_slopes = slopes(mixes, weighed)
 
         x_dot = [rule.support_direction(i, x_slopes[i], seed[1]) for i in range(len(u))]
         logit_dot = [rule.logit_direction(w[i], u[i] / units[i] - w_slopes[i]) for i in range(len(u))]
         regrets = [tf.reduce_sum(gain * own) for gain, own in zip(gains, u, strict=True)]
         return x_dot, logit_dot, tf.add_n(regrets) * (rule.survey.game.players // len(u))
+
+    def linearised(self, x: Tensors, w: Tensors, seed: tf.Tensor) -> tuple[Tensors, Callable[..., Any]]:
+        """The `payoffs`, and a function from mixes and gains to the `slopes`."""
+        return self.summed(self.payoffs)(x, w, seed), functools.partial(self.summed(self.slopes), x, w, seed)
 
     def summed(self, function: Callable[..., Any]) -> Callable[..., Any]:
         if self.replicas:
@@ -77,33 +77,18 @@ class Step:
         whole = functools.partial(function, Shard())
         return tf.function(whole, jit_compile=True, autograph=False) if self.compiles_payoffs else whole
 
-    def _in_blocks(self, function: Callable[..., Any], like: Any) -> Callable[..., Any]:
-        """`function` of a shard, summed over parts of that shard that each fit in the cache. It returns `like`."""
-
-        def blockwise(shard: Shard, x: Tensors, *rest: Any) -> Any:
-            sizes = [own.shape[0] for own in x] * (self.rule.survey.game.players // len(x))
-            numbers = cell_count(sizes) * max(space.dim for space in self.rule.spaces) / shard.replicas
-            count = min(sizes[0] // shard.replicas, math.ceil(numbers / (_BLOCK_NUMBERS * widening())))
-            if numbers <= _CACHED_NUMBERS * widening() or count < 2 or is_sampled(sizes):
-                return function(shard, x, *rest)
-
-            def add_block(index: tf.Tensor, totals: Any) -> tuple[tf.Tensor, Any]:
-                part = function(Shard(shard.replica * count + index, shard.replicas * count), x, *rest)
-                return index + 1, tf.nest.map_structure(tf.add, totals, part)
-
-            zeros = tf.nest.map_structure(tf.zeros_like, like)
-            return tf.while_loop(lambda index, _: index < count, add_block, (0, zeros), parallel_iterations=1)[1]
-
-        return blockwise
-
-    def payoffs(self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, rivals: Tensors = ()) -> Tensors:
-        """`rivals` stand in for `x` as the opponents of a shared strategy."""
-        survey, players = self.rule.survey, self.rule.survey.game.players
+    def seated(self, x: Tensors, w: Tensors, rivals: Tensors = ()) -> tuple[Tensors, Tensors]:
+        """Every player's atoms and weights. `rivals` stand in for `x` as the opponents of a shared strategy."""
+        players = self.rule.survey.game.players
         supports = [self.rule.actions(i, own) for i, own in enumerate(x)]
         if len(x) < players:
             supports += [tf.stop_gradient(self.rule.actions(0, rivals[0]) if rivals else supports[0])] * (players - 1)
+        return supports, list(w) * (players // len(w))
+
+    def payoffs(self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, rivals: Tensors = ()) -> Tensors:
+        supports, weights = self.seated(x, w, rivals)
         form = sampled_payoffs if is_sampled([support.shape[0] for support in supports]) else tensor_payoffs
-        return form(survey.utility, supports, list(w) * (players // len(w)), seed, shard)[: len(x)]
+        return form(self.rule.survey.utility, supports, weights, seed, shard)[: len(x)]
 
     def slopes(
         self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, mixes: Tensors, gains: Tensors
