@@ -21,9 +21,10 @@ MAY_IMPORT = {
     "metagame": {"core", "formulas", "probing"},
     "sisams": {"core", "probing", "metagame"},
     "evaluation": {"core", "probing", "metagame"},
-    "solver": {"core", "probing", "metagame", "sisams", "evaluation"},
+    "proofs": {"core", "formulas", "probing", "metagame", "evaluation"},
+    "solver": {"core", "probing", "metagame", "sisams", "evaluation", "proofs"},
     "outputs": {"core", "probing", "metagame", "evaluation", "solver"},
-    "runs": {"core", "probing", "metagame", "sisams", "evaluation", "solver", "outputs"},
+    "runs": {"core", "probing", "metagame", "sisams", "evaluation", "proofs", "solver", "outputs"},
     "commands": {"core", "probing", "metagame", "evaluation", "solver", "outputs", "runs"},
 }
 
@@ -41,7 +42,7 @@ def test_imports_run_one_way():
 
 
 def test_the_solver_names_no_game():
-    for layer in ("core", "formulas", "probing", "metagame", "sisams", "evaluation", "solver"):
+    for layer in ("core", "formulas", "probing", "metagame", "sisams", "evaluation", "proofs", "solver"):
         for path in (ROOT / "sisams_tf" / layer).rglob("*.py"):
             assert not any(name in path.read_text().lower() for name in ("blotto", "chopstick", "all_pay", "security"))
 

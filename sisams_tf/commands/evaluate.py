@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from sisams_tf.commands.shell import NOT_CONVERGED, Parser, command
+from sisams_tf.commands.shell import NOT_CONVERGED, Parser, command, unmet_flag
 from sisams_tf.outputs.files import require_writable
 
 _EXAMPLE = """a strategy file:
@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None) -> int:
     parser.add_argument("run", help="a strategy file (JSON or CSV), a solution file, or a run's folder")
     parser.add_config(required=False)
     parser.add_argument("--output", type=Path, help="also write the graded profile to this solution file")
-    parser.add_argument("--require_convergence", action="store_true", help="exit 3 if a regret is above the tolerance")
+    parser.add_requirements()
     args = parser.parse(argv)
 
     from sisams_tf.outputs.solution import read_strategies
@@ -32,17 +32,16 @@ def main(argv: Sequence[str] | None) -> int:
     from sisams_tf.probing.survey import survey_of
     from sisams_tf.runs.api import grade, read_profile
     from sisams_tf.runs.run import as_solution
-    from sisams_tf.solver.candidate import Candidate
     from sisams_tf.solver.outcome import judged
     from sisams_tf.solver.standard import Standard
 
     game, settings, _ = source.load()
     profile, survey = read_profile(game, strategies), survey_of(game)
-    graded = Candidate(profile, grade(survey, profile, settings.seed), verified=True)
+    graded = grade(survey, profile, settings)
     solution = as_solution(game.spaces, judged(graded, Standard(survey, settings)))
     print(solution)
     for player, (space, deviation) in enumerate(zip(game.spaces, solution.deviations, strict=True)):
         print(f"Best deviation of player {player}: {describe([space], [deviation])}")
     if args.output:
         solution.save(args.output)
-    return NOT_CONVERGED if args.require_convergence and not solution.converged else 0
+    return NOT_CONVERGED if unmet_flag(args, solution) else 0

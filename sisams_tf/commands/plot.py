@@ -32,6 +32,7 @@ def main(argv: Sequence[str] | None) -> int:
     from sisams_tf.runs.checkpoints import load_checkpoint
     from sisams_tf.runs.identity import game_difference
     from sisams_tf.runs.workdir import CHECKPOINTS
+    from sisams_tf.solver.settings import Settings
 
     game, _, _ = source.load()
     survey = survey_of(game)
@@ -41,7 +42,9 @@ def main(argv: Sequence[str] | None) -> int:
     profile = read_profile(game, strategies)
     pictures = {
         "strategies.png": strategies_figure(survey.game.spaces, profile, game.exact_cdf),
-        "deviations.png": deviations_figure(Oracle.at_level(survey, 1), profile, grade(survey, profile).deviations),
+        "deviations.png": deviations_figure(
+            Oracle.at_level(survey, 1), profile, grade(survey, profile, Settings(prove=False)).evaluation.deviations
+        ),
     }
     for name, picture in pictures.items():
         write_atomically(path := (args.output_dir or folder) / name, picture.png())

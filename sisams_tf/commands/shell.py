@@ -9,12 +9,15 @@ import shlex
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from tqdm import tqdm
 
 from sisams_tf.core.errors import InputError, logger
 from sisams_tf.outputs.files import WriteError
+
+if TYPE_CHECKING:
+    from sisams_tf.outputs.solution import Solution
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 Main = Callable[[Sequence[str] | None], int]
@@ -40,6 +43,10 @@ class Parser(argparse.ArgumentParser):
             help="a config file, or a built-in config's name; change its keys with --config.KEY=VALUE",
         )
 
+    def add_requirements(self, also: str = "") -> None:
+        self.add_argument("--require_convergence", action="store_true", help=f"if not converged, {also}exit 3")
+        self.add_argument("--require_proof", action="store_true", help=f"if not proved, {also}exit 3")
+
     def add_run(self) -> None:
         self.add_argument("run", help="a run's folder, or a solution file")
 
@@ -62,6 +69,12 @@ class Parser(argparse.ArgumentParser):
                 close = difflib.get_close_matches(flag, self._option_string_actions, 1)
                 raise InputError(f"Unknown flag {flag}; {f'did you mean {close[0]}?' if close else 'see --help.'}")
         return self.parse_args(rest, argparse.Namespace(overrides=overrides))
+
+
+def unmet_flag(args: argparse.Namespace, solution: "Solution") -> str | None:
+    """The flag whose requirement the solution fails, if there is one."""
+    met = {"require_convergence": solution.converged, "require_proof": solution.proved}
+    return next((f"--{flag}" for flag, is_met in met.items() if getattr(args, flag) and not is_met), None)
 
 
 class _Notices(logging.Handler):

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from tqdm import tqdm
 
 from sisams_tf.commands.export import serving_lines
-from sisams_tf.commands.shell import NOT_CONVERGED, Parser, command, tensorboard_command
+from sisams_tf.commands.shell import NOT_CONVERGED, Parser, command, tensorboard_command, unmet_flag
 from sisams_tf.core.interrupts import OutOfTime
 from sisams_tf.outputs.files import require_writable, write_json
 from sisams_tf.runs.config import SOURCE_FILE, ConfigSource, built_in_configs
@@ -31,7 +31,7 @@ def _parser() -> Parser:
         "train",
         __doc__,
         f"config keys:\n  {keys}, parameters.NAME\n\nbuilt-in configs:\n  {', '.join(built_in_configs())}\n\n"
-        "exit codes:\n  0 done, 1 a write or a worker failed, 2 bad input, 3 not converged with --require_convergence",
+        "exit codes:\n  0 done, 1 a write or a worker failed, 2 bad input, 3 a --require flag was not met",
     )
     parser.add_config()
     parser.add_argument(
@@ -40,9 +40,7 @@ def _parser() -> Parser:
     parser.add_argument("--export_dir", type=Path, help="where the samplers go (default: exports/NAME)")
     parser.add_serving_path()
     parser.add_argument("--start", help="a solution or strategy file to start from")
-    parser.add_argument(
-        "--require_convergence", action="store_true", help="if not converged, export nothing and exit 3"
-    )
+    parser.add_requirements(also="export nothing and ")
     parser.add_argument("--devices", type=int, default=1, help="how many local devices to split the metagame over")
     return parser
 
@@ -102,8 +100,9 @@ def _train(args: argparse.Namespace, source: ConfigSource, replicas: "Replicas |
             show.watch(solver)
             solution = run(solver, workdir, show)
     except OutOfTime:
-        print(f"\n{unsolved(game, settings, start, clock)}\n\nNothing was saved or exported.")
-        return NOT_CONVERGED if args.require_convergence else 0
+        solution = unsolved(game, settings, start, clock)
+        print(f"\n{solution}\n\nNothing was saved or exported.")
+        return NOT_CONVERGED if unmet_flag(args, solution) else 0
     except Interrupted as stop:
         print(f"\n{stop.solution or 'Interrupted before the first result.'}")
         print(f"\nSaved. To go on, run the same command with --workdir {shlex.quote(str(folder))}")
@@ -131,16 +130,14 @@ def _devices(replicas: "Replicas | None") -> str:
 
 def _report(args: argparse.Namespace, solution: "Solution", folder: Path, export_dir: Path) -> int:
     # Exported first, so that a reader who closes the pipe early cannot prevent it.
-    refused = args.require_convergence and not solution.converged
+    refused = unmet_flag(args, solution)
     withheld = refused or all(map(math.isnan, solution.values))
     version = None if withheld else solution.export(export_dir, args.serving_path)
     print(f"\n{solution}\n")
     print(f"Solution  {folder / 'solution.json'}\nPicture   {folder / 'strategies.png'}")
     print(f"Watch     {tensorboard_command(folder if args.workdir else folder.parent)}")
     if version is None:
-        print(
-            f"Nothing was exported, because {'of --require_convergence' if refused else 'nothing was found in time'}."
-        )
+        print(f"Nothing was exported, because {f'of {refused}' if refused else 'nothing was found in time'}.")
         return NOT_CONVERGED if refused else 0
     print(serving_lines(export_dir, version, args.serving_path))
     return 0

@@ -27,6 +27,12 @@ class InputError(ValueError):
     """
 
 
+def require_choice(name: str, value: object) -> bool | None:
+    if getattr(value, "ndim", 0) or value not in (None, True, False):
+        raise InputError(f"{name} is {value!r}; give True, False or None.")
+    return None if value is None else bool(value)
+
+
 def require_integer(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
         raise InputError(f"{name} is {value!r}; give a whole number, {least} or more.")

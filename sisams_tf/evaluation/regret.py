@@ -1,7 +1,9 @@
 """Values, regrets and exploitability of a profile in the full game."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.survey import Survey
 
+NO_BOUNDS: Any = math.inf
 _GROUPS = 16
 """Independent estimates behind a standard error. With fewer, the error itself would be too uncertain."""
 _RESCORED = 16
@@ -41,6 +44,8 @@ class Evaluation:
         payoff_ranges: what is at stake for each player, which a tolerance is a share of.
         metagame_exploitability: the gain from deviating among the profile's own atoms. It can be 0 for a useless
             profile.
+        regret_bounds: proved upper bounds on the regrets; inf where there is none.
+        unproved_reason: why a bound is missing or loose, if one is.
 
     >>> import sisams_tf as st
     >>> graded = st.evaluate(st.games.interval(), [([0], [1]), ([0], [1])])
@@ -55,6 +60,11 @@ class Evaluation:
     regret_errors: Array
     payoff_ranges: Array
     metagame_exploitability: float
+    regret_bounds: Array = NO_BOUNDS
+    unproved_reason: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "regret_bounds", np.full(len(self.regrets), self.regret_bounds))
 
     @property
     def exploitability(self) -> float:

@@ -1,12 +1,12 @@
 """The gradient of a term, as more terms. It goes backward through the formula, and splits ties as TensorFlow does."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 
 from sisams_tf.formulas.terms import Term, Terms
 
-_FLAT = {"Sign", "Floor", "Ceil", "Round", "Rint", "FloorDiv", "StopGradient", "IsFinite", "IsNan", "IsInf"}
-_FLAT |= {"Equal", "NotEqual", "Greater", "GreaterEqual", "Less", "LessEqual", "LogicalAnd", "LogicalOr", "LogicalNot"}
+FLAT = {"Sign", "Floor", "Ceil", "Round", "Rint", "FloorDiv", "StopGradient", "IsFinite", "IsNan", "IsInf"}
+FLAT |= {"Equal", "NotEqual", "Greater", "GreaterEqual", "Less", "LessEqual", "LogicalAnd", "LogicalOr", "LogicalNot"}
 
 
 class _Algebra:
@@ -101,9 +101,9 @@ _RULES: dict[str, Callable[..., list[_Algebra | None] | list[_Algebra]]] = {
 def gradient(terms: Terms, result: Term, player: int, dim: int) -> list[Term]:
     """One term for each of the player's coordinates."""
     own = [terms.leaf("Action", (player, coordinate)) for coordinate in range(dim)]
-    order, moving = list(_in_order(result)), set(own)
+    order, moving = list(in_order(result)), set(own)
     for term in order:
-        if term.op not in _FLAT and not moving.isdisjoint(term.args):
+        if term.op not in FLAT and not moving.isdisjoint(term.args):
             moving.add(term)
     parts: dict[Term, list[Term]] = {result: [terms.one]}
     for term in reversed(order):
@@ -115,11 +115,11 @@ def gradient(terms: Terms, result: Term, player: int, dim: int) -> list[Term]:
     return [terms.apply("Sum", *parts.get(leaf, [terms.leaf("Constant", 0.0)])) for leaf in own]
 
 
-def _in_order(result: Term) -> Iterator[Term]:
-    """Each term after its arguments."""
-    seen, stack = {result}, [(result, iter(result.args))]
+def in_order(result: Term, done: Container[Term] = ()) -> Iterator[Term]:
+    """Each term after its arguments, without going into those that are `done`."""
+    seen, stack = {result}, [(result, iter(result.args))] * (result not in done)
     while stack:
-        if (arg := next((own for own in stack[-1][1] if own not in seen), None)) is None:
+        if (arg := next((own for own in stack[-1][1] if own not in seen and own not in done), None)) is None:
             yield stack.pop()[0]
         else:
             seen.add(arg)

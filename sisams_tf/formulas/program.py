@@ -76,6 +76,8 @@ class Program:
             self.outputs = [self._place(terms) for terms in outputs]
         except RecursionError:
             raise Unreadable("too long a chain of ops") from None
+        self.rows = sum(map(len, self._places))
+        """About how many terms it computes."""
         self._places.clear()
 
     def run(self, arithmetic: Arithmetic, actions: Sequence[Any], outputs: Sequence[int]) -> list[Any]:

@@ -1,5 +1,6 @@
 """A solution as people read it."""
 
+import decimal
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -26,14 +27,15 @@ _STOPS = {
 
 
 def report(solution: "Solution") -> str:
-    rows = [("player", "value", "regret", "strategy")]
+    rows = [("player", "value", "regret", "at most", "strategy")]
     for i, strategy in enumerate(solution.strategies):
         value, (first, *more) = _swept(solution.values[i], solution.payoff_ranges[i]), in_words(strategy)
         figures = (
             _with_error(f"{value:.7g}", solution.value_errors[i]),
             _with_error(f"{solution.regrets[i]:.2e}", solution.regret_errors[i]),
+            _rounded_up(solution.regret_bounds[i]),
         )
-        rows += [(str(i), *figures, first), *(("", "", "", line) for line in more)]
+        rows += [(str(i), *figures, first), *(("", "", "", "", line) for line in more)]
     return f"{aligned(rows)}\n\n{_verdict(solution)}"
 
 
@@ -78,10 +80,24 @@ def _verdict(solution: "Solution") -> str:
     )
     text = f"{verdict}: exploitability {solution.exploitability:.2e}; "
     text += f"{regrets} within {solution.tolerance:g} of what is at stake."
-    lines = [text + _STOPS.get(solution.stop_reason, ""), *solution.remarks]
+    lines = [text + _STOPS.get(solution.stop_reason, ""), *_proof(solution), *solution.remarks]
     if len(solution.equilibria) > 1:
         lines.append(f"The trials found {len(solution.equilibria)} distinct equilibria, listed under 'equilibria'.")
     return "\n".join([*lines, solution.advice]).rstrip()
+
+
+def _proof(solution: "Solution") -> list[str]:
+    bound, reason = solution.regret_bounds.sum(), solution.unproved_reason
+    if solution.proved:
+        return [f"Proved: no action gains more than that, and exploitability is at most {_rounded_up(bound)}."]
+    lines = [f"Searched, not proved{': ' * bool(reason)}{reason}."] * solution.converged
+    return lines + [f"Exploitability is proved to be at most {_rounded_up(bound)}."] * bool(np.isfinite(bound))
+
+
+def _rounded_up(bound: float) -> str:
+    if not np.isfinite(bound):
+        return "-"
+    return f"{float(decimal.Context(3, decimal.ROUND_CEILING).create_decimal(float(bound))):.2e}"
 
 
 def _swept(numbers: Array | Sequence[float], scale: float) -> Array:

@@ -20,14 +20,19 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 FILE_NAME = "solution.json"
+_NO_BOUNDS: Any = math.inf
 _FIGURES = {
     "values": "value",
     "regrets": "regret",
     "value_errors": "value_error",
     "regret_errors": "regret_error",
     "payoff_ranges": "payoff_range",
+    "regret_bounds": "regret_bound",
 }
+_WHEN_MISSING = {"value_error": 0, "regret_error": 0, "payoff_range": 0, "regret_bound": None}
 _FACTS = ("converged", "stop_reason", "advice", "tolerance", "method", "iterations", "metagame_exploitability")
+_WORDS = ("remarks", "unproved_reason")
+"""Written only if there are any."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +42,8 @@ class Solution:
     Attributes:
         regrets: the gain of the best deviation that a fresh search found: a lower bound on the true regret.
         deviations: those deviations.
+        regret_bounds: proved upper bounds on the regrets; inf where there is none.
+        unproved_reason: why a bound is missing or loose, if one is.
         value_errors: standard errors, which are 0 unless payoffs were sampled.
         regret_errors: the same for the regrets.
         payoff_ranges: what is at stake for each player.
@@ -79,6 +86,16 @@ class Solution:
     seconds: float = 0.0
     remarks: Sequence[str] = ()
     spaces: Sequence[Space] = ()
+    regret_bounds: Array = _NO_BOUNDS
+    unproved_reason: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "regret_bounds", np.full(len(self.regrets), self.regret_bounds))
+
+    @property
+    def proved(self) -> bool:
+        """Whether it is converged, and every regret is proved to be within the tolerance."""
+        return bool(self.converged and (self.regret_bounds <= self.tolerance * self.payoff_ranges).all())
 
     @property
     def exploitability(self) -> float:
@@ -122,9 +139,8 @@ class Solution:
             }
             for player, strategy in enumerate(self.strategies)
         ]
-        document = {key: _finite(getattr(self, key)) for key in ("exploitability", *_FACTS)}
-        if self.remarks:
-            document["remarks"] = list(self.remarks)
+        document = {key: _finite(getattr(self, key)) for key in ("exploitability", "proved", *_FACTS)}
+        document |= {key: getattr(self, key) for key in _WORDS if getattr(self, key)}
         document["players"] = players
         if len(self.equilibria) > 1:
             document["equilibria"] = [other._document() for other in self.equilibria]
@@ -134,12 +150,12 @@ class Solution:
     def _from_document(cls, document: dict[str, Any], path: Path) -> "Solution":
         strategies, players = _strategies(document, path), document["players"]
         figures: dict[str, Any] = {
-            field: np.array([own[key] if key in ("value", "regret") else own.get(key, 0) for own in players], float)
-            for field, key in _FIGURES.items()
+            field: np.array([(_WHEN_MISSING | own)[key] for own in players], float) for field, key in _FIGURES.items()
         }
         deviations = [np.array(own.get("deviation", []), float) for own in players]
-        figures["regrets"][np.isnan(figures["regrets"])] = np.inf
-        facts: dict[str, Any] = {key: document[key] for key in (*_FACTS, "remarks") if key in document}
+        for field in ("regrets", "regret_bounds"):
+            figures[field][np.isnan(figures[field])] = np.inf
+        facts: dict[str, Any] = {key: document[key] for key in (*_FACTS, *_WORDS) if key in document}
         if facts.get("metagame_exploitability", 0) is None:
             facts["metagame_exploitability"] = math.inf
         solution = cls(strategies, deviations=deviations, **figures, **facts)

@@ -11,6 +11,7 @@ from sisams_tf.core.game import Game
 from sisams_tf.metagame.strategy import effective_size
 from sisams_tf.outputs.files import writing
 from sisams_tf.outputs.plots import strategies_figure
+from sisams_tf.outputs.solution import Solution
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.state import State
 
@@ -24,6 +25,7 @@ _PREFIXES = {
     "homotopy": "4_",
     "tidy": "5_",
     "verify": "6_",
+    "prove": "7_",
 }
 """TensorBoard sorts its tags, and these methods read best in the order that they run. Others need no entry."""
 _MOST_PLAYERS = 64
@@ -70,10 +72,14 @@ class Summaries:
             self._writer.flush()
         self._steps, self._clock = state.spent.steps, time.monotonic()
 
-    def record_result(self, iteration: int, picture: bytes, report: str) -> None:
-        with writing(self.folder, tf.errors.OpError), self._writer.as_default(step=iteration):
+    def record_result(self, solution: Solution, picture: bytes) -> None:
+        bounds = {f"regret_bound/player_{i}": own for i, own in enumerate(solution.regret_bounds[:_MOST_PLAYERS])}
+        with writing(self.folder, tf.errors.OpError), self._writer.as_default(step=solution.iterations):
+            for name, bound in (bounds | {"exploitability/proved_bound": solution.regret_bounds.sum()}).items():
+                if math.isfinite(bound):
+                    tf.summary.scalar(name, max(bound, _FLOOR))
             self._picture(picture)
-            tf.summary.text("result", "\n".join(f"    {line}" for line in report.splitlines()))
+            tf.summary.text("result", "\n".join(f"    {line}" for line in repr(solution).splitlines()))
             self._writer.close()
 
     def _picture(self, picture: bytes) -> None:

@@ -85,10 +85,13 @@ class Uncompiled:
     """A function as a plain graph, on the calling thread. It starts ten times sooner than XLA, and runs slower."""
 
     def __init__(self, function: Callable[[tf.Tensor], tf.Tensor]) -> None:
-        self.function = tf.function(function, autograph=False)
+        self.function = function
+        self._trace: Any = None
 
     def __call__(self, argument: tf.Tensor) -> tf.Tensor:
         # This executor takes a microsecond for an op, where the usual one takes several. It serves one device only.
         is_simple = tf.executing_eagerly() and not tf.config.list_logical_devices("GPU")
         with tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR" if is_simple else ""):
-            return self.function(argument)
+            if self._trace is None:  # called directly, the functions of several games would warn of retracing
+                self._trace = tf.function(self.function, autograph=False).get_concrete_function(argument)
+            return self._trace(argument)

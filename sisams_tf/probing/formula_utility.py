@@ -29,17 +29,17 @@ _AGREEMENT = 1e-12
 
 
 class FormulaUtility(Utility):
-    def __init__(self, written: TensorUtility, formula: Formula, most_instructions: int) -> None:
+    def __init__(self, written: TensorUtility, formula: Formula, most_instructions: int | None) -> None:
         super().__init__(written.game, written.layout)
         self.written, self.formula = written, formula
         self.program = Program([(payoff,) for payoff in formula.payoffs], formula.variables, most_instructions)
-        self._values = _held(formula)
+        self.values = _held(formula)
         self._slopes: dict[int, tuple[Program, list[int]]] = {}
 
     def renewed(self, written: TensorUtility) -> "FormulaUtility":
         """The same programs, with the values that the variables hold now."""
         utility = copy.copy(self)
-        utility.game, utility.written, utility._values = written.game, written, _held(self.formula)
+        utility.game, utility.written, utility.values = written.game, written, _held(self.formula)
         return utility
 
     def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
@@ -106,23 +106,25 @@ class FormulaUtility(Utility):
         check_interrupt()
         columns = [np.ascontiguousarray(action.transpose(2, 0, 1)) for action in actions]
         with np.errstate(all="ignore"):
-            return program.run(InNumPy(actions[0].dtype, self._values), columns, outputs)
+            return program.run(InNumPy(actions[0].dtype, self.values), columns, outputs)
 
 
 def _held(formula: Formula) -> list[Array]:
     return [np.asarray(variable.numpy()) for variable in formula.variables]
 
 
-def as_formula(written: TensorUtility, graph: tf.Graph) -> Utility:
-    """The same utility as a formula, if its `graph` can be read and the result agrees with it; otherwise itself."""
-    most = _LEAST_INSTRUCTIONS + _INSTRUCTIONS_PER_OP * len(graph.get_operations())
+def as_formula(written: TensorUtility, graph: tf.Graph, any_length: bool = False) -> FormulaUtility:
+    """The same utility as a formula. Raises Unreadable if its `graph` cannot be read, or the result disagrees."""
+    most = None if any_length else _LEAST_INSTRUCTIONS + _INSTRUCTIONS_PER_OP * len(graph.get_operations())
     try:
         utility = FormulaUtility(written, read(graph, written.game.players), most)
         for player in range(written.game.players):  # a gradient can be too long to read where its payoff is not
             utility.gradient_program(player)
         probes = [rows[None, -32:] for rows in probe_points(written, written.game.spaces, 48)]
         called, computed = written.as_called(probes), utility.arrays(probes)
-    except (Unreadable, ValueError, TypeError, tf.errors.OpError):  # whatever the cause, it still runs as written
-        return written
+    except (ValueError, TypeError, tf.errors.OpError):
+        raise Unreadable("an op in an unusual form") from None
     size = np.abs(np.nan_to_num(called, posinf=0, neginf=0)).max(axis=-1, keepdims=True)
-    return utility if np.isclose(computed, called, rtol=0, atol=_AGREEMENT * size, equal_nan=True).all() else written
+    if not np.isclose(computed, called, rtol=0, atol=_AGREEMENT * size, equal_nan=True).all():
+        raise Unreadable("a graph that gives other payoffs than a call")
+    return utility

@@ -6,6 +6,7 @@ from typing import Any
 import tensorflow as tf
 
 from sisams_tf.core.game import Game
+from sisams_tf.formulas.terms import Unreadable
 from sisams_tf.probing.calling import find_calling
 from sisams_tf.probing.formula_utility import FormulaUtility, as_formula
 from sisams_tf.probing.graphs import signature
@@ -22,17 +23,48 @@ class Reading:
     def __init__(self, game: Game) -> None:
         self._written, self.graph, self.notice = find_calling(game)
         self._single = self._trace()
-        self._fastest: Utility | None = None
         self._signature = self._single and signature(self._single)
+        self._formulas: dict[bool, FormulaUtility | str] = {}
 
     def utility(self, game: Game) -> Utility:
         """The fastest form of the utility, with its variables' present values."""
         if not isinstance(self._written, TensorUtility):
             return self._written
-        written = TensorUtility(game, self._written.layout, self._written.repaired)
-        if self._fastest is None:
-            self._fastest = as_formula(written, self._single) if self._single and not game.stochastic else written
-        return self._fastest.renewed(written) if isinstance(self._fastest, FormulaUtility) else written
+        try:
+            return self.formula(game, at_any_cost=False)
+        except Unreadable:
+            return self._with_tensors(game)
+
+    def formula(self, game: Game, at_any_cost: bool) -> FormulaUtility:
+        """Raises Unreadable, with the reason in words."""
+        if at_any_cost not in self._formulas:
+            try:
+                self._formulas[at_any_cost] = self._read(game, at_any_cost)
+            except Unreadable as obstacle:
+                self._formulas[at_any_cost] = str(obstacle)
+        if isinstance(found := self._formulas[at_any_cost], str):
+            raise Unreadable(found)
+        return found.renewed(self._with_tensors(game))
+
+    def _read(self, game: Game, at_any_cost: bool) -> FormulaUtility:
+        written, graph, is_large = self._with_tensors(game), self._single, game.players > _MOST_PLAYERS_READ
+        if game.stochastic:
+            raise Unreadable("the utility has noise")
+        if is_large and not game.black_box:
+            if not at_any_cost:
+                raise Unreadable("so many players need prove=True")
+            with contextlib.suppress(Exception):  # it may really take nothing but NumPy
+                graph = written.single_graph()
+        if graph is None:
+            raise Unreadable("the utility is a black box; write it with tf functions")
+        try:
+            return as_formula(written, graph, at_any_cost)
+        except Unreadable as obstacle:
+            raise Unreadable(f"the utility has {obstacle}, which a proof cannot follow") from None
+
+    def _with_tensors(self, game: Game) -> TensorUtility:
+        is_repaired = not isinstance(self._written, TensorUtility) or self._written.repaired
+        return TensorUtility(game, self._written.layout, is_repaired)
 
     def held(self) -> list[bytes]:
         """What its variables hold."""

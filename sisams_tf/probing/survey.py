@@ -14,6 +14,7 @@ from sisams_tf.probing import smoothness, structure
 from sisams_tf.probing.arena import find_arena
 from sisams_tf.probing.checks import explain, finite_payoffs
 from sisams_tf.probing.context import without_tf32
+from sisams_tf.probing.formula_utility import FormulaUtility
 from sisams_tf.probing.graphs import find_fixed_draws
 from sisams_tf.probing.probes import probe_points
 from sisams_tf.probing.reading import Reading
@@ -127,6 +128,12 @@ class Survey:
     def complete(self) -> None:
         """Takes the measurements that the SISAMS step reads, which cannot be taken while it is being traced."""
         _ = self.differentiable, self.singular, self.curvatures, self.zero_sum_units
+
+    def formula(self, at_any_cost: bool) -> FormulaUtility:
+        """The utility as a formula, even if that is not its fastest form. Raises Unreadable, with the reason."""
+        return (
+            self.utility if isinstance(self.utility, FormulaUtility) else self._reading.formula(self.game, at_any_cost)
+        )
 
     def notify(self, notice: str | None) -> bool:
         """Logs a notice, once. Returns whether there was one."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from sisams_tf.core.errors import InputError, logger, require_integer
+from sisams_tf.core.errors import InputError, logger
 from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import OutOfTime
 from sisams_tf.evaluation.regret import Evaluation, verify
@@ -20,16 +20,20 @@ from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, read_strategies
 from sisams_tf.probing.context import without_tf32
 from sisams_tf.probing.survey import Survey, require_game, survey_of
+from sisams_tf.proofs.proof import Effort
 from sisams_tf.runs.config import require_known_keys
 from sisams_tf.runs.progress import showing_progress
 from sisams_tf.runs.replicas import Replicas
 from sisams_tf.runs.run import run, unsolved
 from sisams_tf.runs.tuning import tuned
 from sisams_tf.runs.workdir import Workdir, held
+from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.loop import Solver
+from sisams_tf.solver.methods.prove import proved
 from sisams_tf.solver.plan import plan_for
 from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.standard import Standard
 
 
 def solve(
@@ -53,7 +57,7 @@ def solve(
         distribute: a `MirroredStrategy` over whose devices to split the steps and the searches. Under a strategy's
             scope, it is that strategy.
         settings: `tolerance` (a share of what is at stake; 1e-6 unless jumps or noise forbid it), `time_limit`
-            (120 seconds), `seed`, `method`, `steps`, `trials`, `symmetric`, and the rest of a config's keys.
+            (120 seconds), `seed`, `method`, `steps`, `trials`, `symmetric`, `prove`, and the rest of a config's keys.
 
     >>> import sisams_tf as st
     >>> solution = solve(st.games.interval())
@@ -87,27 +91,31 @@ def solve(
     return solution
 
 
-def evaluate(game: Game, strategies: Any, *, seed: int = 0) -> Evaluation:
+def evaluate(game: Game, strategies: Any, *, seed: int = 0, **settings: Any) -> Evaluation:
     """Grades any profile in the full game, with the same search that gives `solve` its verdict.
 
     `strategies` is a Solution, the path of a strategy file, or a list that has for each player an action, a Strategy,
-    an (actions, probabilities) pair, or a dict with those two keys.
+    an (actions, probabilities) pair, or a dict with those two keys. `settings` are for the proof: `prove`, the
+    `tolerance` that it aims for, and its `time_limit`.
 
     >>> import sisams_tf as st
     >>> evaluate(st.games.interval(), [([-1, 1], [0.5, 0.5]), 0.5]).regrets.round(6)
     array([1.  , 0.25])
     """
+    require_known_keys(settings, ("prove", "tolerance", "time_limit"), "setting")
+    checked = Settings(seed=seed, **settings)
     with tuned():
-        return grade(survey_of(game), read_profile(game, strategies), require_integer("seed", seed, 0))
+        return grade(survey_of(game), read_profile(game, strategies), checked).evaluation
 
 
 @without_tf32()
-def grade(survey: Survey, profile: Profile, seed: int = 0) -> Evaluation:
+def grade(survey: Survey, profile: Profile, settings: Settings) -> Candidate:
     """`evaluate`, for a profile that has been read and checked."""
-    rng = np.random.default_rng(seed)
-    return verify(
-        Oracle.at_level(survey, 2), profile[:1] if is_alike(profile) and survey.asymmetry is None else profile, rng
-    )
+    rng, clock = np.random.default_rng(settings.seed), Clock(settings.time_limit)
+    searched = profile[:1] if is_alike(profile) and survey.asymmetry is None else profile
+    found = Candidate(profile, verify(Oracle.at_level(survey, 2), searched, rng), verified=True)
+    with clock.for_verdict():
+        return proved(Standard(survey, settings), found, Effort(settings.prove, clock.is_up))
 
 
 def read_profile(game: Game, given: Any) -> Profile:

@@ -26,7 +26,7 @@ CHECKPOINT_SECONDS = 2.0
 """Writing one takes milliseconds, so little work is ever at risk."""
 _LONGEST_UNSAVED = 5.0
 """Within a long round, the rounds before it and the time spent are saved this often."""
-_BUDGETS = ("tolerance", "time_limit", "steps", "trials")
+_BUDGETS = ("tolerance", "time_limit", "steps", "trials", "prove")
 """The settings that may change when a run is continued."""
 
 
@@ -122,4 +122,4 @@ class Workdir:
         game = self.solver.survey.game
         picture = strategies_figure(game.spaces, solution.strategies, game.exact_cdf).png()
         write_atomically(self.folder / "strategies.png", picture)
-        self._summaries.record_result(solution.iterations, picture, repr(solution))
+        self._summaries.record_result(solution, picture)

@@ -22,6 +22,8 @@ class Standing(enum.StrEnum):
     REFINED = enum.auto()
     SUBMITTED = enum.auto()
     """It looks solved, and waits for its verdict."""
+    CHECKED = enum.auto()
+    """No search has beaten it, and it waits for its proof."""
     PASSED = enum.auto()
     REJECTED = enum.auto()
     """It failed its verdict, and more work would not help."""
@@ -62,6 +64,10 @@ class Attempt:
 
     def __post_init__(self) -> None:
         self.standing = Standing(self.standing)  # a checkpoint holds it as text
+
+    @property
+    def is_on_trial(self) -> bool:
+        return self.standing in (Standing.SUBMITTED, Standing.CHECKED)
 
     def meets(self, standard: Standard) -> bool:
         """Whether it passed its verdict. A resumed run may have been given a tighter tolerance since."""

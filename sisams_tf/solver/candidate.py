@@ -26,6 +26,10 @@ class Candidate:
     profile: Profile
     evaluation: Evaluation
     verified: bool = False
+    proof_tried: bool = False
+
+    def is_proved(self, tolerance: float) -> bool:
+        return bool((self.evaluation.regret_bounds <= tolerance * self.evaluation.payoff_ranges).all())
 
     @property
     def score(self) -> float:

@@ -10,11 +10,13 @@ from threadpoolctl import ThreadpoolController
 from sisams_tf.core.interrupts import OutOfTime, check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.strategy import Profile
+from sisams_tf.proofs.proof import Effort
 from sisams_tf.solver.advice import advise
 from sisams_tf.solver.attempt import Attempt, Standing
 from sisams_tf.solver.best import Best
 from sisams_tf.solver.candidate import Candidate, verified
 from sisams_tf.solver.clock import Clock
+from sisams_tf.solver.methods.prove import proved
 from sisams_tf.solver.outcome import Outcome, judged, ungraded
 from sisams_tf.solver.plan import Plan
 from sisams_tf.solver.round import Round
@@ -35,7 +37,11 @@ class Solver:
         self._stop_reason: str | None = None
 
     def resume(self, state: State) -> None:
-        self.state, self.clock.earlier = state, state.spent.seconds
+        attempt, self.clock.earlier = state.attempt, state.spent.seconds
+        if self.settings.prove and attempt.meets(self.standard) and attempt.current:
+            is_proved = attempt.current.is_proved(self.standard.applied(attempt.current)[0])
+            attempt = attempt if is_proved else dataclasses.replace(attempt, standing=Standing.CHECKED)
+        self.state = dataclasses.replace(state, attempt=attempt)
 
     def rounds(self) -> Iterator[str]:
         """Advances `state` one round at a time, and yields the name of the method that took it."""
@@ -57,7 +63,7 @@ class Solver:
         self._stop_reason = reason
 
     def _reason_to_stop(self) -> str | None:
-        spent, awaits_verdict = self.state.spent, self.state.attempt.standing == Standing.SUBMITTED
+        spent, awaits_verdict = self.state.spent, self.state.attempt.is_on_trial
         if self.best.successes >= self.settings.trials:
             return "tolerance"
         if spent.rounds and spent.seconds >= self.settings.time_limit and not awaits_verdict:
@@ -69,8 +75,8 @@ class Solver:
         # A copy, so that an interrupt in the middle of a round leaves the state as it was.
         attempt, spent, settings = dataclasses.replace(self.state.attempt), self.state.spent, self.settings
         rng, clock = np.random.default_rng([settings.seed, 2, spent.rounds]), self.clock
-        this = Round(self.survey, settings, self.plan.sizes, attempt, rng, clock.is_up, spent.steps)
-        in_time = clock.for_verdict if attempt.standing == Standing.SUBMITTED else clock.for_work
+        this = Round(self.survey, settings, self.plan.sizes, attempt, rng, clock.is_up, spent.steps, spent.rounds)
+        in_time = clock.for_verdict if attempt.is_on_trial else clock.for_work
         # BLAS threads spin while they wait, which starves XLA's; one thread also makes sums repeatable.
         with _BLAS.limit(limits=1, user_api="blas"), in_time():
             for method in self.plan.methods(attempt):
@@ -107,10 +113,19 @@ class Solver:
             return ungraded(self.survey.game.spaces, self.standard.aim, self.plan.start)
         with contextlib.suppress(OutOfTime):
             best = best if best.verified else self._verified(best.profile, attempt.level, best.evaluation.deviations)
+        listed, best = best, self._with_bounds(best) if best.verified and not best.proof_tried else best
         final = judged(best, self.standard)
         advice = "" if final.converged else advise(self.survey, self.settings, best, reason, attempt.crowded)
-        equilibria = [final if found is best else judged(found, self.standard) for found in self.best.equilibria]
+        equilibria = [final if found is listed else judged(found, self.standard) for found in self.best.equilibria]
+        equilibria = [found for found in equilibria if found.converged]
         return Outcome(final, reason, advice, equilibria or [final] * final.converged)
+
+    def _with_bounds(self, candidate: Candidate) -> Candidate:
+        """A long proof is worth its time only for a profile that has passed."""
+        prove, is_long = self.settings.prove, self._stop_reason and self.standard.is_met(candidate)
+        effort = Effort(None if prove and not is_long else prove, self.clock.is_up, self.state.spent.rounds)
+        with _BLAS.limit(limits=1, user_api="blas"), self.clock.for_verdict():
+            return proved(self.standard, candidate, effort)
 
     def results(self) -> Results:
         best, state = self.best, self.state

@@ -18,6 +18,7 @@ from sisams_tf.solver.methods.follow import Follow
 from sisams_tf.solver.methods.homotopy import Homotopy
 from sisams_tf.solver.methods.newton import Newton
 from sisams_tf.solver.methods.paper import Paper
+from sisams_tf.solver.methods.prove import Prove
 from sisams_tf.solver.methods.pure import Pure
 from sisams_tf.solver.methods.settle import Settle
 from sisams_tf.solver.methods.start import Start
@@ -69,7 +70,7 @@ class PaperPlan(Plan):
         return Attempt(number, bool(self.settings.symmetric), self.start)
 
     def methods(self, attempt: Attempt) -> list[Method[Any]]:
-        return [self.stepping, Verdict(), Reopen()]
+        return [self.stepping, Verdict(), Prove(), Reopen()]
 
     def reason_to_give_up(self, state: State) -> str | None:
         return "steps" if state.spent.steps >= self.settings.steps else "stall"
@@ -128,6 +129,7 @@ class AutoPlan(Plan):
         return [
             Pure(self._pure_starts(attempt)),
             Verdict(),
+            Prove(),
             Reopen(),
             *finish,
             Follow(),

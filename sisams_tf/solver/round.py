@@ -40,6 +40,8 @@ class Round:
     out_of_time: Callable[[], bool]
     steps: int
     """SISAMS iterations over all attempts. A method that runs some adds them."""
+    number: int = 0
+    """How many rounds came before it."""
     _clustered: tuple[Candidate, Profile] | None = None
 
     @property

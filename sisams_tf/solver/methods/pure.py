@@ -123,7 +123,7 @@ def _submit(this: Round, search: PureSearch, point: Array, is_last: bool) -> Non
     attempt.current = attempt.leader = checked
     passed = checked.verified and checked.score <= this.standard.for_pure and this.standard.is_met(checked)
     if passed or _is_lost_in_noise(checked):
-        attempt.shared, attempt.standing = shared is not None, Standing.PASSED if passed else Standing.REJECTED
+        attempt.shared, attempt.standing = shared is not None, Standing.CHECKED if passed else Standing.REJECTED
 
 
 def _verdict(this: Round, candidate: Candidate) -> Candidate:

@@ -21,7 +21,7 @@ class Verdict(Stateless):
         checked = verified(this.survey, submitted.profile, attempt.level, this.rng, submitted.evaluation.deviations)
         attempt.current = attempt.leader = checked
         if this.standard.is_met(checked):
-            attempt.standing = Standing.PASSED
+            attempt.standing = Standing.CHECKED
         elif this.is_sampled and attempt.level >= _top_level(this):
             attempt.standing = Standing.REJECTED
         else:

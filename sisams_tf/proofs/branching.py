@@ -1,0 +1,128 @@
+"""Branch and bound: the boxes with the highest bounds are split, a batch at a time, until none is above the goal."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.proofs.expansion import CALL_COST, Expansion
+from sisams_tf.proofs.hunt import Hunt
+from sisams_tf.proofs.intervals import Interval
+from sisams_tf.proofs.quadratics import Quadratics
+from sisams_tf.proofs.regions import HALVINGS, Region
+
+_MOST_NUMBERS = 2**21
+"""Coordinates of waiting boxes, at 24 bytes each. Past that the lowest are given up, and the bound stays above them."""
+_OVERHEADS, _SHARE_OF_WAITING = 4, 16
+"""A batch costs at least this many times its overhead, and takes one in this many boxes, so that sorting is cheap."""
+_MOST_HALVINGS = 6
+"""Of one box in one batch. Several fill the batch while few boxes wait."""
+_FINEST = 2.0**-46
+"""A box is not split below this share of its distance from 0, or of a millionth of the space."""
+_TRIED = 4
+"""In each batch, the payoff is tried in this many boxes with the highest bounds, and as many with the best centres."""
+_OWN_CALLS, _NEAR = 30, 0.01
+
+
+class _Boxes(NamedTuple):
+    """Arrays end in an axis of boxes."""
+
+    low: Array
+    high: Array
+    needs: Array
+    """How much each coordinate's width adds to the bound."""
+    tops: Array
+    jumps: Array
+
+    def take(self, which: Array) -> "_Boxes":
+        return _Boxes(*(own[..., which] for own in self))
+
+    def joined(self, other: "_Boxes") -> "_Boxes":
+        return _Boxes(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
+
+
+def branch_and_bound(hunt: Hunt, region: Region, expansion: Expansion, ties: Array) -> Iterator[float]:
+    """Lowers the hunt's ceiling. It yields the cost of each batch first, and may be dropped at any point.
+
+    `ties` is `[dim, count]`, sorted: the coordinates at which the payoff is likely to jump.
+    """
+    dim, widths = region.space.dim, region.box.high - region.box.low
+    calls = _OWN_CALLS + 2 * HALVINGS * len(region.constraints)
+    per_box = expansion.cost(1024) / 1024 + calls * dim
+    least = max(2, int(_OVERHEADS * (expansion.cost(1) + calls * CALL_COST) / per_box))
+    waiting = _Boxes(*region.box, np.ones((dim, 1)), np.full(1, np.inf), np.zeros(1, bool))
+    closed = given_up = -math.inf
+    while len(waiting.tops) and not hunt.is_over and given_up < math.inf:
+        parents, waiting = _highest(waiting, max(least // 2, len(waiting.tops) // _SHARE_OF_WAITING), widths)
+        for _ in range(int(np.clip(math.log2(least / len(parents.tops)), 1, _MOST_HALVINGS))):
+            parents = _halved(parents, ties)
+        yield expansion.cost(len(parents.tops)) + calls * (CALL_COST + dim * len(parents.tops))
+        children = _bounded(hunt, region, expansion, parents)
+        is_stuck = ~children.needs.any(axis=0)
+        if is_stuck.any() and (tops := np.where(is_stuck, children.tops, -np.inf)).max() > max(hunt.goal, given_up):
+            hunt.stuck_at, given_up = children.low[:, tops.argmax()], tops.max()
+        waiting = waiting.joined(children)
+        if len(waiting.tops) * dim > _MOST_NUMBERS:
+            given_up = max(given_up, float(np.median(waiting.tops)))
+        hunt.ceiling = min(hunt.ceiling, waiting.tops.max(initial=max(closed, given_up)))
+        # Around a bound that has to stay, closer work is wasted.
+        is_open = waiting.tops > max(hunt.goal, given_up + _NEAR * max(0, given_up - hunt.goal))
+        closed, waiting = waiting.tops[~is_open].max(initial=closed), waiting.take(np.flatnonzero(is_open))
+
+
+def _highest(boxes: _Boxes, count: int, widths: Array) -> tuple[_Boxes, _Boxes]:
+    """Those to split, and the rest. Among boxes with no bound the smallest come first, which finds a pole soon."""
+    rank = boxes.tops
+    if (endless := np.isinf(rank)).any():
+        rank = np.where(endless, 1e300 * (1 - np.log(((boxes.high - boxes.low) / widths).max(axis=0) + 1e-300)), rank)
+    order = np.argpartition(-rank, min(count, len(rank) - 1))
+    return boxes.take(order[:count]), boxes.take(order[count:])
+
+
+def _halved(boxes: _Boxes, ties: Array) -> _Boxes:
+    """Across the neediest coordinate. A box that may jump is cut at a tie, which ends up in a box of its own."""
+    along = boxes.needs.argmax(axis=0), np.arange(len(boxes.tops))
+    low, high = boxes.low[along], boxes.high[along]
+    end, start = (low + high) / 2, (low + high) / 2
+    for coordinate in np.unique(along[0][boxes.jumps]) if ties.size else ():
+        rows = np.flatnonzero(boxes.jumps & (along[0] == coordinate) & (low < high))
+        after = np.searchsorted(ties[coordinate], end[rows])
+        below, above = ties[coordinate].take([after - 1, after], mode="clip")
+        tie = np.where(np.abs(below - end[rows]) < np.abs(above - end[rows]), below, above)
+        rows, tie = (own[(low[rows] <= tie) & (tie <= high[rows])] for own in (rows, tie))
+        end[rows] = np.where(tie > low[rows], np.nextafter(tie, -np.inf), tie)
+        start[rows] = np.nextafter(end[rows], np.inf)
+    first = boxes._replace(high=boxes.high.copy(), needs=boxes.needs.copy())
+    second = first._replace(low=boxes.low.copy(), high=boxes.high)
+    first.high[along], second.low[along] = end, start
+    first.needs[along] /= 3
+    return first.joined(second.take(np.flatnonzero(low < high)))
+
+
+def _bounded(hunt: Hunt, region: Region, expansion: Expansion, boxes: _Boxes) -> _Boxes:
+    ends, reaches = region.trimmed(Interval(boxes.low, boxes.high))
+    boxes = boxes._replace(low=ends.low, high=ends.high).take(np.flatnonzero(reaches))
+    if not len(boxes.tops):
+        return boxes
+    low, high, action = boxes.low, boxes.high, hunt.action[:, None]
+    # About the best action itself, a concave payoff is bounded exactly, however wide the box.
+    centres = np.where(((low <= action) & (action <= high)).all(axis=0), action, (low + high) / 2)
+    quadratics = expansion.over(Interval(low, high), centres)
+    tops, peaks = region.highest(quadratics)
+    tops = np.minimum(tops, boxes.tops)
+    if tops.max() > hunt.goal:
+        tried = np.concatenate([np.argsort(-own)[:_TRIED] for own in (tops, np.minimum(quadratics.values[0], tops))])
+        hunt.offer(np.hstack([(low[:, tried] + high[:, tried]) / 2, peaks[:, tried]]).T)
+    return _Boxes(low, high, _needs(region, quadratics, Interval(low, high)), tops, quadratics.jumps[0])
+
+
+def _needs(region: Region, quadratics: Quadratics, boxes: Interval) -> Array:
+    """A coordinate's width times the spread of its slope. Where slopes say too little, its share of the space."""
+    sizes, widths = boxes.high - boxes.low, region.box.high - region.box.low
+    shares, blur = sizes / widths, sizes * quadratics.slopes[:, 0].sum(axis=0)
+    blur = np.where(quadratics.jumps | ~np.isfinite(blur).all(axis=0), 0, blur)
+    needs = blur / (blur.max(axis=0) + 1e-300) + 1e-3 * shares / (shares.max(axis=0) + 1e-300)
+    is_fine = sizes <= _FINEST * np.maximum(boxes.magnitude, 1e-6 * widths)
+    return np.where(is_fine, 0, needs)

@@ -1,0 +1,165 @@
+"""An enclosure for each op of a formula. A truth value is [1, 1], [0, 0], or [0, 1] where it may be either."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.formulas.program import Arithmetic
+from sisams_tf.proofs import intervals
+from sisams_tf.proofs.intervals import Interval, exactly, not_negative, widened
+
+_LIBRARY, _SPECIAL = 2.0**-46, 2.0**-40
+"""The relative errors allowed to NumPy's functions, 64 units in the last place, and to SciPy's error functions."""
+
+
+def _rising(function: Callable[[Array], Array], error: float = _LIBRARY) -> Callable[[Interval], Interval]:
+    return lambda a: widened(function(a.low), function(a.high), error)
+
+
+def _rising_from_0(function: Callable[[Array], Array], error: float = _LIBRARY) -> Callable[[Interval], Interval]:
+    return lambda a: not_negative(function(a.low), function(a.high), error)
+
+
+def _rising_exactly(function: Callable[..., Array]) -> Callable[..., Interval]:
+    return lambda *args: Interval(function(*(a.low for a in args)), function(*(a.high for a in args)))
+
+
+def _keeping_sign(function: Callable[[Array], Array]) -> Callable[[Interval], Interval]:
+    """For a rising function through the origin, so that a root of it is defined from 0 on."""
+    rising = _rising(function)
+
+    def enclose(a: Interval) -> Interval:
+        low, high = rising(a)
+        return Interval(np.where(a.low >= 0, np.maximum(low, 0), low), high)
+
+    return enclose
+
+
+def _sigmoid(a: Interval) -> Interval:
+    low, high = not_negative(1 / (1 + np.exp(-a.low)), 1 / (1 + np.exp(-a.high)), _LIBRARY)
+    return Interval(low, np.minimum(high, 1))
+
+
+def _wave(function: Callable[[Array], Array], crest: float, a: Interval) -> Interval:
+    ends, turns = (function(a.low), function(a.high)), [(end - crest) / (2 * math.pi) for end in a]
+    first, last = widened(turns[0], turns[1], _LIBRARY, _LIBRARY)
+    low, high = widened(np.minimum(*ends), np.maximum(*ends), 0, _LIBRARY)
+    # A clip keeps the NaN of an end that is infinite or unknown.
+    return Interval(
+        np.clip(low, -1, np.where(np.floor(last - 0.5) >= first - 0.5, -1, 1)),
+        np.clip(high, np.where(np.floor(last) >= first, 1, -1), 1),
+    )
+
+
+def _power(a: Interval, b: Interval) -> Interval:
+    """Of a base that is 0 or more, where it is monotone in each argument. Whole powers have become products."""
+    corners = [base**exponent for base in a for exponent in b]
+    low, high = (functools.reduce(extreme, corners) for extreme in (np.minimum, np.maximum))
+    return not_negative(np.where((a.low >= 0) & ~(a.is_unknown | b.is_unknown), low, np.nan), high, _LIBRARY)
+
+
+def _truth(is_sure: Array, is_possible: Array, *args: Interval) -> Interval:
+    is_unknown = functools.reduce(np.logical_or, (a.is_unknown for a in args))
+    return Interval((is_sure & ~is_unknown).astype(float), (is_possible | is_unknown).astype(float))
+
+
+def _less(a: Interval, b: Interval) -> Interval:
+    return _truth(a.high < b.low, a.low < b.high, a, b)
+
+
+def _at_most(a: Interval, b: Interval) -> Interval:
+    return _truth(a.high <= b.low, a.low <= b.high, a, b)
+
+
+def _equal(a: Interval, b: Interval) -> Interval:
+    return _truth((a.high <= b.low) & (b.high <= a.low), (a.low <= b.high) & (b.low <= a.high), a, b)
+
+
+def _not(a: Interval) -> Interval:
+    return Interval(1 - a.high, 1 - a.low)
+
+
+def _is_finite(a: Interval) -> Interval:
+    return Interval(a.is_finite.astype(float), np.ones(a.low.shape))
+
+
+def _is_not_finite(a: Interval) -> Interval:
+    """It serves for NaN and for infinity, since it is never sure of either."""
+    return _not(_is_finite(a))
+
+
+def _select(condition: Interval, a: Interval, b: Interval) -> Interval:
+    first, second = intervals.chosen(condition.high > 0, a, b), intervals.chosen(condition.low > 0, a, b)
+    return Interval(np.minimum(first.low, second.low), np.maximum(first.high, second.high))
+
+
+ENCLOSURES: dict[str, Callable[..., Interval]] = {
+    "AddV2": intervals.add,
+    "Sub": intervals.subtract,
+    "Neg": intervals.negate,
+    "Mul": intervals.multiply,
+    "Reciprocal": intervals.reciprocal,
+    "Square": intervals.square,
+    "Abs": intervals.absolute,
+    "Pow": _power,
+    "Sqrt": _rising_from_0(np.sqrt),
+    "Exp": _rising_from_0(np.exp),
+    "Softplus": _rising_from_0(lambda a: np.logaddexp(0, a)),
+    "Sigmoid": _sigmoid,
+    **{op: _rising(getattr(np, op.lower())) for op in ("Log", "Acosh")},
+    **{
+        op: _keeping_sign(getattr(np, op.lower()))
+        for op in ("Log1p", "Expm1", "Tanh", "Sinh", "Asin", "Atan", "Asinh", "Atanh")
+    },
+    "Acos": lambda a: not_negative(np.acos(a.high), np.acos(a.low), _LIBRARY),
+    "Cosh": lambda a: _rising_from_0(np.cosh)(intervals.absolute(a)),
+    "Erf": _rising(special.erf, _SPECIAL),
+    "Erfc": lambda a: not_negative(special.erfc(a.high), special.erfc(a.low), _SPECIAL),
+    "Sin": functools.partial(_wave, np.sin, math.pi / 2),
+    "Cos": functools.partial(_wave, np.cos, 0),
+    **{op: _rising_exactly(getattr(np, op.lower())) for op in ("Sign", "Floor", "Ceil", "Rint", "Maximum", "Minimum")},
+    "Relu": _rising_exactly(lambda a: np.maximum(a, 0)),
+    "Less": _less,
+    "LessEqual": _at_most,
+    "Greater": lambda a, b: _less(b, a),
+    "GreaterEqual": lambda a, b: _at_most(b, a),
+    "Equal": _equal,
+    "NotEqual": lambda a, b: _not(_equal(a, b)),
+    "LogicalAnd": _rising_exactly(np.minimum),
+    "LogicalOr": _rising_exactly(np.maximum),
+    "LogicalNot": _not,
+    "IsFinite": _is_finite,
+    "IsNan": _is_not_finite,
+    "IsInf": _is_not_finite,
+    "SelectV2": _select,
+    "Unsettled": lambda a: exactly((a.low != a.high).astype(float)),
+}
+"""`Unsettled` is no op of TensorFlow's. It is 1 where a step function may take more than one value."""
+
+
+@dataclasses.dataclass(frozen=True)
+class InIntervals(Arithmetic):
+    values: Sequence[Array]
+    """What the formula's variables hold."""
+
+    def constant(self, numbers: Array) -> Interval:
+        return exactly(numbers.astype(float, copy=False))
+
+    def variable(self, index: int, variable: Any) -> Interval:
+        return self.constant(self.values[index].reshape(-1, 1, 1))
+
+    def take(self, value: Interval, rows: slice | Array) -> Interval:
+        return exactly(value.low[rows]) if value.low is value.high else value.rows(rows)
+
+    def apply(self, op: str, *values: Interval) -> Interval:
+        return ENCLOSURES[op](*values)
+
+    def reduce(self, op: str, value: Interval) -> Interval:
+        assert op == "Sum", "the others have become chains of two"
+        return intervals.total(value)

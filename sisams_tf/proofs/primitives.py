@@ -1,0 +1,131 @@
+"""Rewrites a payoff, with no change in its exact value, into ops that have an enclosure and hide no jump."""
+
+from collections.abc import Callable, Sequence
+
+from sisams_tf.formulas.derivatives import FLAT, in_order
+from sisams_tf.formulas.terms import REDUCTIONS, Term, Terms, Unreadable
+from sisams_tf.proofs.functions import ENCLOSURES
+
+OWN, RIVALS = 0, 1
+"""The owners of the actions afterwards. The rivals' coordinates lie side by side, so that like terms are grouped."""
+_HIGHEST_PRODUCT = 1024
+"""Whole powers up to here become products, which are defined for a negative base too."""
+
+
+class Primitives:
+    def __init__(self) -> None:
+        self.terms = Terms()
+        self.zero = self.terms.leaf("Constant", 0.0)
+        self._done: dict[Term, Term] = {}
+        self.reads: dict[Term, frozenset[int]] = {self.zero: frozenset(), self.terms.one: frozenset()}
+        """The player's own coordinates that each term depends on. A rival's is -1."""
+
+    def seated(self, payoff: Term, player: int, dims: Sequence[int]) -> Term:
+        """A formula's payoff, as this player sees it. Raises Unreadable."""
+
+        def renamed(seat: int, coordinate: int) -> tuple[int, int]:
+            before = sum(dims[:seat]) - dims[player] * (seat > player)
+            return (OWN, coordinate) if seat == player else (RIVALS, before + coordinate)
+
+        return self._rewritten(payoff, renamed)
+
+    def plain(self, term: Term) -> Term:
+        """The same for a term that was built from seated ones."""
+        return self._rewritten(term, lambda owner, coordinate: (owner, coordinate))
+
+    def moves(self, term: Term) -> bool:
+        return max(self.reads[term], default=-1) >= 0
+
+    def breaks(self, *results: Term) -> Term:
+        """A term that is above 0 on any box in which one of these may jump."""
+        steps = dict.fromkeys(own for result in results for own in in_order(result) if own.op in FLAT)
+        marks = [self.make("Unsettled", step) for step in steps if self.moves(step)]
+        return self.make("Sum", *marks) if marks else self.zero
+
+    def _rewritten(self, result: Term, renamed: Callable[[int, int], tuple[int, int]]) -> Term:
+        for term in in_order(result, self._done):
+            if term.args:
+                new = self.make(term.op, *(self._done[arg] for arg in term.args))
+            else:
+                new = self.terms.leaf(term.op, renamed(*term.value) if term.op == "Action" else term.value)
+                is_action = term.op == "Action"
+                self.reads[new] = frozenset([new.value[1] if new.value[0] == OWN else -1] if is_action else [])
+            self._done[term] = self._done[new] = new
+        return self._done[result]
+
+    def make(self, op: str, *args: Term) -> Term:
+        if (simpler := self._simpler(op, args)) is not None:
+            return simpler
+        if op != "Sum" and op not in ENCLOSURES:
+            raise Unreadable(f"the op {op}")
+        term = self.terms.apply(op, *args)
+        if term not in self.reads:
+            self.reads[term] = frozenset().union(*(self.reads[arg] for arg in args))
+        return term
+
+    def _simpler(self, op: str, args: tuple[Term, ...]) -> Term | None:
+        make, zero, a, b = self.make, self.zero, args[0], args[-1]
+        match op:
+            case "StopGradient":
+                return a
+            case "Prod" | "Max" | "Min":
+                half = len(args) // 2
+                return make(REDUCTIONS[op], make(op, *args[:half]), make(op, *args[half:])) if half else a
+            case "AddV2" if zero in args:
+                return args[a is zero]
+            case "AddV2" if a.op in ("AddV2", "Sum") and all(own.op == "Action" for own in (*a.args, b)):
+                return make("Sum", *a.args, b)  # as Python's sum of many players' actions
+            case "Sub" if a is b and a.op == "Action":
+                return zero
+            case "Mul" if a is b:
+                return make("Square", a)
+            case "RealDiv":
+                return make("Mul", a, make("Reciprocal", b))
+            case "DivNoNan":
+                return make("SelectV2", make("Equal", b, zero), zero, make("RealDiv", a, b))
+            case "Xlogy":
+                return make("SelectV2", make("Equal", a, zero), zero, make("Mul", a, make("Log", b)))
+            case "FloorDiv":
+                return make("Floor", make("RealDiv", a, b))
+            case "FloorMod":
+                return make("Sub", a, make("Mul", b, make("FloorDiv", a, b)))
+            case "Round":
+                return make("Rint", a)
+            case "Rsqrt":
+                return make("Reciprocal", make("Sqrt", a))
+            case "Tan":
+                return make("RealDiv", make("Sin", a), make("Cos", a))
+            case "Pow" if self.reads[b]:
+                return make("Exp", make("Mul", b, make("Log", a)))
+            case "Pow" if b.op == "Constant" and b.value.is_integer() and abs(b.value) <= _HIGHEST_PRODUCT:
+                return self._whole_power(a, int(b.value))
+        return None
+
+    def _whole_power(self, base: Term, power: int) -> Term:
+        if power < 0:
+            return self.make("Reciprocal", self._whole_power(base, -power))
+        if power < 2:
+            return base if power else self.terms.one
+        even = self.make("Square", self._whole_power(base, power // 2))
+        return self.make("Mul", base, even) if power % 2 else even
+
+    def separated(self, payoff: Term, dim: int) -> list[Term] | None:
+        """A term for each own coordinate, which reads no other, if the payoff is the sum of such."""
+        parts: list[list[Term]] = [[] for _ in range(dim)]
+        waiting = [(payoff, self.terms.one)]
+        while waiting:
+            term, factor = waiting.pop()
+            if len(own := self.reads[term] - {-1}) <= 1:
+                parts[max(own, default=0)].append(self.make("Mul", factor, term))
+            elif term.op in ("Sum", "AddV2"):
+                waiting += [(arg, factor) for arg in term.args]
+            elif term.op in ("Sub", "Neg"):
+                waiting += [(arg, factor) for arg in term.args[:-1]] + [(term.args[-1], self.make("Neg", factor))]
+            elif term.op == "Mul" and not all(map(self.moves, term.args)):
+                fixed, moving = sorted(term.args, key=self.moves)
+                waiting.append((moving, self.make("Mul", factor, fixed)))
+            else:
+                return None
+            if len(waiting) + sum(map(len, parts[:1])) > len(self.reads):  # shared terms can double at every step
+                return None
+        return [self.make("Sum", *own) if own else self.zero for own in parts]
