@@ -14,6 +14,7 @@ from sisams_tf.runs.workdir import Workdir
 from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.method import Method
+from sisams_tf.solver.methods.prove import Prove
 from sisams_tf.solver.methods.start import Start
 from sisams_tf.solver.methods.verdict import Verdict
 from sisams_tf.solver.plan import AutoPlan
@@ -46,7 +47,7 @@ class TakingTurns(Method[Turn]):
 
 class ToyPlan(AutoPlan):
     def methods(self, attempt):
-        return [Start(), Verdict(), TakingTurns()]
+        return [Start(), Verdict(), Prove(), TakingTurns()]
 
 
 def test_a_toy_method_solves_logs_and_resumes_with_no_change_to_the_loop(tmp_path):
@@ -60,7 +61,7 @@ def test_a_toy_method_solves_logs_and_resumes_with_no_change_to_the_loop(tmp_pat
     for part in (solver(time_limit=0.0035), solver()):
         resumed = run(part, Workdir(tmp_path, part, {}), ran.append)
         ran.append(resumed.stop_reason)
-    assert set(ran) == {"start", "taking_turns", "time_limit", "verify", "tolerance"}
+    assert set(ran) == {"start", "taking_turns", "time_limit", "verify", "prove", "tolerance"}
     assert ran[: ran.index("time_limit")].count("taking_turns") % 2 == 1, "it must resume on the second player's turn"
     assert resumed.converged and resumed.strategies[0].actions == unbroken.strategies[0].actions
     assert resumed.iterations == unbroken.iterations == ran.count("taking_turns")

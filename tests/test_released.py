@@ -1,5 +1,6 @@
 """Programs and files of earlier releases. The fixtures were written by those releases, and must never change."""
 
+import json
 import runpy
 import shutil
 from pathlib import Path
@@ -33,7 +34,10 @@ def test_a_solution_file_of_format_1_opens_whole(tmp_path):
     solution = st.Solution.load(FIXTURES / "format_1/auto")
     assert solution.converged and solution.strategies[0].actions.tolist() == [-1, 1]
     solution.save(tmp_path / "again.json")
-    assert (tmp_path / "again.json").read_text() == (FIXTURES / "format_1/auto/solution.json").read_text()
+    old, new = (
+        json.loads(path.read_text()) for path in (FIXTURES / "format_1/auto/solution.json", tmp_path / "again.json")
+    )
+    assert new == old | {"proved": False, "players": [own | {"regret_bound": None} for own in old["players"]]}
 
 
 @pytest.mark.parametrize(

@@ -41,10 +41,10 @@ def test_resuming_after_every_round_changes_nothing(tmp_path):
 
 def test_a_checkpoint_of_other_code_goes_on_from_its_results(tmp_path, monkeypatch, caplog):
     game = known_games.shared("torus")
-    first = st.solve(game, trials=3, workdir=tmp_path)
+    first = st.solve(game, trials=6, workdir=tmp_path)
     monkeypatch.setattr(scratch, "code_signature", lambda: "a later release")
     monkeypatch.setattr(scratch, "_CLASSES", {**scratch._CLASSES, "Attempt": type("Attempt", (), {})})
-    again = st.solve(game, trials=3, workdir=tmp_path)
+    again = st.solve(game, trials=6, workdir=tmp_path)
     assert "Another version wrote it" in caplog.text and again.iterations == first.iterations
     assert len(again.equilibria) == len(first.equilibria) > 1
     for old, new in zip(first.equilibria, again.equilibria, strict=True):

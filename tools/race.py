@@ -58,7 +58,7 @@ def _package_runner(method, name, ranges):
         chosen = paper if method == "paper" else Settings("auto", settings.support_size, tolerance, seed=seed)
         with tuned():
             solver = Solver(plan_for(survey_of(game), chosen))
-            for _ in solver.rounds():
+            for _ in filter("prove".__ne__, solver.rounds()):  # the proof is part of the final check
                 yield as_pairs(solver.leader.profile * (game.players // len(solver.leader.profile)))
 
     def whole_call(seed):

@@ -27,7 +27,7 @@ _STOPS = {
 
 
 def report(solution: "Solution") -> str:
-    rows = [("player", "value", "regret", "at most", "strategy")]
+    rows: list[tuple[str, ...]] = [("player", "value", "regret", "at most", "strategy")]
     for i, strategy in enumerate(solution.strategies):
         value, (first, *more) = _swept(solution.values[i], solution.payoff_ranges[i]), in_words(strategy)
         figures = (
@@ -36,6 +36,7 @@ def report(solution: "Solution") -> str:
             _rounded_up(solution.regret_bounds[i]),
         )
         rows += [(str(i), *figures, first), *(("", "", "", "", line) for line in more)]
+    rows = rows if np.isfinite(solution.regret_bounds).any() else [row[:3] + row[4:] for row in rows]
     return f"{aligned(rows)}\n\n{_verdict(solution)}"
 
 

@@ -22,7 +22,7 @@ from sisams_tf.proofs.intervals import ROUNDING, Interval, chosen, exactly
 from sisams_tf.proofs.primitives import OWN, Primitives
 from sisams_tf.proofs.quadratics import Quadratics
 
-_MOST_COORDINATES_SQUARED = 16
+MOST_COORDINATES_SQUARED = 16
 """With more, a full Hessian costs more than it saves."""
 _CACHED_NUMBERS = 2**14
 """Coordinates of cells in one pass, whose temporaries then stay in the cache."""
@@ -71,7 +71,7 @@ class Derivatives:
         if is_split:
             bends = {(i, i): bend for i, bend in enumerate(slopes_of(*slopes))}
             kinks = list(map(primitives.breaks, slopes))
-        elif dim <= _MOST_COORDINATES_SQUARED:
+        elif dim <= MOST_COORDINATES_SQUARED:
             rows = enumerate(map(slopes_of, slopes))
             bends = {(i, j): row[j] for i, row in rows for j in range(i, dim) if i == j or row[j] is not zero}
             kinks = [primitives.breaks(*slopes)]

@@ -10,6 +10,19 @@ OWN, RIVALS = 0, 1
 """The owners of the actions afterwards. The rivals' coordinates lie side by side, so that like terms are grouped."""
 _HIGHEST_PRODUCT = 1024
 """Whole powers up to here become products, which are defined for a negative base too."""
+_MOST_CLAIMS = 32
+"""Each share of a softmax gets exponentials of its own, so their number is the square of this."""
+
+
+def _addends(total: Term) -> list[Term]:
+    addends, waiting = list[Term](), [total]
+    while waiting and len(addends) <= _MOST_CLAIMS:
+        term = waiting.pop()
+        if term.op in ("Sum", "AddV2"):
+            waiting += term.args
+        else:
+            addends.append(term)
+    return addends + waiting
 
 
 class Primitives:
@@ -80,7 +93,7 @@ class Primitives:
             case "Mul" if a is b:
                 return make("Square", a)
             case "RealDiv":
-                return make("Mul", a, make("Reciprocal", b))
+                return self._share(a, _addends(b)) or make("Mul", a, make("Reciprocal", b))
             case "DivNoNan":
                 return make("SelectV2", make("Equal", b, zero), zero, make("RealDiv", a, b))
             case "Xlogy":
@@ -100,6 +113,31 @@ class Primitives:
             case "Pow" if b.op == "Constant" and b.value.is_integer() and abs(b.value) <= _HIGHEST_PRODUCT:
                 return self._whole_power(a, int(b.value))
         return None
+
+    def _share(self, claim: Term, claims: list[Term]) -> Term | None:
+        """A softmax or a logit share, as 1 / sum(exp(other - own)). Its own claim then no longer widens it twice."""
+        make = self.make
+        if claim.op == "Mul":
+            shares = ((factor, self._share(own, claims)) for factor, own in (claim.args, claim.args[::-1]))
+            return next((make("Mul", factor, share) for factor, share in shares if share), None)
+        if claim.op != "Exp" or claim not in claims or len(claims) > _MOST_CLAIMS:
+            return None
+
+        def ratio(other: Term) -> Term:
+            if other.op == "Exp":
+                return self.terms.one if other is claim else make("Exp", self._lead(other.args[0], claim.args[0]))
+            return make("Mul", other, make("Exp", make("Neg", claim.args[0])))
+
+        return make("Reciprocal", make("Sum", *map(ratio, claims)))
+
+    def _lead(self, a: Term, b: Term) -> Term:
+        """a - b, without a maximum that was taken from both."""
+        if a.op == b.op == "Sub" and a.args[1] is b.args[1]:
+            return self.make("Sub", a.args[0], b.args[0])
+        for side in (0, 1) if a.op == b.op == "Mul" else ():
+            if a.args[side] is b.args[side]:
+                return self.make("Mul", a.args[side], self._lead(a.args[1 - side], b.args[1 - side]))
+        return self.make("Sub", a, b)
 
     def _whole_power(self, base: Term, power: int) -> Term:
         if power < 0:

@@ -1,6 +1,5 @@
 """One player's part of a proof: its space, its payoff's programs, and every profile of its rivals."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -16,76 +15,91 @@ from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.survey import Survey
 from sisams_tf.proofs import intervals, separable
 from sisams_tf.proofs.branching import branch_and_bound
-from sisams_tf.proofs.expansion import Derivatives, Expansion, Rivals
+from sisams_tf.proofs.expansion import MOST_COORDINATES_SQUARED, Derivatives, Expansion, Rivals
 from sisams_tf.proofs.functions import InIntervals
 from sisams_tf.proofs.hunt import Hunt
 from sisams_tf.proofs.intervals import ROUNDING, Interval
 from sisams_tf.proofs.primitives import Primitives
 from sisams_tf.proofs.regions import Region
 
+_TERM_COST = 3000
+"""Of differentiating a term, in ops on one interval."""
 _MOST_LISTED = 2**22
 """Coordinates of the rivals' profiles."""
 
 
 class _Programs:
-    """They depend on the utility's code alone."""
+    """They depend on the utility's code alone, so they outlive a change of its variables."""
 
     def __init__(self, formula: Formula, player: int, dims: list[int], may_split: bool) -> None:
-        self._primitives = Primitives()
+        self._primitives, self._dim, self._variables = Primitives(), dims[player], len(formula.variables)
         self._payoff = self._primitives.seated(formula.payoffs[player], player, dims)
-        dim, variables = dims[player], len(formula.variables)
-        self._build = functools.partial(Derivatives, self._primitives, dim=dim, variables=variables)
-        parts = self._primitives.separated(self._payoff, dim) if may_split else None
-        self.split = self._build(parts) if parts else None
-        self.first = self.split or self.whole
+        self._parts = self._primitives.separated(self._payoff, self._dim) if may_split else None
+        self.is_split, self.terms = self._parts is not None, len(self._primitives.reads)
+
+    @functools.cached_property
+    def split(self) -> Derivatives:
+        return Derivatives(self._primitives, self._parts or [], self._dim, self._variables)
 
     @functools.cached_property
     def whole(self) -> Derivatives:
-        return self._build([self._payoff])
+        return Derivatives(self._primitives, [self._payoff], self._dim, self._variables)
 
 
 class Problem:
-    """Raises Unreadable, with the reason, if there can be no bound. `is_patient` reads a formula at any cost."""
+    """`work` leaves its result in `hunt`, or says in `obstacle` why there is none."""
 
-    def __init__(self, survey: Survey, profile: Profile, player: int, is_patient: bool) -> None:
-        self.player, self.strategy, self._spaces = player, profile[player], survey.written
-        self._utility, self._others = survey.formula(is_patient), profile[:player] + profile[player + 1 :]
-        dims = [space.dim for space in self._spaces]
-        if not self._spaces[player].bounded:
-            raise Unreadable(f"player {player}'s space is unbounded")
-        if math.prod(map(len, self._others)) * sum(dims) > _MOST_LISTED:
-            raise Unreadable(f"player {player} faces too many profiles to list")
-        self._region, known = Region(self._spaces[player]), survey.code("proofs", dict[int, _Programs])
-        if player not in known:
+    def __init__(self, survey: Survey, profile: Profile, player: int) -> None:
+        self.survey, self.player, self.strategy = survey, player, profile[player]
+        self._others, self._space = profile[:player] + profile[player + 1 :], survey.written[player]
+        self.hunt: Hunt | None = None
+        self.obstacle = ""
+
+    def work(self, allowed: float, deviation: Array, is_patient: bool) -> Iterator[float]:
+        """Yields the cost of each step before it takes it. `is_patient` reads a formula however long that takes."""
+        try:
+            self._utility = self.survey.formula(is_patient)
+        except Unreadable as obstacle:
+            self.obstacle = str(obstacle)
+            return
+        if not self._space.bounded:
+            self.obstacle = f"player {self.player}'s space is unbounded"
+        elif math.prod(map(len, self._others)) * sum(own.dim for own in self.survey.written) > _MOST_LISTED:
+            self.obstacle = f"player {self.player} faces too many profiles to list"
+        else:
             try:
-                known[player] = _Programs(self._utility.formula, player, dims, separable.suits(self._region))
+                yield from self._steps(allowed, deviation)
             except Unreadable as obstacle:
-                raise Unreadable(f"the utility has {obstacle}, which a proof cannot follow") from None
-        self._programs, self._rivals = known[player], _listed(self._others)
+                self.obstacle = f"the utility has {obstacle}, which a proof cannot follow"
 
-    @property
-    def opening_cost(self) -> float:
-        return self._expansion(self._programs.first).cost_of_points(len(self.strategy))
+    def _steps(self, allowed: float, deviation: Array) -> Iterator[float]:
+        region, known, dim = Region(self._space), self.survey.code("proofs", dict[int, _Programs]), self._space.dim
+        if self.player not in known:
+            dims = [space.dim for space in self.survey.written]
+            known[self.player] = _Programs(self._utility.formula, self.player, dims, separable.suits(region))
+        programs, self._rivals = known[self.player], _listed(self._others)
+        # Building is charged even when it is done already, so that a warm solve repeats a cold one.
+        whole_cost = _TERM_COST * programs.terms * (2 + dim * (dim <= MOST_COORDINATES_SQUARED))
+        yield 3 * _TERM_COST * programs.terms if programs.is_split else whole_cost
+        first = self._expansion(programs.split if programs.is_split else programs.whole)
+        yield first.cost_of_points(len(self.strategy))
+        self.hunt = hunt = self._opened(first, allowed, deviation)
+        if programs.is_split and hunt.stuck_at is None:
+            yield from separable.bound_by_parts(hunt, region, first)
+        if not hunt.is_over and hunt.stuck_at is None:
+            yield whole_cost * programs.is_split
+            alike = [own.points for own in self._others if own.points.shape[1] == dim]
+            ties = np.sort(np.vstack([np.empty((0, dim)), *alike]), axis=0).T
+            yield from branch_and_bound(hunt, region, self._expansion(programs.whole), ties)
 
-    def hunt(self, allowed: float, action: Array) -> Hunt:
-        at_atoms = intervals.total(self._expansion(self._programs.first).at(self.strategy.points.T))
+    def _opened(self, expansion: Expansion, allowed: float, action: Array) -> Hunt:
+        at_atoms = intervals.total(expansion.at(self.strategy.points.T))
         earned = intervals.mean(Interval(at_atoms.low.T, at_atoms.high.T), *_listed([self.strategy])[1:])
-        hunt = Hunt(self._region.space, self._payoffs, (earned.low.item(), earned.high.item()), allowed, action)
+        hunt = Hunt(self._space, self._payoffs, (earned.low.item(), earned.high.item()), allowed, action)
         if not earned.is_finite.all():
             hunt.earned, hunt.stuck_at = (-math.inf, math.inf), self.strategy.points[at_atoms.is_finite[0].argmin()]
         hunt.offer(action[None])
         return hunt
-
-    def steps(self, hunt: Hunt) -> Iterator[float]:
-        """Yields the cost of each step before it takes it."""
-        if self._programs.split and hunt.stuck_at is None:
-            yield from separable.bound_by_parts(hunt, self._region, self._expansion(self._programs.split))
-        if not hunt.is_over and hunt.stuck_at is None:
-            dim = self._region.space.dim
-            alike = [own.points for own in self._others if own.points.shape[1] == dim]
-            ties = np.sort(np.vstack([np.empty((0, dim)), *alike]), axis=0).T
-            with contextlib.suppress(Unreadable):  # its second derivatives can be too long to read
-                yield from branch_and_bound(hunt, self._region, self._expansion(self._programs.whole), ties)
 
     def _expansion(self, derivatives: Derivatives) -> Expansion:
         return Expansion(derivatives, InIntervals(self._utility.values), self._rivals)
@@ -94,7 +108,7 @@ class Problem:
         profiles, weights, _ = self._rivals
         values, step = np.zeros(len(points)), max(1, CHUNK_CELLS // points.size)
         for at in range(0, len(weights), step):
-            actions = seated(self._spaces, self.player, points[:, None], profiles[None, at : at + step])
+            actions = seated(self.survey.written, self.player, points[:, None], profiles[None, at : at + step])
             values += self._utility.own_array(self.player, actions) @ weights[at : at + step]
         return np.where(np.isfinite(values), values, -np.inf)
 

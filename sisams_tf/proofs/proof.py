@@ -3,17 +3,17 @@
 import contextlib
 import dataclasses
 import functools
+import heapq
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from sisams_tf.core.interrupts import OutOfTime
+from sisams_tf.core.interrupts import OutOfTime, check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.gradient_ascent import gradient_ascent
 from sisams_tf.evaluation.regret import Evaluation
-from sisams_tf.formulas.terms import Unreadable
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.checks import describe
@@ -21,13 +21,15 @@ from sisams_tf.probing.survey import Survey
 from sisams_tf.proofs.hunt import Hunt
 from sisams_tf.proofs.problem import Problem
 
-_TRIALS_IN_A_VERDICT, _TRIALS_IN_A_ROUND, _LEAST_TRIAL_WORK, _MOST_TRIAL_WORK = 20, 1, 32, 4000
-_SHORT_COST = 2500
-"""A short attempt's budget follows a rough count of the solve's work, and not the clock, so that it can be repeated."""
+# A short attempt's budget follows a rough count of the solve's work, and not the clock, so that it can be repeated.
+_ROUND_COST, _ROUND_TRIALS, _VERDICT_TRIALS, _MOST_PROFILES = 4e6, 4e3, 6e4, 4096
+_AMONG_SEVERAL = 5
+"""A round among three mixed strategies or more is dearer: it needs a table for each pair."""
+_SHARE, _SHARE_WITH_VECTORS = 0.25, 0.1
+"""With vector actions a short attempt seldom ends in a proof, so it serves to catch what the search has missed."""
 _LEAST_COST = 4e6
 """For each player. It is seldom used up, and it finds a narrow peak in a few dimensions."""
 _CLIMB_STEPS, _CLIMB_PRECISION = 60, 1e-12
-_GO_ON = "set prove=True to go on"
 
 
 class Effort(NamedTuple):
@@ -42,59 +44,55 @@ def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: f
     """It works until each bound is within the tolerance, or close to a regret that is not."""
     if effort.prove is False:
         return dataclasses.replace(found, unproved_reason="prove is False")
-    profile, hunts, reasons = Oracle(survey).seated(profile), dict[int, Hunt](), []
+    profile, allowed = Oracle(survey).seated(profile), tolerance * found.payoff_ranges
+    problems = [Problem(survey, profile, player) for player in range(len(profile))]
+    work = [own.work(allowed[i], found.deviations[i].ravel(), bool(effort.prove)) for i, own in enumerate(problems)]
     with np.errstate(all="ignore"):
-        work = {}
-        for player in range(survey.game.players):
-            try:
-                problem = Problem(survey, profile, player, is_patient=bool(effort.prove))
-                work[player] = _work(problem, found, tolerance, hunts)
-            except Unreadable as obstacle:
-                reasons.append(str(obstacle))
         is_cut_short = _share_out(work, math.inf if effort.prove else _short_budget(profile, effort.rounds), effort)
-        for player, hunt in hunts.items():
-            found = _including(survey, profile, found, player, hunt)
-    for player, hunt in hunts.items():
-        if hunt.stuck_at is not None and not hunt.is_over:
-            fault = "may have a pole, or be undefined," if hunt.ceiling == math.inf else "has no closer bound"
-            reasons.append(f"player {player}'s payoff {fault} near {describe([hunt.space], [hunt.stuck_at])}")
+        for problem in problems:
+            found = _including(survey, profile, found, problem.player, problem.hunt) if problem.hunt else found
+    reasons = [_obstacle(problem) for problem in problems]
     if is_cut_short:
-        reasons.append("time ran out; raise time_limit" if effort.prove else f"the short attempt ended; {_GO_ON}")
-    if not reasons and (found.regret_bounds > tolerance * found.payoff_ranges).any():
-        is_near = (found.regrets <= tolerance * found.payoff_ranges).all()
-        reasons.append("rounding or memory allows no closer bound" if is_near else "")
-    return dataclasses.replace(found, unproved_reason=reasons[0] if reasons else "")
+        reasons.append("time ran out; raise time_limit" if effort.prove else "the short attempt ended; set prove=True")
+    elif any(own.hunt and not own.hunt.is_over for own in problems):
+        reasons.append("a closer bound needs more boxes than fit in memory")
+    elif (found.regrets <= allowed).all() and (found.regret_bounds > allowed).any():
+        reasons.append("rounding allows no closer bound")
+    return dataclasses.replace(found, unproved_reason=next(filter(None, reasons), ""))
 
 
-def _work(problem: Problem, found: Evaluation, tolerance: float, hunts: dict[int, Hunt]) -> Iterator[float]:
-    player = problem.player
-    yield problem.opening_cost
-    hunt = hunts[player] = problem.hunt(tolerance * found.payoff_ranges[player], found.deviations[player].ravel())
-    yield from problem.steps(hunt)
+def _obstacle(problem: Problem) -> str:
+    if not (hunt := problem.hunt) or hunt.stuck_at is None or hunt.is_over:
+        return problem.obstacle
+    fault = "may have a pole, or be undefined," if hunt.ceiling == math.inf else "has no closer bound"
+    return f"player {problem.player}'s payoff {fault} near {describe([hunt.space], [hunt.stuck_at])}"
 
 
-def _share_out(work: dict[int, Iterator[float]], budget: float, effort: Effort) -> bool:
+def _share_out(work: list[Iterator[float]], budget: float, effort: Effort) -> bool:
     """Gives each step to the player who has had least. Returns whether any work was left undone."""
-    spent, asked, is_cut_short = dict.fromkeys(work, 0.0), {player: next(own) for player, own in work.items()}, False
+    queue, spent = [(0.0, 0.0, player) for player in range(len(work))], 0.0
     with contextlib.suppress(OutOfTime):
-        while asked:
-            player = min(asked, key=lambda own: spent[own] + asked[own])
-            # Past the limit, a long proof still gets as far as a short one would.
-            if asked[player] > budget or (effort.prove and sum(spent.values()) > _LEAST_COST and effort.out_of_time()):
-                return True
-            budget, spent[player] = budget - asked[player], spent[player] + asked[player]
-            if (cost := next(work[player], None)) is None:
-                del asked[player]
+        while queue:
+            share, cost, player = queue[0]
+            # Past the limit, a long proof still gets about as far as a short one would.
+            if spent + cost > budget or (effort.prove and spent > _LEAST_COST and effort.out_of_time()):
+                break
+            check_interrupt()
+            spent += cost
+            if (asked := next(work[player], None)) is None:
+                heapq.heappop(queue)
             else:
-                asked[player] = cost
-    return is_cut_short or bool(asked)
+                heapq.heapreplace(queue, (share + asked, asked, player))
+    return bool(queue)
 
 
 def _short_budget(profile: Profile, rounds: int) -> float:
     profiles = math.prod(map(len, profile))
-    works = [min(profiles // len(own) * own.points.shape[1], _MOST_TRIAL_WORK) + _LEAST_TRIAL_WORK for own in profile]
-    trials = _TRIALS_IN_A_VERDICT + _TRIALS_IN_A_ROUND * rounds
-    return sum(max(_LEAST_COST, _SHORT_COST / 10 * trials * work) for work in works)
+    work = sum(min(profiles // len(own), _MOST_PROFILES) * own.points.shape[1] for own in profile)
+    overhead = _ROUND_COST * (_AMONG_SEVERAL if sum(len(own) > 1 for own in profile) > 2 else 1)
+    solving = rounds * (overhead + _ROUND_TRIALS * work) + _VERDICT_TRIALS * work
+    share = _SHARE if all(own.points.shape[1] == 1 for own in profile) else _SHARE_WITH_VECTORS
+    return max(_LEAST_COST * len(profile), share * solving)
 
 
 def _including(survey: Survey, profile: Profile, found: Evaluation, player: int, hunt: Hunt) -> Evaluation:

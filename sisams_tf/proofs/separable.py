@@ -24,6 +24,8 @@ _FEW_NUMBERS, _MOST_NUMBERS = 2**10, 2**19
 """Live cells of all coordinates. While they are few, each is divided into eight and not two."""
 _MOST_SHARES, _MOST_STATES = 2**16, 2**23
 """A simplex's grid, and that times its dimension. The program takes the square of the one, and stores the other."""
+_FEW_COORDINATES, _SHARES_WHEN_FEW = 4, 2**10
+"""With so few, boxes are cheaper than a finer grid."""
 _BLOCK, _SUM_COST = 2**17, 0.3
 """Sums in one pass of the program, and what each costs."""
 
@@ -36,6 +38,7 @@ def bound_by_parts(hunt: Hunt, region: Region, expansion: Expansion) -> Iterator
     """Lowers the hunt's ceiling. It yields the cost of each grid first, and may be dropped at any point."""
     dim, count, dropped = region.space.dim, _FIRST_CELLS, -math.inf
     finest = min(_MOST_SHARES, _MOST_STATES // dim) if region.constraints else _MOST_CELLS
+    finest = _SHARES_WHEN_FEW if region.constraints and dim <= _FEW_COORDINATES else finest
     cells = np.tile(np.arange(count + 1), (dim, 1))  # the last is the upper end alone, and -1 is none
     while not hunt.is_over and count <= finest and 0 < cells.size <= _MOST_NUMBERS:
         sums = sum(2 * count * (cells[own.place] >= 0).sum() for own in region.constraints)

@@ -30,7 +30,7 @@ from sisams_tf.runs.workdir import Workdir, held
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.loop import Solver
-from sisams_tf.solver.methods.prove import proved
+from sisams_tf.solver.outcome import proved
 from sisams_tf.solver.plan import plan_for
 from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.standard import Standard

@@ -16,8 +16,7 @@ from sisams_tf.solver.attempt import Attempt, Standing
 from sisams_tf.solver.best import Best
 from sisams_tf.solver.candidate import Candidate, verified
 from sisams_tf.solver.clock import Clock
-from sisams_tf.solver.methods.prove import proved
-from sisams_tf.solver.outcome import Outcome, judged, ungraded
+from sisams_tf.solver.outcome import Outcome, judged, proved, ungraded
 from sisams_tf.solver.plan import Plan
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.state import Results, Spent, State

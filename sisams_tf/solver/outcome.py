@@ -10,6 +10,7 @@ from sisams_tf.evaluation.plateau import is_flat_penalty
 from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, Strategy
+from sisams_tf.proofs.proof import Effort, with_proof
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.standard import Standard
 
@@ -42,6 +43,13 @@ class Outcome:
     stop_reason: str
     advice: str
     equilibria: Sequence[Judged] = ()
+
+
+def proved(standard: Standard, candidate: Candidate, effort: Effort) -> Candidate:
+    """The candidate with its bounds, and with any better deviation that they led to."""
+    tolerance = standard.applied(candidate)[0]
+    evaluation = with_proof(standard.survey, candidate.profile, candidate.evaluation, tolerance, effort)
+    return dataclasses.replace(candidate, evaluation=evaluation, proof_tried=True)
 
 
 def judged(candidate: Candidate, standard: Standard) -> Judged:

@@ -4,18 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from sisams_tf.proofs.proof import Effort, with_proof
+from sisams_tf.proofs.proof import Effort
 from sisams_tf.solver.attempt import Standing
-from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.method import NoState, Stateless
+from sisams_tf.solver.outcome import proved
 from sisams_tf.solver.round import Round
-from sisams_tf.solver.standard import Standard
-
-
-def proved(standard: Standard, candidate: Candidate, effort: Effort) -> Candidate:
-    tolerance = standard.applied(candidate)[0]
-    evaluation = with_proof(standard.survey, candidate.profile, candidate.evaluation, tolerance, effort)
-    return dataclasses.replace(candidate, evaluation=evaluation, proof_tried=True)
 
 
 class Prove(Stateless):
