@@ -389,3 +389,7 @@ def places(spaces: Sequence[Space]) -> list[slice]:
     """Where each space's action lies when they are written side by side."""
     ends = np.cumsum([space.dim for space in spaces]).tolist()
     return [slice(end - space.dim, end) for space, end in zip(spaces, ends, strict=True)]
+
+
+def is_interval(space: Space) -> bool:
+    return isinstance(space, Box) and space.dim == 1

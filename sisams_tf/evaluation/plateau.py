@@ -4,7 +4,7 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.oracle import Oracle
-from sisams_tf.metagame.strategy import Profile
+from sisams_tf.metagame.strategy import Profile, has_stretches
 
 _SHAKES, _SHAKE = 8, 1e-3
 """Everyone moves at once, this many times, by about this share of the action's size."""
@@ -13,7 +13,10 @@ _SHAKES, _SHAKE = 8, 1e-3
 def is_flat_penalty(oracle: Oracle, profile: Profile, values: Array) -> bool:
     """Whether all players earn less than they do elsewhere, and no small move by any of them changes that."""
     elsewhere = oracle.survey.probe_payoffs
-    if not ((values <= np.median(elsewhere, axis=1)) & (values < elsewhere.max(axis=1))).all():
+    if (
+        has_stretches(profile)
+        or not ((values <= np.median(elsewhere, axis=1)) & (values < elsewhere.max(axis=1))).all()
+    ):
         return False
     chart = oracle.with_draws(1).chart(oracle.axes.point(profile))
     shakes = _SHAKE * chart.units * np.random.default_rng(0).normal(size=(_SHAKES, len(chart.at)))

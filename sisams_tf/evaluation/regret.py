@@ -13,8 +13,10 @@ from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.evaluation.search import GLANCE, THOROUGH, Effort, best_responses
 from sisams_tf.evaluation.stakes import stakes
 from sisams_tf.evaluation.statistics import mean_and_error
+from sisams_tf.evaluation.stretches import Integration
+from sisams_tf.metagame.cumulative import atoms_of
 from sisams_tf.metagame.oracle import Oracle
-from sisams_tf.metagame.strategy import Profile
+from sisams_tf.metagame.strategy import Profile, has_stretches
 from sisams_tf.probing.survey import Survey
 
 NO_BOUNDS: Any = math.inf
@@ -39,7 +41,7 @@ class Evaluation:
         values: expected payoffs.
         regrets: the gain of the best deviation found, which is a lower bound on the true regret.
         deviations: those deviations.
-        value_errors: standard errors; 0 unless payoffs were sampled.
+        value_errors: standard errors; 0 unless payoffs were sampled. With stretches, the error of integration.
         regret_errors: the same for the regrets.
         payoff_ranges: what is at stake for each player, which a tolerance is a share of.
         metagame_exploitability: the gain from deviating among the profile's own atoms. It can be 0 for a useless
@@ -80,6 +82,8 @@ def assess(
     oracle: Oracle, profile: Profile, effort: Effort, rng: np.random.Generator, hints: Sequence[Array] = ()
 ) -> tuple[Evaluation, list[Responses]]:
     """Searches on the oracle's own random numbers, once for each strategy in `profile`."""
+    if has_stretches(profile):
+        return _with_stretches(oracle, profile, effort.polish, rng, hints, len(profile))
     ranges = stakes(oracle, profile)
     found = _all_at_once(oracle, profile, rng, hints)[: len(profile)] or [
         best_responses(oracle, profile, player, ranges[player], effort, rng, hints[player] if hints else None)
@@ -134,6 +138,8 @@ def verify(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Se
     """The fresh and thorough search behind every verdict. It covers each player, even when they share a strategy."""
     survey, shared = oracle.survey, len(profile) == 1
     oracle = dataclasses.replace(oracle, key=new_key(rng))
+    if has_stretches(profile):  # past two players, symmetry has to stand in for the others' searches
+        return _with_stretches(oracle, profile, True, rng, hints, 2 if survey.game.players == 2 else len(profile))[0]
     profile, effort, ranges = oracle.seated(profile), THOROUGH, stakes(oracle, profile)
     if len(profile) > _MOST_PLAYERS_SEARCHED_IN_FULL or oracle.draws > 1:
         effort = dataclasses.replace(_COSTLY, cells=effort.cells / len(profile) ** 2)
@@ -147,6 +153,21 @@ def verify(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Se
     if survey.game.stochastic or not oracle.is_listed(profile):
         return _rescore(oracle, profile, evaluation, found, rng)
     return evaluation
+
+
+def _with_stretches(
+    oracle: Oracle, profile: Profile, is_thorough: bool, rng: np.random.Generator, hints: Sequence[Array], seats: int
+) -> tuple[Evaluation, list[Responses]]:
+    ranges = stakes(oracle, atoms_of(profile))
+    known = [hints[seat % len(hints)].ravel() if hints else np.empty(0) for seat in range(seats)]
+    found = [
+        Integration(oracle, profile, seat, ranges[seat], is_thorough).graded(known[seat], rng) for seat in range(seats)
+    ]
+    responses = [own.responses for own in found]
+    rough = evaluation_of(oracle.survey, (profile * seats)[:seats], responses, ranges)
+    corrections, regrets, value_errors, regret_errors = np.resize([own[1:] for own in found], (len(ranges), 4)).T
+    figures = {"regrets": regrets, "value_errors": value_errors, "regret_errors": regret_errors}
+    return dataclasses.replace(rough, values=rough.values + corrections, **figures), responses
 
 
 def new_key(rng: np.random.Generator) -> int:

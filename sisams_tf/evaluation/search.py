@@ -149,6 +149,8 @@ class _Search:
             trials += [self.whole.cover(rng, count)] if self.space.bounded else []
         if not self.oracle.survey.smooth or self.effort.polish:
             trials.append(self.ties.everywhere(count, rng))
+        if self.effort.polish and self.space.dim == 1 and not self.oracle.survey.utility.slow:
+            trials.append(self.ties.closest())
         points = np.vstack([self.limits.project(own) for own in (trials if hints is None else [*trials, hints])])
         return Peaks(points, self.landscape.values(points))
 

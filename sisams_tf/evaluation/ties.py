@@ -31,6 +31,18 @@ class Ties:
         copies = np.tile(atoms, (max(1, min(_MOST_COPIES, count // len(atoms))), 1))
         return np.vstack([self.space.project(atoms), self._beside(np.vstack([copies, mixed]), rng)])
 
+    def closest(self) -> Array:
+        """On a line, the floats next to each atom. They find a gap that is narrower than a hair."""
+        return self.space.project(np.vstack([np.nextafter(self.atoms, side) for side in (-np.inf, np.inf)]))
+
+    def is_crowding(self, points: Array) -> Array:
+        """Whether each is less than a hair from a level, but not on it.
+
+        Such points are for deviations only. Playing them, a game with no equilibrium would find one among the floats.
+        """
+        gaps = np.abs(points[:, None] - self.atoms)
+        return ((gaps > 0) & (gaps < self._hair(self.atoms) / 2)).any(axis=(1, 2))
+
     def near(self, points: Array, rng: np.random.Generator) -> Array:
         """For each point, one whose coordinates are beside levels a few hops from its own."""
         below = np.column_stack([np.searchsorted(self._levels[:, k], points[:, k]) - 1 for k in self._columns])

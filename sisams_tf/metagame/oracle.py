@@ -9,6 +9,7 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array, Space, quasi_random
 from sisams_tf.metagame.chart import Axes, Chart
+from sisams_tf.metagame.cumulative import atoms_of
 from sisams_tf.metagame.kernels import CHUNK_CELLS, Kernels
 from sisams_tf.metagame.landscape import Landscape
 from sisams_tf.metagame.listing import listing
@@ -75,7 +76,7 @@ class Oracle:
         """Each player's space, cut down to the region around its strategy if it is roomy."""
         return [
             space.window(strategy.points, strategy.probabilities, zoom)
-            for space, strategy in zip(self.survey.game.spaces, itertools.cycle(profile))
+            for space, strategy in zip(self.survey.game.spaces, itertools.cycle(atoms_of(profile)))
         ]
 
     def opponents(self, profile: Profile, *excluded: int) -> Profile:

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sisams_tf.core.errors import InputError
-from sisams_tf.metagame.strategy import Strategy, as_strategy
+from sisams_tf.metagame.given import as_strategy
+from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.outputs.files import PathLike, write_atomically
 
 _DELIMITERS = ",;\t|"

@@ -10,7 +10,8 @@ import numpy as np
 
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.spaces import Array, Box, Space
-from sisams_tf.metagame.strategy import Strategy, as_strategy
+from sisams_tf.metagame.given import as_strategy
+from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.outputs.atoms_csv import parse_atoms_csv
 from sisams_tf.outputs.files import PathLike, read_json, read_text, require_known_format, write_json
 from sisams_tf.outputs.report import report

@@ -15,7 +15,7 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.gradient_ascent import gradient_ascent
 from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.oracle import Oracle
-from sisams_tf.metagame.strategy import Profile
+from sisams_tf.metagame.strategy import Profile, has_stretches
 from sisams_tf.probing.checks import describe
 from sisams_tf.probing.survey import Survey
 from sisams_tf.proofs.hunt import Hunt
@@ -44,6 +44,8 @@ def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: f
     """It works until each bound is within the tolerance, or close to a regret that is not."""
     if effort.prove is False:
         return dataclasses.replace(found, unproved_reason="prove is False")
+    if has_stretches(profile):
+        return dataclasses.replace(found, unproved_reason="a proof does not cover stretches")
     profile, allowed = Oracle(survey).seated(profile), tolerance * found.payoff_ranges
     problems = [Problem(survey, profile, player) for player in range(len(profile))]
     work = [own.work(allowed[i], found.deviations[i].ravel(), bool(effort.prove)) for i, own in enumerate(problems)]

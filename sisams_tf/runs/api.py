@@ -13,8 +13,9 @@ from sisams_tf.core.errors import InputError, logger
 from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import OutOfTime
 from sisams_tf.evaluation.regret import Evaluation, verify
+from sisams_tf.metagame.given import as_profile
 from sisams_tf.metagame.oracle import Oracle
-from sisams_tf.metagame.strategy import Profile, as_profile, is_alike
+from sisams_tf.metagame.strategy import Profile, is_alike
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, read_strategies

@@ -12,8 +12,10 @@ from scipy import special
 from sisams_tf.core.errors import InputError, require_integer, require_number
 from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.cumulative import as_atoms
+from sisams_tf.metagame.given import as_profile
 from sisams_tf.metagame.limits import require_memory, support_sizes
-from sisams_tf.metagame.strategy import Profile, Strategy, as_profile
+from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.metagame.tables import SAMPLES, is_sampled
 from sisams_tf.metagame.tiers import Tiers
@@ -257,7 +259,7 @@ class SISAMS(keras.Model):
 
     @strategies.setter
     def strategies(self, given: Any) -> None:
-        self.load(as_profile(self.game.spaces, given)[: len(self.sizes)])
+        self.load(list(map(as_atoms, as_profile(self.game.spaces, given), self.sizes)))
 
     def snapshot(self) -> list[Array]:
         """Everything that the next iteration depends on."""

@@ -20,6 +20,8 @@ class Standing(enum.StrEnum):
     ROUGH = enum.auto()
     """It has not yet been fitted to the deviations that are known."""
     REFINED = enum.auto()
+    SPREAD = enum.auto()
+    """It is rough or refined, but has stretches, which the methods for atoms cannot take."""
     SUBMITTED = enum.auto()
     """It looks solved, and waits for its verdict."""
     CHECKED = enum.auto()

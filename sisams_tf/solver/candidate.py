@@ -10,6 +10,7 @@ from scipy.spatial import distance
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.evaluation.regret import Evaluation, verify
+from sisams_tf.metagame.cumulative import as_atoms
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.survey import Survey
@@ -38,7 +39,7 @@ class Candidate:
     def resembles(self, other: "Candidate", spaces: list[Space]) -> bool:
         """Whether each player's two strategies are close in energy distance, measured in widths of its space."""
         for player, space in enumerate(spaces):
-            a, b = (candidate.profile[player % len(candidate.profile)] for candidate in (self, other))
+            a, b = (as_atoms(own.profile[player % len(own.profile)]) for own in (self, other))
             points = np.vstack([a.points, b.points]) / space.widths
             signed = np.concatenate([a.probabilities, -b.probabilities])
             if -signed @ distance.cdist(points, points) @ signed > _SAME_EQUILIBRIUM:
@@ -57,6 +58,8 @@ def verified(
     """The profile, tidied and graded by a fresh search that is also told the `deviations` found so far."""
     oracle = Oracle.at_level(survey, level + 1)
     windows = oracle.windows(profile)
-    profile = [merging.tidy(windows[i], own, survey.smooth) for i, own in enumerate(profile)]
+    profile = [
+        own if own.has_stretches else merging.tidy(windows[i], own, survey.smooth) for i, own in enumerate(profile)
+    ]
     hints = [deviation.reshape(1, -1) for deviation in deviations]
     return Candidate(profile, verify(oracle, profile, rng, hints), verified=True)

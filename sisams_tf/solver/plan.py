@@ -4,8 +4,9 @@ import abc
 import dataclasses
 from typing import Any, NamedTuple
 
+from sisams_tf.metagame.cumulative import as_atoms
 from sisams_tf.metagame.limits import MOST_PLAYERS_IN_A_STEP, require_memory, support_sizes
-from sisams_tf.metagame.strategy import Profile, is_alike
+from sisams_tf.metagame.strategy import Profile, is_alike, is_pure
 from sisams_tf.probing.formula_utility import FormulaUtility
 from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import require_symmetry
@@ -21,6 +22,7 @@ from sisams_tf.solver.methods.paper import Paper
 from sisams_tf.solver.methods.prove import Prove
 from sisams_tf.solver.methods.pure import Pure
 from sisams_tf.solver.methods.settle import Settle
+from sisams_tf.solver.methods.spread import Spread
 from sisams_tf.solver.methods.start import Start
 from sisams_tf.solver.methods.stepping import Stepping
 from sisams_tf.solver.methods.tidy import Tidy
@@ -40,11 +42,16 @@ class Plan(abc.ABC):
     def __init__(self, survey: Survey, settings: Settings, start: Profile | None = None) -> None:
         if survey.game.symmetric and settings.symmetric is None:
             settings = dataclasses.replace(settings, symmetric=True)
-        self.survey, self.settings, self.start = survey, settings, start
-        self.standard = Standard(survey, settings)
+        self.survey, self.settings, self.standard = survey, settings, Standard(survey, settings)
         self.sizes = support_sizes(survey, settings.support_size, start)
+        self.start = self.usable(start) if start else None
         if settings.symmetric:
             require_symmetry(survey, self.sizes)
+
+    def usable(self, profile: Profile) -> Profile:
+        """As a start: with atoms in place of stretches that no method could go on from."""
+        may_keep = self.standard.may_spread and (len(profile) <= 2 or is_alike(profile))
+        return profile if may_keep else list(map(as_atoms, profile, self.sizes))
 
     @abc.abstractmethod
     def attempt(self, number: int) -> Attempt: ...
@@ -119,13 +126,13 @@ class AutoPlan(Plan):
     def attempt(self, number: int) -> Attempt:
         shared = self.settings.symmetric
         if shared is None:
-            may_share = self.start is None or (max(map(len, self.start)) > 1 and is_alike(self.start))
+            may_share = self.start is None or (not is_pure(self.start) and is_alike(self.start))
             possible = may_share and self.survey.asymmetry is None and len(set(self.sizes)) == 1
             shared = possible and _opening(number).shared
         return Attempt(number, shared, self.start if number == 1 else None)
 
     def methods(self, attempt: Attempt) -> list[Method[Any]]:
-        finish: list[Method[Any]] = [Tidy(), Newton(), Homotopy(), Settle()]
+        finish: list[Method[Any]] = [Spread(), Tidy(), Newton(), Homotopy(), Settle()]
         return [
             Pure(self._pure_starts(attempt)),
             Verdict(),
@@ -142,7 +149,7 @@ class AutoPlan(Plan):
         if self.settings.tolerance == 0:
             return 0
         if attempt.start is not None:
-            return int(max(map(len, attempt.start)) == 1)
+            return int(is_pure(attempt.start))
         if attempt.number == 1:
             # With no local minimum to be caught in, the steps reach a pure equilibrium that one start has missed.
             if self.survey.game.players == 2 and self._stepper is optimism.Optimism:

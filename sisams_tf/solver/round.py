@@ -10,7 +10,7 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.regret import assess, new_key
 from sisams_tf.evaluation.search import MOST_DIMENSIONS_COVERED, ROUTINE, Effort
 from sisams_tf.metagame.oracle import Oracle
-from sisams_tf.metagame.strategy import Profile
+from sisams_tf.metagame.strategy import Profile, has_stretches
 from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.attempt import Attempt, Standing
 from sisams_tf.solver.candidate import Candidate, Graded
@@ -112,6 +112,8 @@ class Round:
         """Makes it the profile in hand, and the leader if it is the best so far."""
         attempt, score = self.attempt, graded.candidate.score
         attempt.current, attempt.responses, attempt.standing = *graded, standing
+        if has_stretches(graded.candidate.profile):
+            attempt.standing = Standing.SPREAD
         if attempt.leader is None or score < attempt.leader.score:
             attempt.leader = graded.candidate
         if standing == Standing.REFINED and score < _MARKED_GAIN * attempt.mark:

@@ -33,6 +33,7 @@ class Settings:
         support_learning_rate: for "paper", the first step size of the supports.
         decay_steps: for "paper", both step sizes are divided by 1 + iteration / decay_steps.
         prove: None makes a short attempt to prove the regrets small, True goes on until the time limit, False never.
+        spread: None uses stretches where atoms cannot meet the tolerance, True where they might too, False never.
     """
 
     method: str = "auto"
@@ -48,12 +49,14 @@ class Settings:
     support_learning_rate: float = 1e-2
     decay_steps: float = 2000.0
     prove: bool | None = None
+    spread: bool | None = None
 
     def __post_init__(self) -> None:
         if self.method not in ("auto", "paper"):
             raise InputError(f"method is {self.method!r}; choose 'auto' or 'paper'.")
-        clean: dict[str, object] = {name: require_choice(name, getattr(self, name)) for name in ("symmetric", "prove")}
-        clean["support_size"] = clean_support_size(self.support_size)
+        clean: dict[str, object] = {"support_size": clean_support_size(self.support_size)}
+        for name in ("symmetric", "prove", "spread"):
+            clean[name] = require_choice(name, getattr(self, name))
         for name, least in (("steps", 0), ("seed", 0), ("trials", 1)):
             clean[name] = require_integer(name, getattr(self, name), least)
         is_unset = self.tolerance is None or isinstance(self.tolerance, Unset)

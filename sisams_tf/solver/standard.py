@@ -2,13 +2,19 @@
 
 import dataclasses
 
+from sisams_tf.core.spaces import is_interval
+from sisams_tf.metagame.strategy import has_stretches, is_pure
 from sisams_tf.probing.smoothness import COARSE
 from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.settings import Settings, Unset
 
+_WITH_STRETCHES = 1e-4
+"""Their regret falls as 1 / pieces^2, and a few dozen reach this."""
+_MOST_PLAYERS_SPREAD = 20
+"""Each payoff takes samples for every number of rivals below it."""
 _JUMPS_ON_A_LINE = 5e-3
-"""With jumps, regret falls only as 1 / atoms. The default support reaches about half of this."""
+"""With jumps and atoms alone, regret falls only as 1 / atoms. The default support reaches about half of this."""
 _OTHER_JUMPS = 2e-2
 """In more dimensions it falls more slowly still, and more players or a slow utility can afford fewer atoms."""
 _NOISE = 1e-2
@@ -37,21 +43,29 @@ class Standard:
             return _ROUNDED if self._is_unset else self.aim
         return min(self.aim, _PURE)
 
+    @property
+    def may_spread(self) -> bool:
+        """Whether strategies may have stretches."""
+        survey, game, settings = self.survey, self.survey.game, self.settings
+        is_allowed = settings.spread is not False and settings.method == "auto" and settings.tolerance > 0
+        if not (is_allowed and all(map(is_interval, game.spaces))) or game.stochastic or survey.utility.slow:
+            return False
+        may_share = survey.asymmetry is None and settings.symmetric is not False
+        return game.players == 2 or (may_share and 2 < game.players <= _MOST_PLAYERS_SPREAD)
+
     def loosest(self, candidate: Candidate, is_sampled: bool) -> tuple[float, str]:
         """The most that may be accepted for such a profile, and what puts the aim out of reach."""
-        survey, game = self.survey, self.survey.game
-        options, mixes = (
-            [(self.aim, "")],
-            max(map(len, candidate.profile)) > 1,
-        )  # jumps are no excuse for a pure profile
-        if self._is_unset:
+        survey, game, options = self.survey, self.survey.game, [(self.aim, "")]
+        if not self._is_unset:
+            return options[0]
+        is_rough = not (survey.smooth or is_pure(candidate.profile))  # jumps are no excuse for a pure profile
+        if has_stretches(candidate.profile) or (is_rough and self.may_spread):
+            options.append((_WITH_STRETCHES, "jumps or kinks"))
+        else:
             is_simple = game.players <= 2 and all(space.dim == 1 for space in game.spaces) and not survey.utility.slow
-            options += [(_JUMPS_ON_A_LINE if is_simple else _OTHER_JUMPS, "jumps or kinks")] * (
-                mixes and not survey.smooth
-            )
+            options += [(_JUMPS_ON_A_LINE if is_simple else _OTHER_JUMPS, "jumps or kinks")] * is_rough
             options += [(_NOISE, "sampling noise")] * (is_sampled or game.stochastic)
-            options += [(_ROUNDED, "rounding in the payoffs")] * (survey.rounding > COARSE)
-        return max(options)
+        return max(options + [(_ROUNDED, "rounding in the payoffs")] * (survey.rounding > COARSE))
 
     def applied(self, candidate: Candidate) -> tuple[float, str]:
         """The tolerance for this grade, and a remark if that is not the aim."""

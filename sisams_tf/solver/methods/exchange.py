@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sisams_tf.core.spaces import Array, Space
+from sisams_tf.evaluation.ties import Ties
 from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.method import NoState, Stateless
@@ -14,7 +15,7 @@ from sisams_tf.solver.numerics.reweighting import LARGE_POOL
 from sisams_tf.solver.numerics.sparsity import sparser
 from sisams_tf.solver.round import Round
 
-_PATIENCE = 9
+PATIENCE = 9
 """Moves without a marked gain that make a stall. Exchange can wander for several before it gains again."""
 _EXACT = 1e-15
 """A score that rounding alone can cause."""
@@ -40,7 +41,7 @@ class Exchange(Stateless):
 
     def step(self, this: Round, state: NoState) -> NoState | None:
         attempt, profile, smooth = this.attempt, this.current.profile, this.survey.smooth
-        if attempt.idle >= _PATIENCE or (attempt.standing == Standing.REFINED and this.current.score <= _EXACT):
+        if attempt.idle >= PATIENCE or (attempt.standing == Standing.REFINED and this.current.score <= _EXACT):
             return None
         new, known = _newcomers(this)
         pooling = Pooling(this.oracle, this.current.evaluation, this.rng)
@@ -80,7 +81,10 @@ def _newcomers(this: Round) -> tuple[list[Array], list[Array]]:
         if this.survey.smooth:
             new.append(known[i][: max(len(peaks), LARGE_POOL)])
         else:
-            new.append(_explore(limits[i].focused(windows[i]), strategy, peaks, room, this.rng))
+            found = _explore(limits[i].focused(windows[i]), strategy, peaks, room, this.rng)
+            if found.shape[1] == 1:
+                found = found[~Ties(limits[i], [own.points for own in profile]).is_crowding(found)]
+            new.append(found)
     return new, known
 
 

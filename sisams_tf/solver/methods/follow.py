@@ -5,6 +5,7 @@ Merging by peaks, as the general finish does, would throw away the very structur
 """
 
 from sisams_tf.evaluation.stakes import stakes
+from sisams_tf.metagame.strategy import has_stretches, is_pure
 from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.methods.newton import CHEAP_UNKNOWNS
@@ -22,7 +23,9 @@ class Follow(Stateless):
     def step(self, this: Round, state: NoState) -> NoState | None:
         attempt, survey = this.attempt, this.survey
         start = (attempt.start or [])[: 1 if attempt.shared else None]
-        if not start or max(map(len, start)) == 1 or not survey.smooth or survey.game.stochastic or survey.utility.slow:
+        if not start or is_pure(start) or has_stretches(start):
+            return None
+        if not survey.smooth or survey.game.stochastic or survey.utility.slow:
             return None
         if sum(own.points.size + len(own) for own in start) > 2 * CHEAP_UNKNOWNS or not this.oracle.is_listed(start):
             return None

@@ -1,0 +1,153 @@
+"""One player's value and best responses in a profile with stretches, each with its error of integration.
+
+The payoff of an action is smooth between breakpoints: the places where a jump of the utility meets an end of a rival's
+piece. The player's own pieces are integrated between those, and every node is also tried as a deviation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sisams_tf.core.spaces import FARTHEST, Array
+from sisams_tf.evaluation.peaks import Responses
+from sisams_tf.evaluation.statistics import mean_and_error
+from sisams_tf.evaluation.ties import Ties
+from sisams_tf.metagame.cumulative import Cumulative
+from sisams_tf.metagame.integrals import Integrals, Table, unit_samples
+from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.quadrature import means
+from sisams_tf.metagame.strategy import Profile
+
+_GRID, _PARTS, _ZOOMS, _SAMPLES = (256, 4096), (16, 256), (5, 12), (1536, 6144)
+"""For a round and for a verdict: trial actions, the least parts of a rival's support, zooms on a peak, and samples."""
+_THINNING = 8
+"""Of the grid and the parts, where each payoff is a Python call or a mean of samples."""
+_PEAKS, _ZOOMED, _TICKS = 32, 8, np.linspace(0, 1, 9)
+_OUTER, _OUTER_SAMPLED = 100, 1e4
+"""The precision of a value, over that of the payoffs under it."""
+_GROUPS, _OWN_SAMPLES = 16, 48
+"""With several rivals, independent estimates of the value and the peaks, and the own actions in each."""
+
+
+class Found(NamedTuple):
+    responses: Responses
+    """Its `atom_values` are the means over the pieces."""
+    correction: float
+    """What fresh samples add to the value that those give."""
+    regret: float
+    value_error: float
+    regret_error: float
+
+
+class Integration:
+    def __init__(self, oracle: Oracle, profile: Profile, player: int, scale: float, is_thorough: bool) -> None:
+        self.integrals, self.is_thorough = Integrals(oracle, player, scale), is_thorough
+        self.strategy, self.rivals = profile[player % len(profile)], oracle.opponents(profile, player)
+        self.space, self.windows = oracle.survey.game.spaces[player], lambda zoom: oracle.windows(profile, zoom)[player]
+        cumulative = {id(own): Cumulative(own) for own in profile}
+        self.own, self.others = cumulative[id(self.strategy)], [cumulative[id(own)] for own in self.rivals]
+        self.is_sampled, utility = len(self.rivals) != 1, oracle.survey.utility
+        self.thinning = _THINNING if self.is_sampled or (utility.black_box and utility.singly) else 1
+        self.unit = (
+            unit_samples(len(self.rivals), _SAMPLES[is_thorough], np.random.default_rng(oracle.key))
+            if self.is_sampled
+            else None
+        )
+        self._tried: list[Array] = []
+
+    def payoffs(self, trials: Array) -> Array:
+        """They are remembered, with their errors."""
+        if self.unit is not None:
+            found = Table(self.integrals.sampled(trials, self.others, self.unit), np.zeros(len(trials)))
+        else:
+            ends, weights = self._parts()
+            found = Table(*(own @ weights for own in self.integrals.against(trials, ends)))
+        values = np.where(np.isfinite(found.values), found.values, -np.inf)
+        self._tried.append(np.stack([trials, values, found.errors]))
+        return values
+
+    def graded(self, hints: Array, rng: np.random.Generator) -> Found:
+        grid = self._grid(rng)
+        breaks = self._breakpoints(grid[:: len(grid) // 64 + 1])
+        pieces, value_error = self._piece_values(breaks)
+        beside, between = (
+            Ties(self.space, [breaks[:, None]]).everywhere(0, rng).ravel(),
+            breaks[1:] - np.diff(breaks) / 2,
+        )
+        self.payoffs(np.unique(self.windows(FARTHEST).project(np.concatenate([grid, beside, between, hints]))))
+        for _ in range(_ZOOMS[self.is_thorough]):
+            tried, peaks = self._peaks()
+            low, high = (tried[0].take(peaks[:_ZOOMED] + side, mode="clip")[:, None] for side in (-1, 1))
+            self.payoffs(np.unique((low + _TICKS[1:-1] * (high - low)).clip(low, high)))
+        tried, peaks = self._peaks()
+        points, values, errors = tried[:, peaks[:_PEAKS]]
+        responses = Responses(points[:, None], values, pieces, np.zeros(len(pieces), int))
+        if self.is_sampled and self.is_thorough and self.rivals:
+            return self._rescored(responses, rng)
+        with np.errstate(invalid="ignore"):
+            regret = np.nan_to_num(self.strategy.probabilities @ (values[0] - pieces), nan=np.inf, posinf=np.inf)
+        return Found(responses, 0.0, max(0.0, regret), value_error, value_error + (values + errors).max() - values[0])
+
+    def _parts(self) -> tuple[Array, Array]:
+        """The rival's pieces, cut small so that nothing narrow hides between nodes, and their probabilities."""
+        (low, high), count = self.rivals[0].ends, _PARTS[self.is_thorough] // self.thinning
+        cuts = np.ceil(count * (high - low) / max((high - low).sum(), 1e-300)).clip(1).astype(int)
+        pieces = np.repeat(np.arange(len(cuts)), cuts)
+        shares = (np.arange(len(pieces)) - (cuts.cumsum() - cuts)[pieces] + [[0], [1]]) / cuts[pieces]
+        ends = np.minimum(low[pieces] + shares * (high - low)[pieces], high[pieces])
+        return ends, (self.rivals[0].probabilities / cuts)[pieces]
+
+    def _grid(self, rng: np.random.Generator) -> Array:
+        count, knots = _GRID[self.is_thorough] // self.thinning, self.own.knots
+        windows = [self.windows(zoom) for zoom in (np.geomspace(1e-6, FARTHEST, 13) if self.space.roomy else ())]
+        trials = [own.cover(rng, 8 + count // 32) for own in windows] + [self.windows(1).cover(rng, count)]
+        return np.unique(np.append(np.vstack(trials), rng.uniform(knots[0], knots[-1], count // 2)))
+
+    def _breakpoints(self, grid: Array) -> Array:
+        knots = np.unique(np.concatenate([self.own.knots, *(own.knots for own in self.others)]))
+        if not self.is_sampled:
+            edges = np.unique(self.space.project(np.concatenate([grid, self.own.knots[[0, -1]]])))
+            jumps = self.integrals.within(np.stack([edges[:-1], edges[1:]]), self.others[0].knots)[1]
+            knots = np.append(knots, jumps[1:])
+        return np.unique(self.space.project(knots))
+
+    def _piece_values(self, breaks: Array) -> tuple[Array, float]:
+        """What each piece earns, and the error of their mean."""
+        (low, high), start = self.strategy.ends, len(self._tried)
+        values = self.payoffs(self.strategy.actions.ravel())
+        masses = np.diff(self.own.of_stretches(breaks))
+        if len(live := np.flatnonzero(masses > 0)):
+            precision = self.integrals.precision * (_OUTER_SAMPLED if self.is_sampled else _OUTER)
+            base = values @ self.strategy.probabilities  # taken off, so that a large constant cannot blur short pieces
+
+            def gains(_: Array, points: Array) -> Array:
+                return self.payoffs(points.ravel()).reshape(points.shape) - base
+
+            found, areas = means(gains, breaks[live], breaks[live + 1], precision), np.zeros(len(breaks))
+            areas[live + 1] = found.values * np.diff(breaks)[live]
+            first, last = (np.interp(end, breaks, areas.cumsum()) for end in (low, high))
+            values = np.where(high > low, base + (last - first) / np.maximum(high - low, 1e-300), values)
+        inner = max(own[2].max() for own in self._tried[start:])
+        return values, float(inner + (masses[live] @ found.errors if len(live) else 0))
+
+    def _peaks(self) -> tuple[Array, Array]:
+        """`[3, count]`: all that was tried, in order; and the places of its local maxima, best first."""
+        tried = np.hstack(self._tried)
+        tried = tried[:, np.unique(tried[0], return_index=True)[1]]
+        around = np.pad(tried[1], 1, constant_values=-np.inf)
+        peaks = np.flatnonzero((tried[1] >= around[:-2]) & (tried[1] >= around[2:]))
+        return tried, peaks[np.argsort(-tried[1, peaks], kind="stable")]
+
+    def _rescored(self, responses: Responses, rng: np.random.Generator) -> Found:
+        """On fresh samples, whose scatter gives the errors. It also shows how far the search could have been misled."""
+        groups, peaks = [], responses.peaks[:_ZOOMED, 0]
+        for _ in range(_GROUPS):
+            own = self.own.quantiles((np.arange(_OWN_SAMPLES) + rng.random(_OWN_SAMPLES)) / _OWN_SAMPLES)
+            unit = unit_samples(len(self.rivals), _SAMPLES[True], rng)
+            payoffs = self.integrals.sampled(np.append(peaks, own), self.others, unit)
+            value = payoffs[len(peaks) :].mean()
+            groups.append([value, *(payoffs[: len(peaks)] - value)])
+        (value, *gains), (value_error, *errors) = mean_and_error(groups)
+        searched = self.strategy.probabilities @ responses.atom_values
+        regret = max(0.0, *gains, responses.peak_values[0] - searched)
+        return Found(responses, value - searched, regret, value_error, max(errors))

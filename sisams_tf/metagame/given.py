@@ -1,0 +1,87 @@
+"""Strategies as users give them, checked and put in one form."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sisams_tf.core.errors import InputError
+from sisams_tf.core.spaces import Space, is_interval
+from sisams_tf.metagame.strategy import Profile, Strategy, mixture, stretches
+
+_ROUNDING = 1e-2
+"""How far typed probabilities may sum from 1."""
+_OVERHANG = 2e-3
+"""In widths: how far outside its space rounding to three digits can leave a typed action."""
+
+
+def as_strategy(given: Any, field: str) -> Strategy:
+    """A valid strategy from a Strategy, a mapping, an (actions, probabilities) pair or one action.
+
+    `field` names it in errors.
+    """
+    given = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+    if all(isinstance(own, numbers.Real) for own in (given if isinstance(given, list | tuple) and given else [given])):
+        given = ([given], [1])
+    spreads, given = None, vars(given) if isinstance(given, Strategy) else given
+    if isinstance(given, dict):
+        for key in ("actions", "probabilities"):
+            if key not in given:
+                raise InputError(f"{field}.{key} is missing; each player needs actions and probabilities.")
+        spreads, given = given.get("spreads"), (given["actions"], given["probabilities"])
+    if not isinstance(given, Sequence) or isinstance(given, str) or len(given) != 2:
+        raise InputError(f"{field} is not a strategy; give one action, or actions and probabilities.")
+    try:
+        strategy = Strategy(given[0], given[1], spreads)
+    except InputError as error:
+        raise InputError(f"{field}.{error}.") from None
+    weights = strategy.probabilities
+    if weights.shape != strategy.actions.shape[:1]:
+        raise InputError(
+            f"{field}.probabilities has shape {list(weights.shape)} for {len(strategy.actions)} actions; "
+            "give one probability per action."
+        )
+    if weights.min() < -1e-9:
+        raise InputError(f"{field}.probabilities[{weights.argmin()}] is {weights.min():g}; none may be negative.")
+    if abs(weights.sum() - 1) > _ROUNDING + 1e-12:
+        raise InputError(f"{field}.probabilities sum to {weights.sum():g}; make them sum to 1.")
+    if weights.min() < 0 or abs(weights.sum() - 1) > 1e-12:
+        weights = weights.clip(0) / weights.clip(0).sum()
+    return Strategy(strategy.actions, weights, strategy.spreads)
+
+
+def as_profile(spaces: Sequence[Space], given: Any) -> Profile:
+    """A user's strategies, checked against the game's spaces. Actions that rounding left just outside are moved in."""
+    given = list(given) if isinstance(given, np.ndarray) and given.ndim else getattr(given, "strategies", given)
+    if not isinstance(given, Sequence) or len(given) != len(spaces):
+        raise InputError(f"The game has {len(spaces)} players; give a list with one strategy for each.")
+    profile = []
+    for player, space in enumerate(spaces):
+        field = f"players[{player}]"
+        strategy = as_strategy(given[player], field)
+        if strategy.actions.ndim > 2 or strategy.points.shape[1] != space.dim:
+            raise InputError(
+                f"{field}.actions have shape {list(strategy.actions.shape[1:])} each; "
+                f"give actions of {space}, with shape {list(space.shape)}."
+            )
+        if strategy.has_stretches and not all(map(is_interval, spaces)):
+            raise InputError(f"{field} has spreads, which need every player's action to be a number; give atoms.")
+        ends = strategy.points + strategy.spreads.reshape(len(strategy), -1) * np.reshape([-1, 1], (2, 1, 1))
+        inside = space.project(ends)
+        outside = (np.abs(inside - ends) / space.widths).max(axis=(0, -1))
+        if outside.max() > _OVERHANG:
+            worst = outside.argmax()
+            reach = f" +/- {strategy.spreads[worst].tolist()}" * bool(strategy.spreads[worst].any())
+            raise InputError(
+                f"{field}.actions[{worst}] is {strategy.actions[worst].tolist()}{reach}, "
+                f"outside {space}; correct the action, or check that this is the right game."
+            )
+        # Projecting a point that is already inside could break an exact tie.
+        points, spreads = np.where(outside[:, None] > 1e-14, inside[0], strategy.points), None
+        if strategy.has_stretches:
+            moved, is_out = stretches(inside[..., 0], strategy.probabilities), outside[:, None] > 0
+            points = np.where(is_out, moved.points, strategy.points)
+            spreads = np.where(is_out, moved.spreads, strategy.spreads.reshape(-1, 1))
+        profile.append(mixture(points, strategy.probabilities, spreads=spreads))
+    return profile
