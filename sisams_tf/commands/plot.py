@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None) -> int:
     pictures = {
         "strategies.png": strategies_figure(survey.game.spaces, profile, game.exact_cdf),
         "deviations.png": deviations_figure(
-            Oracle.at_level(survey, 1), profile, grade(survey, profile, Settings(prove=False)).evaluation.deviations
+            Oracle.at_level(survey, 1), profile, grade(survey, profile, Settings(prove=False)).evaluation
         ),
     }
     for name, picture in pictures.items():

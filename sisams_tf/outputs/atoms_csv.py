@@ -1,4 +1,4 @@
-"""Strategies as a table with a row for each atom: written plainly, and read however a spreadsheet has saved it."""
+"""Strategies as a table with a row for each piece: written plainly, and read however a spreadsheet has saved it."""
 
 import csv
 import io
@@ -8,9 +8,10 @@ from pathlib import Path
 
 from sisams_tf.core.errors import InputError
 from sisams_tf.metagame.given import as_strategy
-from sisams_tf.metagame.strategy import Strategy
+from sisams_tf.metagame.strategy import Strategy, has_stretches
 from sisams_tf.outputs.files import PathLike, write_atomically
 
+_SPREAD = "spread_0"
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -24,12 +25,14 @@ def csv_text(rows: Sequence[Sequence[object]]) -> str:
 
 
 def write_atoms_csv(strategies: Sequence[Strategy], path: PathLike) -> None:
-    """Players with shorter actions leave the last columns empty."""
+    """Players with shorter actions leave the last columns empty. Spreads get a column only if there are any."""
     width = max(strategy.points.shape[1] for strategy in strategies)
     rows: list[list[object]] = [["player", "probability", *(f"action_{index}" for index in range(width))]]
-    for player, strategy in enumerate(strategies):
-        for chance, point in zip(strategy.probabilities.tolist(), strategy.points.tolist(), strict=True):
-            rows.append([player, chance, *point, *[""] * (width - len(point))])
+    rows[0] += [_SPREAD] * (is_spread := has_stretches(list(strategies)))
+    for player, own in enumerate(strategies):
+        columns = own.probabilities, own.points, own.spreads.reshape(len(own), -1)[:, : int(is_spread)]
+        for chance, point, spread in zip(*(column.tolist() for column in columns), strict=True):
+            rows.append([player, chance, *point, *[""] * (width - len(point)), *spread])
     write_atomically(path, csv_text(rows))
 
 
@@ -37,6 +40,7 @@ def parse_atoms_csv(text: str, path: Path) -> list[Strategy]:
     delimiter, names, rows = _table(text, path)
     mark = _decimal_mark([cell for _, row in rows for cell in row.values()], delimiter)
     atoms: dict[int, list[list[float]]] = {}
+    spreads: dict[int, list[float]] = {}
     for line, row in rows:
         cells = [row.get(name, "") for name in names]
         while len(cells) > 3 and not cells[-1]:
@@ -52,12 +56,18 @@ def parse_atoms_csv(text: str, path: Path) -> list[Strategy]:
                 f"{path}, line {line}: player {int(player)}'s actions differ in length; fill the same columns in each."
             )
         own.append(numbers)
+        spread = _number(row.get(_SPREAD) or "0", mark, f"{path}, line {line}: {_SPREAD}")
+        spreads.setdefault(int(player), []).append(spread)
     for player in range(max(atoms, default=0) + 1):
         if player not in atoms:
             raise InputError(f"{path} has no row for player {player}; number the players 0, 1, 2 and so on.")
     return [
         as_strategy(
-            ([row[1:] if len(row) > 2 else row[1] for row in own], [row[0] for row in own]),
+            {
+                "actions": [row[1:] if len(row) > 2 else row[1] for row in own],
+                "probabilities": [row[0] for row in own],
+                "spreads": spreads[player] if any(spreads[player]) else None,
+            },
             f"{path}: players[{player}]",
         )
         for player, own in sorted(atoms.items())
@@ -83,21 +93,20 @@ def _table(text: str, path: Path) -> tuple[str, list[str], list[tuple[int, dict[
                     for own, words in zip(lines[at + 1 :], headers[at + 1 :], strict=True)
                     if any(words) and words != header
                 ]
-                _require_fit(header, names, body, path)
+                _require_fit(header, wanted := [*names, _SPREAD], body, path)
                 return (
                     delimiter,
                     names,
-                    [(line, {n: c for n, c in zip(header, row, strict=False) if n in names}) for line, row in body],
+                    [(line, {n: c for n, c in zip(header, row, strict=False) if n in wanted}) for line, row in body],
                 )
     raise InputError(f"{path} is neither JSON nor a table of atoms; give it the header player,probability,action_0.")
 
 
 def _require_fit(header: list[str], names: list[str], body: list[tuple[int, list[str]]], path: Path) -> None:
     for name in header:
-        if header.count(name) > 1 if name in names else name.startswith("action_"):
-            raise InputError(
-                f"{path}: the column {name} is repeated or out of sequence; name them action_0, action_1 and so on."
-            )
+        if header.count(name) > 1 if name in names else name.startswith(("action_", "spread")):
+            fix = f"name one {_SPREAD}" if name.startswith("spread") else "name them action_0, action_1 and so on"
+            raise InputError(f"{path}: the column {name} is repeated or out of sequence; {fix}.")
     for line, row in body:
         if any(row[len(header) :]):
             raise InputError(

@@ -9,12 +9,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sisams_tf.core.spaces import Array, Ball, Simplex, Space, Sphere
-from sisams_tf.metagame.strategy import Profile, Strategy
+from sisams_tf.metagame.cumulative import Cumulative, as_atoms
+from sisams_tf.metagame.strategy import Profile, Strategy, has_stretches
+from sisams_tf.outputs.report import counted
 
 if TYPE_CHECKING:  # drawing a stored solution needs no TensorFlow
+    from sisams_tf.evaluation.regret import Evaluation
     from sisams_tf.metagame.oracle import Oracle
 
 _MOST_PANELS, _MOST_MARGINALS = 12, 10
+_SHOWN = 0.9
+"""The share of the probability whose density must fit in the panel. The rest may have no limit."""
 _TRIANGLE = np.array([[0, 0], [1, 0], [0.5, math.sqrt(3) / 2]])
 
 
@@ -36,10 +41,12 @@ def strategies_figure(
 
     def draw(axes: Any, player: int) -> None:
         strategy = profile[player]
-        space = spaces[player].window(strategy.points, strategy.probabilities)
+        space = spaces[player].window((atoms := as_atoms(strategy)).points, atoms.probabilities)
         if space.dim == 1:
             grid = _line(space, 400)[:, 0]
             _cdf(axes, strategy, 0, grid[[0, -1]], label="solution")
+            if strategy.has_stretches:
+                _density(axes.twinx(), Cumulative(strategy))
             if exact_cdf:
                 axes.plot(grid, exact_cdf(player, grid), "k--", linewidth=1, label="exact")
                 axes.legend(loc="upper left")
@@ -65,16 +72,16 @@ def strategies_figure(
     return _panels(len(spaces), profile, draw)
 
 
-def deviations_figure(oracle: "Oracle", profile: Profile, best_deviations: list[Array]) -> Picture:
+def deviations_figure(oracle: "Oracle", profile: Profile, graded: "Evaluation") -> Picture:
     """What each action gains over the player's value. At an equilibrium that is 0 at the atoms, and no more."""
 
     def draw(axes: Any, player: int) -> None:
         strategy, space = profile[player], oracle.windows(profile)[player]
-        landscape, rng = oracle.landscape(player, profile), np.random.default_rng(0)
-        at_atoms = landscape.values(strategy.points)
-        value, best = at_atoms @ strategy.probabilities, best_deviations[player].reshape(1, -1)
+        payoffs, rng = _payoffs(oracle, profile, player, graded), np.random.default_rng(0)
+        at_atoms, best = payoffs(strategy.points), graded.deviations[player].reshape(1, -1)
+        value = graded.values[player] if strategy.has_stretches else at_atoms @ strategy.probabilities
         trials = np.vstack([best, _line(space, 1000) if space.dim == 1 else space.cover(rng, 6000)])
-        gains = landscape.values(trials) - value
+        gains = payoffs(trials) - value
         if _is_flat(space) and not isinstance(space, Sphere):
             lowest = min(np.quantile(gains, 0.3), -1e-12)
             levels = np.linspace(lowest, max(gains.max(), 0) - 1e-3 * lowest, 25)
@@ -91,7 +98,8 @@ def deviations_figure(oracle: "Oracle", profile: Profile, best_deviations: list[
 
         order = np.argsort(position(trials))
         axes.plot(position(trials)[order], gains[order], "-" if space.dim == 1 or circle else ",", label="deviations")
-        axes.scatter(position(strategy.points), at_atoms - value, _areas(strategy), "tab:red", zorder=3, label="atoms")
+        label = "pieces' middles" if strategy.has_stretches else "atoms"
+        axes.scatter(position(strategy.points), at_atoms - value, _areas(strategy), "tab:red", zorder=3, label=label)
         axes.plot(position(best), gains[:1], "kx", zorder=4, label=f"best: {gains[0]:+.1e}")
         axes.axhline(0, color="grey", linewidth=0.5)
         axes.set(xlabel="angle" if circle else "action" + "[0]" * (space.dim > 1), ylabel="gain from deviating")
@@ -100,15 +108,24 @@ def deviations_figure(oracle: "Oracle", profile: Profile, best_deviations: list[
     return _panels(oracle.survey.game.players, profile, draw)
 
 
+def _payoffs(oracle: "Oracle", profile: Profile, player: int, graded: "Evaluation") -> Callable[[Array], Array]:
+    from sisams_tf.evaluation.stretches import Integration
+
+    if not has_stretches(profile):
+        return oracle.landscape(player, profile).values
+    integration = Integration(oracle, profile, player, graded.payoff_ranges[player], is_thorough=True)
+    return lambda points: integration.payoffs(points.ravel())
+
+
 def _panels(players: int, profile: Profile, draw: Callable[[Any, int], None]) -> Picture:
     count = min(len(profile), _MOST_PANELS)
     columns = min(count, 4)
     rows = math.ceil(count / columns)
     figure = Picture(figsize=(4.4 * columns, 3.7 * rows), layout="constrained")
     for player in range(count):
-        axes, atoms = figure.add_subplot(rows, columns, player + 1), len(profile[player])
+        axes = figure.add_subplot(rows, columns, player + 1)
         who = f"player {player}" if len(profile) == players else "every player"
-        axes.set_title(f"{who}: {atoms} atom{'s' * (atoms > 1)}", pad=14)
+        axes.set_title(f"{who}: {counted(profile[player])}", pad=14)
         draw(axes, player)
     return figure
 
@@ -119,9 +136,17 @@ def _line(space: Space, count: int) -> Array:
 
 
 def _cdf(axes: Any, strategy: Strategy, coordinate: int, ends: Any, **style: Any) -> None:
-    order = np.argsort(strategy.points[:, coordinate])
-    values, cumulative = strategy.points[order, coordinate], strategy.probabilities[order].cumsum()
-    axes.step([min(ends[0], values[0]), *values, max(ends[1], values[-1])], [0, *cumulative, 1], where="post", **style)
+    spreads = strategy.spreads.reshape(len(strategy), -1)[:, coordinate]
+    whole = Cumulative(Strategy(strategy.points[:, coordinate], strategy.probabilities, spreads))
+    places = [min(ends[0], whole.knots[0]), *whole.knots.repeat(2), max(ends[1], whole.knots[-1])]
+    axes.plot(places, [0, *np.column_stack([whole.before, whole.after]).ravel(), 1], **style)
+
+
+def _density(axes: Any, whole: Cumulative) -> None:
+    densities = whole.masses / np.diff(whole.knots)
+    axes.stairs(densities, whole.knots, fill=True, color="tab:orange", alpha=0.25)
+    tall = np.quantile(densities, _SHOWN, weights=whole.masses, method="inverted_cdf")
+    axes.set(ylabel="density (shaded)", ylim=(0, 1.5 * tall))
 
 
 def _is_flat(space: Space) -> bool:

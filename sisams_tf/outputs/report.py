@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.cumulative import Cumulative
 from sisams_tf.metagame.strategy import Strategy
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 _MOST_ATOMS_LISTED, _MOST_COORDINATES_LISTED = 4, 4
 """A larger mixture is summarised."""
 _MOST_COORDINATES_SUMMARISED = 10
+_QUARTILES = np.array([0.25, 0.5, 0.75])
 _DUST = 1e-9
 """This share of a scale is what rounding left of 0."""
 _STOPS = {
@@ -31,8 +33,8 @@ def report(solution: "Solution") -> str:
     for i, strategy in enumerate(solution.strategies):
         value, (first, *more) = _swept(solution.values[i], solution.payoff_ranges[i]), in_words(strategy)
         figures = (
-            _with_error(f"{value:.7g}", solution.value_errors[i]),
-            _with_error(f"{solution.regrets[i]:.2e}", solution.regret_errors[i]),
+            _with_error(f"{value:.7g}", solution.value_errors[i], solution.payoff_ranges[i]),
+            _with_error(f"{solution.regrets[i]:.2e}", solution.regret_errors[i], solution.payoff_ranges[i]),
             _rounded_up(solution.regret_bounds[i]),
         )
         rows += [(str(i), *figures, first), *(("", "", "", "", line) for line in more)]
@@ -47,6 +49,8 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 def in_words(strategy: Strategy) -> list[str]:
     """A pure action in full, a few atoms with their probabilities, or else a summary of each coordinate."""
+    if strategy.has_stretches:
+        return _with_stretches(strategy)
     points, is_scalar = _swept(strategy.points, np.abs(strategy.points).max()), strategy.actions.ndim == 1
 
     def action(point: Array, digits: int) -> str:
@@ -66,13 +70,41 @@ def in_words(strategy: Strategy) -> list[str]:
     return [f"{len(strategy)} atoms", *lines, *[f"  and {rest} more coordinates"] * (rest > 0)]
 
 
+def _with_stretches(strategy: Strategy) -> list[str]:
+    ends, chances, is_atom = strategy.ends, strategy.probabilities, strategy.spreads.ravel() == 0
+    pieces = [
+        (low if atom else f"evenly on [{low}, {high}]") + f" at {chance:.4g}" * (len(strategy) > 1)
+        for (low, high), chance, atom in zip(_figures(ends.T, ends).tolist(), chances, is_atom, strict=True)
+    ]
+    if len(strategy) <= _MOST_ATOMS_LISTED:
+        return [", ".join(pieces)]
+    summary = _in_brief(ends, float(strategy.actions.ravel() @ chances), Cumulative(strategy).quantiles(_QUARTILES))
+    atoms = [pieces[piece] for piece in np.argsort(-chances) if is_atom[piece]]
+    listed = ", ".join(atoms[:_MOST_ATOMS_LISTED] + ["..."] * (len(atoms) > _MOST_ATOMS_LISTED))
+    return [f"{counted(strategy)} {summary}", *[f"  atoms: {listed}"] * bool(atoms)]
+
+
+def counted(strategy: Strategy) -> str:
+    spread = int(np.count_nonzero(strategy.spreads))
+    kinds = [(spread, "stretch", "es"), (len(strategy) - spread, "atom", "s")]
+    return " and ".join(f"{count} {noun}{plural * (count > 1)}" for count, noun, plural in kinds if count)
+
+
 def _summary(values: Array, chances: Array) -> str:
-    quartiles = np.quantile(values, [0.25, 0.5, 0.75], weights=chances, method="inverted_cdf")
-    figures, size = np.array([values.min(), values.max(), values @ chances, *quartiles]), np.abs(values).max()
-    # Enough digits to tell the ends apart, however far from 0 they lie.
+    quartiles = np.quantile(values, _QUARTILES, weights=chances, method="inverted_cdf")
+    return _in_brief(values, float(values @ chances), quartiles)
+
+
+def _in_brief(values: Array, mean: float, quartiles: Array) -> str:
+    low, high, average, *middle = _figures(np.array([values.min(), values.max(), mean, *quartiles]), values)
+    return f"in [{low}, {high}], mean {average}, quartiles {', '.join(middle)}"
+
+
+def _figures(numbers: Array, values: Array) -> Array:
+    """With enough digits to tell the ends of `values` apart, however far from 0 they lie."""
+    size = np.abs(values).max()
     digits = 4 + int(np.clip(np.log10(max(size, 1e-300) / max(np.ptp(values), 1e-300)), 0, 6))
-    low, high, mean, *middle = (f"{own:.{digits}g}" for own in _swept(figures, size))
-    return f"in [{low}, {high}], mean {mean}, quartiles {', '.join(middle)}"
+    return np.char.mod(f"%.{digits}g", _swept(numbers, size))
 
 
 def _verdict(solution: "Solution") -> str:
@@ -106,5 +138,5 @@ def _swept(numbers: Array | Sequence[float], scale: float) -> Array:
     return np.where(np.abs(numbers) <= _DUST * scale, 0.0, numbers)
 
 
-def _with_error(figure: str, error: float) -> str:
-    return f"{figure} +/- {error:.1e}" if error else figure
+def _with_error(figure: str, error: float, scale: float) -> str:
+    return f"{figure} +/- {error:.1e}" if error > _DUST * scale else figure

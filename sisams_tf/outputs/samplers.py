@@ -54,7 +54,13 @@ def _write_sampler(strategy: Strategy, player: int, folder: Path) -> None:
         # The raw op ignores tf.random.set_seed, which would make every server draw the same sequence.
         fresh = tf.raw_ops.RandomUniform(shape=tf.shape(seed), dtype=tf.float64, seed=0, seed2=0)
         unit = tf.where(seed < 0, fresh, _uniform_from_seed(seed, player))
-        return {"action": tf.gather(strategy.actions, tf.searchsorted(thresholds[None], unit[None], side="right")[0])}
+        piece = tf.searchsorted(thresholds[None], unit[None], side="right")[0]
+        action = tf.gather(strategy.actions, piece)
+        if strategy.has_stretches:  # where the draw fell within its piece's probability is uniform in turn
+            start, chance = (tf.gather(own, piece) for own in (np.append(0, thresholds[:-1]), strategy.probabilities))
+            offset = tf.clip_by_value(2 * tf.math.divide_no_nan(unit - start, chance) - 1, -1, 1)
+            action += tf.gather(strategy.spreads, piece) * (offset if strategy.actions.ndim == 1 else offset[:, None])
+        return {"action": action}
 
     shutil.rmtree(folder, ignore_errors=True)  # left by an export that was killed
     module = tf.Module()

@@ -11,7 +11,7 @@ import numpy as np
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.spaces import Array, Box, Space
 from sisams_tf.metagame.given import as_strategy
-from sisams_tf.metagame.strategy import Strategy
+from sisams_tf.metagame.strategy import Strategy, has_stretches
 from sisams_tf.outputs.atoms_csv import parse_atoms_csv
 from sisams_tf.outputs.files import PathLike, read_json, read_text, require_known_format, write_json
 from sisams_tf.outputs.report import report
@@ -19,7 +19,8 @@ from sisams_tf.outputs.report import report
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""It added spreads. A file without any keeps format 1, which every release reads."""
 FILE_NAME = "solution.json"
 _NO_BOUNDS: Any = math.inf
 _FIGURES = {
@@ -45,7 +46,7 @@ class Solution:
         deviations: those deviations.
         regret_bounds: proved upper bounds on the regrets; inf where there is none.
         unproved_reason: why a bound is missing or loose, if one is.
-        value_errors: standard errors, which are 0 unless payoffs were sampled.
+        value_errors: standard errors, which are 0 unless payoffs were sampled. With stretches, integration errors.
         regret_errors: the same for the regrets.
         payoff_ranges: what is at stake for each player.
         converged: whether a whole verdict found each regret, plus three standard errors, within `tolerance` of that.
@@ -105,7 +106,8 @@ class Solution:
 
     def save(self, path: PathLike) -> None:
         """Writes the solution file, whole or not at all."""
-        write_json(path, {"format_version": FORMAT_VERSION, **self._document()})
+        is_new = any(has_stretches(own.strategies) for own in (self, *self.equilibria))
+        write_json(path, {"format_version": FORMAT_VERSION if is_new else 1, **self._document()})
 
     @classmethod
     def load(cls, path: PathLike) -> "Solution":
@@ -135,6 +137,7 @@ class Solution:
             {
                 "actions": strategy.actions.tolist(),
                 "probabilities": strategy.probabilities.tolist(),
+                **({"spreads": strategy.spreads.tolist()} if has_stretches(self.strategies) else {}),
                 **{key: _finite(float(getattr(self, field)[player])) for field, key in _FIGURES.items()},
                 "deviation": self.deviations[player].tolist(),
             }
@@ -173,7 +176,7 @@ def _finite(figure: Any) -> Any:
 
 
 def _box_around(strategy: Strategy) -> Box:
-    low, high = strategy.actions.min(axis=0), strategy.actions.max(axis=0)
+    low, high = (strategy.actions - strategy.spreads).min(axis=0), (strategy.actions + strategy.spreads).max(axis=0)
     margin = 0.1 * np.where(high > low, high - low, np.maximum(np.abs(high), 1))
     return Box(low - margin, high + margin)
 

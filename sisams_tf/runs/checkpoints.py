@@ -76,7 +76,7 @@ def _document(checkpoint: Checkpoint) -> dict[str, Any]:
     results, spent = checkpoint.results, checkpoint.results.spent
 
     def players(profile: Profile) -> list[dict[str, Array]]:
-        return [{"actions": own.actions, "probabilities": own.probabilities} for own in profile]
+        return [{"actions": own.actions, "probabilities": own.probabilities, "spreads": own.spreads} for own in profile]
 
     return {
         "format_version": FORMAT_VERSION,
@@ -109,7 +109,7 @@ def _read(path: Path) -> Checkpoint:
 
 def _results(document: Mapping[str, Any]) -> Results:
     def profile(players: list[dict[str, Array]]) -> Profile:
-        return [Strategy(own["actions"], own["probabilities"]) for own in players]
+        return [Strategy(own["actions"], own["probabilities"], own.get("spreads")) for own in players]
 
     return Results(
         best=document["best"] and profile(document["best"]),

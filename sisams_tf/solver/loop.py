@@ -140,7 +140,9 @@ class Solver:
         checked = [self._verified(profile, level=1) for profile in results.equilibria or [results.best]]
         leader = min(checked, key=lambda candidate: candidate.score)
         earlier = Best(leader, checked, max(1, results.successes)).within(self.standard)
-        resumed = Attempt(results.attempts, len(leader.profile) < self.survey.game.players, leader.profile)
+        resumed = Attempt(
+            results.attempts, len(leader.profile) < self.survey.game.players, self.plan.usable(leader.profile)
+        )
         attempt = self.plan.attempt(results.attempts + 1) if earlier.equilibria else resumed
         self.resume(State(attempt, earlier, results.spent))
 

@@ -13,7 +13,7 @@ from sisams_tf.evaluation.ties import Ties
 from sisams_tf.metagame.cumulative import Cumulative
 from sisams_tf.metagame.integrals import Integrals, unit_samples
 from sisams_tf.metagame.strategy import mixture, stretches
-from sisams_tf.solver.numerics.pieces import distinct
+from sisams_tf.solver.numerics.cutting import distinct
 from sisams_tf.solver.numerics.reweighting import Couplings, Metagame
 
 _SAMPLES, _SLOPE_SAMPLES = 768, 32
@@ -77,21 +77,19 @@ class PieceGame(Metagame):
                 self._matrices[i, count - 1 - i] = side.rows(table) / side.integrals.scale
         else:
             self._units = [unit_samples(self._rivals, samples, rng) for samples in (_SAMPLES, _SLOPE_SAMPLES)]
-        self.latest = self._matrices
-        """The couplings that were last worked out."""
 
     def payoffs(self, weights: Sequence[Array]) -> list[Array]:
-        if self._matrices:
+        if self._rivals == 1:
             return [matrix @ weights[j] for (_, j), matrix in self._matrices.items()]
         return [self._sampled([[self._shared(weights[0])] * self._rivals], self._units[0])[:, 0]]
 
     def couplings(self, weights: Sequence[Array]) -> Couplings:
         """With several rivals they are those of the first weights, since they cost more than many steps do."""
-        if not self.latest:
+        if not self._matrices:
             rest = [self._shared(weights[0])] * (self._rivals - 1)
             lineups = [[Cumulative(stretches(own[:, None], np.ones(1))), *rest] for own in self._sides[0].ends.T]
-            self.latest = {(0, 0): self._rivals * self._sampled(lineups, self._units[1])}
-        return self.latest
+            self._matrices = {(0, 0): self._rivals * self._sampled(lineups, self._units[1])}
+        return self._matrices
 
     def _shared(self, weights: Array) -> Cumulative:
         whole = stretches(self._sides[0].ends, weights)

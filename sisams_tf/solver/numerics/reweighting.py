@@ -31,7 +31,7 @@ LARGE_POOL = 256
 """With more playable points, the programs take most of a round, and a new round gains more than a finer one."""
 _STEP_LENGTHS = 0.5 ** np.arange(9)
 """Toward the program's solution, which overshoots where the second-order terms matter."""
-_MOST_PROGRAMS, _LAST_GAIN, _RETREAT = 12, 0.005, 5
+_MOST_PROGRAMS, _LAST_GAIN, _RETREAT = 12, 0.001, 5
 """A descent's length, the share of the exploitability that ends it, and how much a failure shrinks its region."""
 _DUST = 5
 """An interior-point method leaves about this many gaps of weight, in all, on the points that do not belong."""
