@@ -59,8 +59,9 @@ def test_branches_give_what_single_calls_give():
     np.testing.assert_array_equal(by_branch(lambda lanes: payoffs(*lanes), profiles, singly), singly(profiles))
 
 
-def test_a_density_in_plain_python_gets_the_looser_tolerance_and_says_so():
-    solution = st.solve(mirrored((0, 10), lambda x, y: (1 if x > y else 0.5 if x == y else 0) - x), steps=0)
+def test_atoms_for_a_density_in_plain_python_get_the_looser_tolerance_and_say_so():
+    game = mirrored((0, 10), lambda x, y: (1 if x > y else 0.5 if x == y else 0) - x)
+    solution = st.solve(game, steps=0, spread=False)
     bids, chances = solution.strategies[0].actions, solution.strategies[0].probabilities
     assert solution.converged and solution.tolerance == 5e-3 and np.abs(chances.cumsum() - bids).max() < 0.02
     assert "No tolerance was given, so 0.005 was used" in repr(solution)

@@ -26,7 +26,7 @@ def test_a_solution_draws_itself(tmp_path):
     solution.save(tmp_path / "solution.json")
     for own in solution, pickle.loads(pickle.dumps(solution)), st.Solution.load(tmp_path):
         hider, _ = (figure := own.plot()).axes
-        np.testing.assert_allclose(hider.lines[0].get_xydata()[1:3], [[-1, 0.5], [1, 1]], atol=1e-6)
+        np.testing.assert_allclose(hider.lines[0].get_xydata()[1:5], [[-1, 0], [-1, 0.5], [1, 0.5], [1, 1]], atol=1e-6)
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 

@@ -17,6 +17,7 @@ from tensorflow_serving.config import model_server_config_pb2
 import sisams_tf as st
 from sisams_tf.outputs.samplers import export_samplers
 from tests.conftest import HANG_SECONDS
+from tools import integrated, known_games
 from tools.forked import Forked
 
 CHANCES = np.array([0.1, 0.6, 0.3])
@@ -58,6 +59,22 @@ def test_draws_through_the_servers_loader(exported):
     assert min(fit(3 * first + second, pairs), fit(3 * first + restarted, pairs)) > 1e-6, "fresh draws never repeat"
     assert (seeded == again).all() and (mixed[[1, 2, 4]] == [seeded[77], seeded[5], alone[0]]).all()
     assert (vectors[:, 1] == vectors[:, 0] + 5).all()
+
+
+@linux_only
+def test_draws_from_stretches_through_the_servers_loader(tmp_path):
+    strategies = (
+        st.solve(known_games.shared("silent_duel")).strategies[0],
+        st.Strategy([[0], [3]], [0.4, 0.6], [[0], [1]]),
+    )
+    export_samplers(strategies, tmp_path)
+    seeds, fresh = list(range(20_000)), [-1] * 20_000
+    for draws in serve(tmp_path / "player_0/1", seeds, fresh):
+        assert stats.kstest(draws, lambda x: integrated.distribution(strategies[0], x)).pvalue > 1e-6
+        assert len(np.unique(draws)) == len(draws)
+    (draws,) = serve(tmp_path / "player_1/1", seeds)
+    assert draws.shape == (20_000, 1) and fit(draws[:, 0] != 0, np.array([0.4, 0.6])) > 1e-6
+    assert stats.kstest(draws[draws != 0], stats.uniform(2, 2).cdf).pvalue > 1e-6
 
 
 def test_warm_up_requests_and_server_config(exported):

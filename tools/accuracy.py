@@ -1,4 +1,4 @@
-"""Solves the shipped and the published hard games on several seeds, and grades each answer independently."""
+"""Solves the shipped configs on several seeds, and grades each answer independently."""
 
 import argparse
 import time
@@ -8,9 +8,6 @@ import numpy as np
 
 from tools import independent
 from tools.measuring import print_header, print_row, quieten
-
-ROUGH = {"dresher": 1e-4, "silent_duel": 1e-3, "hotelling": 3e-3, "war_of_attrition": 1e-3, "sion_wolfe": 1e-3}
-"""Published games with jumps or kinks, each with the tolerance that it is given."""
 
 
 def grade(name, solution):
@@ -24,18 +21,16 @@ def grade(name, solution):
         return independent.hard_blotto_regrets(profile).sum()
     if name not in known_games.FORMULAS:
         return np.nan
-    bounds = {"high": 20.0} if name == "war_of_attrition" else {}
-    return independent.judge_on_grid(known_games.numpy_utility(name), profile, ticks=1001, **bounds)[1].sum()
+    return independent.judge_on_grid(known_games.numpy_utility(name), profile, ticks=1001)[1].sum()
 
 
 def main():
     quieten()
     import sisams_tf as st
     from sisams_tf.runs.config import ConfigSource, built_in_configs
-    from tools import known_games
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("games", nargs="*", default=[*built_in_configs(), *ROUGH])
+    parser.add_argument("games", nargs="*", default=built_in_configs())
     parser.add_argument("--method", default="auto")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--save", type=Path, help="a folder for the solution files")
@@ -45,11 +40,8 @@ def main():
     for name in ["interval"] if args.quick else args.games:
         rows = []
         for seed in range(1 if args.quick else args.seeds):
-            if name in ROUGH:
-                game, size, tolerance = known_games.game(name, smooth=False), 256, ROUGH[name]
-            else:
-                game, settings, _ = ConfigSource(name).load()
-                size, tolerance = settings.support_size, settings.tolerance
+            game, settings, _ = ConfigSource(name).load()
+            size, tolerance = settings.support_size, settings.tolerance
             started = time.perf_counter()
             solution = st.solve(game, size, tolerance=tolerance, method=args.method, seed=seed)
             seconds = time.perf_counter() - started

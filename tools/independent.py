@@ -124,6 +124,7 @@ GAMES = {
 
 
 def as_pairs(strategies):
+    assert not any(own.spreads.any() for own in strategies), "stretches are judged by tools.integrated"
     return [(np.reshape(s.actions, (len(s.probabilities), -1)), np.asarray(s.probabilities)) for s in strategies]
 
 

@@ -37,6 +37,19 @@ def _wins(xp, own, other):
     return (1 + xp.sign(own - other)) / 2
 
 
+def _all_pay_of_three(xp, *bids):
+    def share(own, first, second):
+        tied = 3 - abs(xp.sign(own - first)) - abs(xp.sign(own - second))
+        return xp.minimum(1 + xp.sign(own - xp.maximum(first, second)), 1) / tied
+
+    return [share(*bids[seat:], *bids[:seat]) - own for seat, own in enumerate(bids)]
+
+
+def _dispatch(xp, x, y):
+    """Two plants of 100 units bid to meet a demand of 170, and are paid their bids. A unit costs them 12 and 11."""
+    return (x - 12) * (70 + 30 * _wins(xp, y, x)), (y - 11) * (70 + 30 * _wins(xp, x, y))
+
+
 FORMULAS = {
     "parrilo_3_1": ([SIGNED] * 2, _zero_sum(lambda xp, x, y: 2 * x * y**2 - x**2 - y)),
     "parrilo_3_2": ([SIGNED] * 2, _zero_sum(lambda xp, x, y: 5 * x * y - 2 * x**2 - 2 * x * y**2 - y)),
@@ -46,6 +59,9 @@ FORMULAS = {
     "dresher": ([UNIT] * 2, _zero_sum(lambda xp, x, y: abs(x - y) * (1 - abs(x - y)))),
     "silent_duel": ([UNIT] * 2, _zero_sum(lambda xp, x, y: x - y + x * y * xp.sign(y - x))),
     "hard_all_pay": ([UNIT] * 2, lambda xp, x, y: (_wins(xp, x, y) - x, _wins(xp, y, x) - y)),
+    "uneven_all_pay": ([UNIT] * 2, lambda xp, x, y: (_wins(xp, x, y) - x, 0.6 * _wins(xp, y, x) - y)),
+    "hard_all_pay_3": ([UNIT] * 3, _all_pay_of_three),
+    "dispatch": ([st.Box(0, 20)] * 2, _dispatch),
     "hotelling": ([UNIT] * 3, _hotelling),
     "war_of_attrition": (
         [st.Box(0, math.inf)] * 2,

@@ -123,11 +123,11 @@ def _handed_over(this: Round, state: Work, graded: Graded, is_solved: bool) -> W
             return Work(state.tries)
         if not this.settings.spread:
             reach, atoms = _tolerance(this) * (_WITHIN_REACH if state.tries == 1 else 1), _in_atoms(this, graded)
+            if not (is_solved or is_over) and atoms.candidate.score <= reach + 2 * state.score:
+                return state
             if atoms.candidate.score <= reach:
                 _go_on_with_atoms(this, atoms)
                 return Work(state.tries)
-            if not (is_solved or is_over) and atoms.candidate.score <= reach + 2 * state.score:
-                return state
     this.adopt(graded, Standing.REFINED)
     if is_solved:
         _submit(this)

@@ -18,6 +18,8 @@ from sisams_tf.solver.numerics.reweighting import Couplings, Metagame
 
 _SAMPLES, _SLOPE_SAMPLES = 768, 32
 """With several rivals, for the payoffs and for the couplings. An error in those only slows the descent."""
+_STALE = 1e-3
+"""Those couplings cost more than many steps, so they serve until this much probability has moved."""
 
 
 class _Side:
@@ -71,6 +73,7 @@ class PieceGame(Metagame):
         self.is_convex, self._rivals = survey.zero_sum_units is not None, survey.game.players - 1
         self._sides = [_Side(integrals[i], ends[i], ends[count - 1 - i], known[i], rng) for i in range(count)]
         self._matrices: Couplings = {}
+        self._coupled_at: Array | float = np.inf
         if self._rivals == 1:
             for i, side in enumerate(self._sides):
                 table = side.integrals.against(side.trials, ends[count - 1 - i]).values
@@ -84,8 +87,8 @@ class PieceGame(Metagame):
         return [self._sampled([[self._shared(weights[0])] * self._rivals], self._units[0])[:, 0]]
 
     def couplings(self, weights: Sequence[Array]) -> Couplings:
-        """With several rivals they are those of the first weights, since they cost more than many steps do."""
-        if not self._matrices:
+        if self._rivals > 1 and np.abs(np.cumsum(weights[0]) - self._coupled_at).max() > _STALE:
+            self._coupled_at = np.cumsum(weights[0])
             rest = [self._shared(weights[0])] * (self._rivals - 1)
             lineups = [[Cumulative(stretches(own[:, None], np.ones(1))), *rest] for own in self._sides[0].ends.T]
             self._matrices = {(0, 0): self._rivals * self._sampled(lineups, self._units[1])}
