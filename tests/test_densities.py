@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 import sisams_tf as st
+from sisams_tf.metagame.integrals import Integrals
+from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.probing.survey import survey_of
 from sisams_tf.runs import checkpoints
 from sisams_tf.solver.loop import Solver
+from sisams_tf.solver.numerics.piece_game import PieceGame
 from sisams_tf.solver.plan import plan_for
 from sisams_tf.solver.settings import Settings
 from tools import densities, integrated, known_games
@@ -61,6 +64,13 @@ def test_a_head_start_moves_the_jump_off_the_tie():
         assert integrated.distribution_error(strategy, exact, 1e-3, 5) < 2e-3
 
 
+def test_a_side_with_one_atom_has_a_metagame():
+    oracle, rng = Oracle(survey_of(known_games.shared("uneven_all_pay"))), np.random.default_rng(0)
+    ends = [np.array([[0.0], [0.6]]), np.zeros((2, 1))]
+    game = PieceGame([Integrals(oracle, seat, 1.0) for seat in range(2)], ends, [np.empty(0)] * 2, rng)
+    assert [own[0] for own in game.payoffs([np.ones(1)] * 2)] == pytest.approx([0.7, 0], abs=1e-6)
+
+
 def test_a_numpy_utility_with_generous_bounds():
     solution = st.solve(mirrored((0, 1000), lambda x, y: 4 * np.heaviside(x - y, 0.5) - x**2))
     assert solution.converged and integrated.distribution_error(solution.strategies[0], lambda x: x**2 / 4, 0, 3) < 2e-3
@@ -76,6 +86,13 @@ def test_stretches_do_not_make_an_equilibrium_of_sion_and_wolfes_game():
 def test_a_request_that_atoms_can_meet_is_met_with_atoms(tolerance):
     solution, _ = solved("silent_duel", tolerance=tolerance)
     assert not any(own.spreads.any() for own in solution.strategies)
+
+
+def test_stretches_begin_only_beyond_the_reach_of_atoms():
+    best = st.solve(game := densities.game("silent_duel"), 16, tolerance=1e-6, spread=False)
+    for factor in 1.05, 1.3, 0.5:
+        solution = st.solve(game, 16, tolerance=factor * (best.regrets / best.payoff_ranges).max())
+        assert solution.converged and any(own.spreads.any() for own in solution.strategies) == (factor < 1)
 
 
 def test_the_spread_setting():

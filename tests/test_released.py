@@ -55,6 +55,14 @@ def test_a_stored_checkpoint_resumes(cli, run, flags):
     assert st.Solution.load("run").values[0] == pytest.approx(1, abs=1e-2)
 
 
+def test_stored_stretches_open_and_resume(cli):
+    shutil.copytree(FIXTURES / "format_2/stretches", "run")
+    for profile in st.Solution.load("run").strategies, load_checkpoint(Path("run/checkpoints")).results.best:
+        np.testing.assert_allclose(profile[0].ends, [[0], [1]], atol=1e-6)
+    done = cli("train", "--config=hard_all_pay", "--config.tolerance=1e-5", "--workdir=run")
+    assert done.code == 0 and "Resuming" in done.err and "evenly on [0, 1]" in done.out
+
+
 @linux_only
 def test_an_export_of_format_1_serves_the_draws_that_a_new_one_does(tmp_path):
     st.Solution.load(FIXTURES / "format_1/auto").export(tmp_path)

@@ -35,6 +35,7 @@ def variants():
         "no restarts": ({}, [no_restarts]),
         "neither of those two": ({}, [no_homotopy, no_restarts]),
         "no merging": ({}, [(pools, "merging", only_dropping)]),
+        "no stretches": ({"spread": False}, []),
         "no shared strategy": ({"symmetric": False}, []),
     }
 
@@ -49,13 +50,14 @@ def cases(quick):
 
     if quick:
         return {"interval": (seeds(st.games.interval(), 1), 4, 1e-7)}
-    random = [(known_games.random_game(kind, 2, seed)[0], 0) for kind in ("polynomial", "fourier") for seed in range(8)]
+    # The three of the first 60 on which exchange alone stalls.
+    random = [(known_games.random_game("fourier", 2, seed)[0], 0) for seed in (9, 23, 41)]
     return {
         "Blotto, 32 atoms, 1e-12": (seeds(st.games.blotto()), 32, 1e-12),
         "10-field Blotto, 128 atoms, 1e-5": (seeds(st.games.blotto(fields=10)), 128, 1e-5),
         "2-D security, 512 atoms, 5e-4": (seeds(st.games.security(2)), 512, 5e-4),
-        "Hard all-pay, 64 atoms, 7e-3": (seeds(st.games.all_pay(beta=math.inf)), 64, 7e-3),
-        "Random games, 16 atoms, 1e-6": (random, 16, 1e-6),
+        "Silent duel, 64 pieces, 3e-4": (seeds(known_games.game("silent_duel")), 64, 3e-4),
+        "Hard random games, 16 atoms, 1e-6": (random, 16, 1e-6),
     }
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tools import independent
+from tools import independent, integrated
 from tools.measuring import print_header, print_row, quieten
 
 KINDS = ("polynomial", "waves", "market", "contest", "auction")
@@ -23,6 +23,7 @@ class Trial(NamedTuple):
     seed: int
     kind: str
     converged: bool
+    has_stretches: bool
     excess: float
     """The grid's largest regret, over the tolerance times the plain range."""
 
@@ -60,6 +61,18 @@ def inflated(payoff, offset, xp, rng):
     return result
 
 
+def on_plain_game(strategy, offset):
+    """What a piece plays outside [0, 1] becomes an atom at that bound."""
+    import sisams_tf as st
+
+    low, high = strategy.ends - offset
+    lengths = np.diff([low, np.clip(0, low, high), np.clip(1, low, high), high], axis=0)
+    shares = np.where(high > low, lengths / np.where(high > low, high - low, 1), [[0], [1], [0]])
+    below, inside, above = shares * strategy.probabilities
+    low, high = low.clip(0, 1), high.clip(0, 1)
+    return st.Strategy([0, 1, *(low + high) / 2], [below.sum(), above.sum(), *inside], [0, 0, *(high - low) / 2])
+
+
 def run_trial(seed, time_limit, library=None):
     """One in ten is written in TensorFlow, unless `library` is given. NumPy spares the others the compiling."""
     import tensorflow as tf
@@ -72,7 +85,7 @@ def run_trial(seed, time_limit, library=None):
     offset = 10 ** rng.uniform(0, 3) * (rng.random() < 0.25)
     first, second = (inflated(payoff, offset, xp, rng) for payoff in payoffs)
     game = st.Game([(0, offset + 10 ** rng.uniform(0, 4)) for _ in range(2)], lambda x, y: (first(x, y), second(y, x)))
-    tolerance = 10 ** rng.uniform(-2.3 if kind == "auction" else -7, -1.5)
+    tolerance = 10 ** rng.uniform(-5 if kind == "auction" else -7, -1.5)
     solution = st.solve(
         game,
         64 if kind == "auction" else int(rng.choice([2, 24, 24, 24])),
@@ -84,19 +97,20 @@ def run_trial(seed, time_limit, library=None):
     def plain(x, y):
         return payoffs[0](np, x, y), payoffs[1](np, y, x)
 
-    profile = [
-        (np.clip(points - offset, 0, 1), chances) for points, chances in independent.as_pairs(solution.strategies)
-    ]
+    profile = [on_plain_game(own, offset) for own in solution.strategies]
     grid = np.linspace(0, 1, 401)
     ranges = np.ptp(np.broadcast_arrays(*plain(grid[:, None], grid)), axis=(1, 2))
-    regrets = independent.judge_on_grid(plain, profile, 0, 1)[1]
-    return Trial(seed, kind, solution.converged, float((regrets / (tolerance * ranges)).max()))
+    if has_stretches := any(own.spreads.any() for own in profile):
+        regrets = integrated.judge(plain, profile)[1]
+    else:
+        regrets = independent.judge_on_grid(plain, independent.as_pairs(profile), 0, 1)[1]
+    return Trial(seed, kind, solution.converged, has_stretches, float((regrets / (tolerance * ranges)).max()))
 
 
 def _quiet_trial(seed):
     quieten()
     logging.getLogger("sisams_tf").setLevel(logging.ERROR)
-    return run_trial(seed, time_limit=1.5)
+    return run_trial(seed, time_limit=5)
 
 
 def main():
@@ -113,10 +127,13 @@ def main():
     by_kind = collections.defaultdict(list)
     for trial in trials:
         by_kind[trial.kind].append(trial)
-    print_header("Kind", "Games", "Converged", "False verdicts", "Largest regret among the converged, in tolerances")
+    print_header(
+        "Kind", "Games", "Converged", "With stretches", "False verdicts", "Largest regret passed, in tolerances"
+    )
     for kind, own in by_kind.items():
-        passed = [trial.excess for trial in own if trial.converged]
-        print_row(kind, len(own), len(passed), sum(trial.is_false for trial in own), f"{max(passed, default=0):.2f}")
+        passed = [trial for trial in own if trial.converged]
+        counts = len(passed), sum(trial.has_stretches for trial in passed), sum(trial.is_false for trial in passed)
+        print_row(kind, len(own), *counts, f"{max((trial.excess for trial in passed), default=0):.2f}")
     for trial in filter(lambda trial: trial.is_false, trials):
         print(trial)
     return int(any(trial.is_false for trial in trials))

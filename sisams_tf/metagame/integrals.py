@@ -73,7 +73,7 @@ class Integrals:
 
     def _table(self, fixed: Array, ends: Array, function: Callable[[Array, Array], Array]) -> tuple[Table, Array]:
         table, jumps = np.empty((2, len(fixed), ends.shape[1])), [np.empty((3, 0))]
-        for at in range(0, len(fixed), step := max(1, _PAIRS // ends.shape[1])):
+        for at in range(0, len(fixed), step := max(1, _PAIRS // max(1, ends.shape[1]))):
             actions, (low, high) = (
                 np.repeat(fixed[at : at + step], ends.shape[1]),
                 np.tile(ends, len(fixed[at : at + step])),
@@ -90,7 +90,7 @@ class Integrals:
             found = _means_beside(function, actions, low, high, self.precision)
             for row, figures in zip(table, found[:2], strict=True):
                 figures[cut] = (1 - upper) * figures[cut] + upper * figures[count:]
-                row[at : at + step] = figures[:count].reshape(-1, ends.shape[1])
+                row[at : at + step] = figures[:count].reshape(row[at : at + step].shape)
             jumps.append(np.vstack([actions[found.jumps[0].astype(int)], found.jumps[1:]]))
         return Table(*table), np.hstack(jumps)
 

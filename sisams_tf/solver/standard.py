@@ -11,8 +11,8 @@ from sisams_tf.solver.settings import Settings, Unset
 
 _WITH_STRETCHES = 1e-4
 """Their regret falls as 1 / pieces^2, and a few dozen reach this."""
-_MOST_PLAYERS_SPREAD = 20
-"""Each payoff takes samples for every number of rivals below it."""
+_MOST_PLAYERS_SPREAD, _MOST_PLAYERS_TIGHT = 20, 8
+"""Each payoff takes samples for every number of rivals below it. Past the second, that tolerance takes minutes."""
 _JUMPS_ON_A_LINE = 5e-3
 """With jumps and atoms alone, regret falls only as 1 / atoms. The default support reaches about half of this."""
 _OTHER_JUMPS = 2e-2
@@ -59,7 +59,8 @@ class Standard:
         if not self._is_unset:
             return options[0]
         is_rough = not (survey.smooth or is_pure(candidate.profile))  # jumps are no excuse for a pure profile
-        if has_stretches(candidate.profile) or (is_rough and self.may_spread):
+        is_spread = has_stretches(candidate.profile) or (is_rough and self.may_spread)
+        if is_spread and game.players <= _MOST_PLAYERS_TIGHT:
             options.append((_WITH_STRETCHES, "jumps or kinks"))
         else:
             is_simple = game.players <= 2 and all(space.dim == 1 for space in game.spaces) and not survey.utility.slow

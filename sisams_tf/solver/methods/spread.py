@@ -14,7 +14,7 @@ from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.metagame.cumulative import Cumulative, as_atoms
 from sisams_tf.metagame.strategy import Profile, Strategy, has_stretches
 from sisams_tf.solver.attempt import Standing
-from sisams_tf.solver.candidate import Graded
+from sisams_tf.solver.candidate import Candidate, Graded
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.methods.exchange import PATIENCE
 from sisams_tf.solver.numerics import merging
@@ -66,6 +66,10 @@ class Spread(Method[Work]):
         attempt = this.attempt
         if not state.profile and not _should_begin(this, state.tries):
             return None
+        if not state.profile and (atoms := _stalled_within_tolerance(this)):
+            attempt.current = atoms
+            _submit(this)
+            return state
         if not state.profile:
             nothing = [np.empty(0)] * len(attempt.responses)
             state = Work(2 if attempt.idle >= PATIENCE else 1, this.current.profile, nothing)
@@ -101,6 +105,14 @@ def _should_begin(this: Round, tries: int) -> bool:
         return tries < 2 and (not survey.smooth or (attempt.crowded and this.settings.support_size is None))
     clusters = map(_clusters, this.current.profile, survey.game.spaces)
     return not (tries or survey.smooth) and max(clusters) >= _LEAST_CLUSTERS
+
+
+def _stalled_within_tolerance(this: Round) -> Candidate | None:
+    """Atoms that are too close to the tolerance for `Tidy` to submit, and have not had a verdict."""
+    attempt, leader = this.attempt, this.attempt.leader
+    if attempt.idle < PATIENCE or attempt.settled or this.settings.spread or not leader:
+        return None
+    return leader if leader.score <= _tolerance(this) else None
 
 
 def _clusters(strategy: Strategy, space: Space) -> int:

@@ -18,8 +18,8 @@ from sisams_tf.solver.numerics.reweighting import Couplings, Metagame
 
 _SAMPLES, _SLOPE_SAMPLES = 768, 32
 """With several rivals, for the payoffs and for the couplings. An error in those only slows the descent."""
-_STALE = 1e-3
-"""Those couplings cost more than many steps, so they serve until this much probability has moved."""
+_STALE, _DEARER = 1e-3, 10.0
+"""Those couplings serve until this much probability has moved, and this many times more for each further rival."""
 
 
 class _Side:
@@ -87,7 +87,8 @@ class PieceGame(Metagame):
         return [self._sampled([[self._shared(weights[0])] * self._rivals], self._units[0])[:, 0]]
 
     def couplings(self, weights: Sequence[Array]) -> Couplings:
-        if self._rivals > 1 and np.abs(np.cumsum(weights[0]) - self._coupled_at).max() > _STALE:
+        moved = np.abs(np.cumsum(weights[0]) - self._coupled_at).max()
+        if self._rivals > 1 and moved > _STALE * _DEARER ** (self._rivals - 2):
             self._coupled_at = np.cumsum(weights[0])
             rest = [self._shared(weights[0])] * (self._rivals - 1)
             lineups = [[Cumulative(stretches(own[:, None], np.ones(1))), *rest] for own in self._sides[0].ends.T]
