@@ -8,6 +8,7 @@ import tensorflow as tf
 from scipy import optimize
 
 import sisams_tf as st
+from sisams_tf.metagame.chart import Chart
 from sisams_tf.probing.compiling import Compiled
 from tools import known_games
 from tools.known_games import actions_of, cournot_answer, mirrored, win
@@ -122,3 +123,18 @@ def test_in_a_crowd_only_those_mix_who_must():
     solution = st.solve(st.Game([(0, 1)] * 8, utility, black_box=True))
     assert solution.converged and [len(own) for own in solution.strategies] == [2] + [1] * 7
     np.testing.assert_allclose(actions_of(solution), [0, 1, 0.5] + [0.95 / 7] * 6, atol=1e-6)
+
+
+def test_wide_actions_take_newtons_products_from_the_gradient(monkeypatch):
+    rng = np.random.default_rng(0)
+    pull, (first, second) = rng.uniform(-2, 2, 80), rng.uniform(-0.3, 0.3, (2, 80))
+
+    def utility(x, y):
+        return tf.reduce_sum(pull * x * y - (x - first) ** 2 + (y - second) ** 2, axis=-1)
+
+    calls, along = [], Chart.along
+    monkeypatch.setattr(Chart, "along", lambda *arguments: calls.append(1) or along(*arguments))
+    solution = st.solve(st.Game.zero_sum([st.Box(-1, [1] * 80)] * 2, utility), prove=False)
+    x = (first + pull * second / 2) / (1 + pull**2 / 4)
+    assert solution.converged and actions_of(solution) == pytest.approx([*x, *(second - pull * x / 2)], abs=1e-7)
+    assert len(calls) < 25, "differences would take two for each step of GMRES"

@@ -4,11 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces import Array, Simplex
 from sisams_tf.evaluation.lines import Scan, climb_lines, line_responses
 from sisams_tf.evaluation.regret import evaluation_of, new_key
 from sisams_tf.evaluation.stakes import stakes
 from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.probing.formula_utility import FormulaUtility
 from sisams_tf.probing.smoothness import difference_step
 from sisams_tf.solver.candidate import Candidate, Graded
 from sisams_tf.solver.numerics.stationary import Stationary, advanced
@@ -52,7 +53,11 @@ class PureSearch:
         survey, noisy = self.survey, self.survey.game.stochastic
         self.scan = _SLOW_SCAN if survey.utility.slow else _SCAN
         step = _NOISY_STEP if noisy else difference_step(survey.rounding, _STEP)
-        self.stationary = Stationary(step, exact_slopes=step > _STEP and not noisy and survey.differentiable)
+        # Differences cost a profile for each freedom, and a formula's gradients one for each player.
+        is_wide = max(space.dim for space in survey.game.spaces) > survey.game.players
+        is_flat = all(isinstance(part, Simplex) for part, _, _ in oracle.axes.curved)
+        exact_products = is_wide and is_flat and survey.smooth and isinstance(survey.utility, FormulaUtility)
+        self.stationary = Stationary(step, step > _STEP and not noisy and survey.differentiable, exact_products)
 
     def newton(self, point: Array) -> Array:
         return self.stationary.settle(self.oracle.chart(point), self.survey.utility.afford(*_NEWTON_STEPS)).point
