@@ -41,6 +41,18 @@ def test_a_single_bid_in_a_wide_auction_is_no_equilibrium():
     assert plain_regrets(lambda xp, x, y: (1 + xp.sign(x - y)) / 2 - x, solution).max() <= 1e-3 * 2
 
 
+@pytest.mark.parametrize("power", [1, 2])
+def test_an_action_on_a_penalty_cannot_raise_its_own_stakes(power):
+    """Between 116 and 117 the payoff spans 0.5, and the best action does not depend on the rival."""
+
+    def payoff(x, y):
+        inside = np.clip(x, 116, 117)
+        return -((inside - 116.3) ** 2) - 1e3 * np.abs(x - inside) ** power
+
+    graded = st.evaluate(mirrored((0, 9000), payoff), [117.05, 116.3])
+    assert graded.regrets[0] > 2.9 and graded.relative_regret > 1
+
+
 def test_an_auction_in_a_narrow_band_far_from_0():
     game = mirrored(
         (0, 2000), lambda x, y: (1 + np.sign(x - y)) / 2 - np.maximum(x - 1000, 9 * (1000 - x)), black_box=True

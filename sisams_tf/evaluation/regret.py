@@ -11,7 +11,7 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.lines import Scan, climb_lines, line_responses
 from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.evaluation.search import GLANCE, THOROUGH, Effort, best_responses
-from sisams_tf.evaluation.stakes import stakes
+from sisams_tf.evaluation.stakes import stakes, stakes_past_penalties
 from sisams_tf.evaluation.statistics import mean_and_error
 from sisams_tf.evaluation.stretches import Integration
 from sisams_tf.metagame.cumulative import atoms_of
@@ -89,7 +89,7 @@ def assess(
         best_responses(oracle, profile, player, ranges[player], effort, rng, hints[player] if hints else None)
         for player in range(len(profile))
     ]
-    return evaluation_of(oracle.survey, profile, found, ranges), found
+    return _past_penalties(oracle, profile, evaluation_of(oracle.survey, profile, found, ranges)), found
 
 
 def _all_at_once(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Sequence[Array]) -> list[Responses]:
@@ -151,8 +151,13 @@ def verify(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Se
         found.append(best_responses(oracle, profile, player, ranges[player], effort, rng, known))
     evaluation = evaluation_of(survey, profile, found, ranges)
     if survey.game.stochastic or not oracle.is_listed(profile):
-        return _rescore(oracle, profile, evaluation, found, rng)
-    return evaluation
+        evaluation = _rescore(oracle, profile, evaluation, found, rng)
+    return _past_penalties(oracle, profile, evaluation)
+
+
+def _past_penalties(oracle: Oracle, profile: Profile, found: Evaluation) -> Evaluation:
+    ranges = stakes_past_penalties(oracle, profile, found.payoff_ranges, found.regrets, found.deviations)
+    return dataclasses.replace(found, payoff_ranges=ranges)
 
 
 def _with_stretches(

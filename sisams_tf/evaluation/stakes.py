@@ -5,11 +5,13 @@ payoff varies among the actions in use, or when the player changes its action by
 is out of proportion comes from a penalty, a pole or actions that nobody would play, and the core takes its place.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sisams_tf.core.spaces import Array, Simplex, Space
 from sisams_tf.metagame.oracle import Oracle
-from sisams_tf.metagame.strategy import Profile
+from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.probing.scale import measure_ranges
 
 _IN_PROPORTION = 32
@@ -34,6 +36,8 @@ _WHEN_FLAT = 1e-6
 """The share of the range that stands in for a core of 0, as when a player is out of the market."""
 _MOST_DRAWS = 64
 """A scale needs only one digit."""
+_OFF_PEAK = (1e-8, 0.1)
+"""Regrets, as shares of the scale, that are more than rounding and that a tolerance might let pass."""
 
 
 def stakes(oracle: Oracle, profile: Profile) -> Array:
@@ -51,6 +55,19 @@ def stakes(oracle: Oracle, profile: Profile) -> Array:
     scale = np.minimum(broad, np.max([core, allowance**2 * core * (core / broad), _ABOVE_ROUNDING * size], axis=0))
     coarse = _ROUNDINGS * survey.rounding * survey.ranges * (survey.rounding > 1e-12)
     return np.maximum(scale, np.min([coarse, _MOST_FOR_ROUNDING * scale, survey.whole_ranges], axis=0))
+
+
+def stakes_past_penalties(
+    oracle: Oracle, profile: Profile, scale: Array, regrets: Array, deviations: Sequence[Array]
+) -> Array:
+    """A pure action that lies on a penalty has only that around it. Its best response shows the walls."""
+    shares = regrets / scale
+    is_off = (_OFF_PEAK[0] < shares) & (shares < _OFF_PEAK[1]) & [len(own) == 1 for own in oracle.seated(profile)]
+    if not is_off.any():
+        return scale
+    seats = zip(oracle.seated(profile), deviations, is_off, strict=True)
+    moved = [Strategy(np.reshape(best, (1, -1)), [1.0]) if off else own for own, best, off in seats]
+    return np.where(is_off, np.minimum(scale, stakes(oracle, moved)), scale)
 
 
 def _dilution(space: Space) -> float:
