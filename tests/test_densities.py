@@ -20,7 +20,7 @@ from tools.known_games import mirrored, win
 
 def solved(name, **settings):
     """The solution, which an independent check bears out, and the error of its distribution functions."""
-    solution = st.solve(densities.game(name), **settings)
+    solution = st.solve(known_games.shared(name), **densities.settings(name), **settings)
     values, regrets, error = densities.checked(name, solution.strategies)
     assert solution.converged and (regrets <= solution.tolerance * solution.payoff_ranges).all()
     assert (np.abs(values - solution.values) <= 4 * solution.value_errors + 1e-6 * solution.payoff_ranges).all()
@@ -77,7 +77,7 @@ def test_a_numpy_utility_with_generous_bounds():
 
 
 def test_stretches_do_not_make_an_equilibrium_of_sion_and_wolfes_game():
-    solution = st.solve(densities.game("sion_wolfe"))
+    solution = st.solve(known_games.shared("sion_wolfe"))
     _, regrets, _ = densities.checked("sion_wolfe", solution.strategies)
     assert not solution.converged and solution.exploitability >= max(2 / 21, regrets.sum() - 1e-9)
 
@@ -89,7 +89,7 @@ def test_a_request_that_atoms_can_meet_is_met_with_atoms(tolerance):
 
 
 def test_stretches_begin_only_beyond_the_reach_of_atoms():
-    best = st.solve(game := densities.game("silent_duel"), 16, tolerance=1e-6, spread=False)
+    best = st.solve(game := known_games.shared("silent_duel"), 16, tolerance=1e-6, spread=False)
     for factor in 1.05, 1.3, 0.5:
         solution = st.solve(game, 16, tolerance=factor * (best.regrets / best.payoff_ranges).max())
         assert solution.converged and any(own.spreads.any() for own in solution.strategies) == (factor < 1)
@@ -97,7 +97,7 @@ def test_stretches_begin_only_beyond_the_reach_of_atoms():
 
 def test_the_spread_setting():
     never, wherever = (
-        st.solve(densities.game("hard_all_pay"), **own)
+        st.solve(known_games.shared("hard_all_pay"), **own)
         for own in ({"spread": False}, {"spread": True, "tolerance": 1e-2})
     )
     assert never.converged and never.tolerance == 5e-3 and not never.strategies[0].spreads.any()
@@ -105,7 +105,7 @@ def test_the_spread_setting():
 
 
 def test_a_start_with_stretches_is_refined_or_turned_into_atoms():
-    rough = st.solve(game := densities.game("silent_duel"), spread=True, tolerance=1e-2)
+    rough = st.solve(game := known_games.shared("silent_duel"), spread=True, tolerance=1e-2)
     assert solved("silent_duel", start=rough)[1] < 2e-3
     for settings in {"spread": False}, {"method": "paper", "steps": 100}:
         assert not any(own.spreads.any() for own in st.solve(game, start=rough, **settings).strategies)

@@ -83,16 +83,25 @@ def run_line(line, cli):
                 shell(line)
 
 
+def words_and_figures(text):
+    parts = re.findall(r"(\d+(?:\.\d+)?(?:e[+-]\d+)?)|([a-zA-Z]+)", text)
+    return [float(figure) if figure else word for figure, word in parts]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_examples_run(page, cli):
-    names = {}
+def test_examples_run(page, cli, capsys):
+    names, printed = {}, ""
     for mark, language, code in BLOCK.findall(page.read_text()):
         if mark == "not run":
             assert all(re.search("docker|model_server|curl|gpu", line) for line in code.splitlines())
         elif mark.startswith("file: "):
             Path(mark.removeprefix("file: ")).write_text(code)
         elif language == "python":
+            capsys.readouterr()
             exec(compile(code, str(page), "exec"), names)
+            printed = capsys.readouterr().out
+        elif mark == "output":
+            assert words_and_figures(printed) == pytest.approx(words_and_figures(code), abs=1e-7)
         elif "TF_CONFIG" in code:
             first, second = measuring.free_ports()
             code = code.replace("23456", str(first)).replace("23457", str(second))

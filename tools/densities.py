@@ -44,11 +44,9 @@ ANSWERS = {
 }
 
 
-def game(name):
-    from tools import known_games
-
-    # The war of attrition also has pure equilibria, in which one side gives up at once.
-    return known_games.shared(name, symmetric=True) if name == "war_of_attrition" else known_games.shared(name)
+def settings(name):
+    """The war of attrition also has pure equilibria, in which one side gives up at once."""
+    return {"symmetric": True} if name == "war_of_attrition" else {}
 
 
 def checked(name, strategies):
@@ -71,10 +69,11 @@ def solve_in(tree, name, seed, path):
     """Uses only public names, which every commit has."""
     sys.path.insert(0, tree)
     import sisams_tf as st
+    from tools import known_games
 
     assert st.__file__.startswith(tree), st.__file__
-    solve, built, started = st.solve, game(name), time.perf_counter()
-    solution = solve(built, seed=seed)
+    solve, built, started = st.solve, known_games.shared(name), time.perf_counter()
+    solution = solve(built, seed=seed, **settings(name))
     seconds = time.perf_counter() - started
     Path(path).write_bytes(pickle.dumps(solution.strategies))
     return solution.converged, solution.exploitability, seconds
