@@ -15,7 +15,7 @@ from sisams_tf.probing.survey import survey_of
 from sisams_tf.runs.replicas import Replicas, replicas_from_environment
 from tests.conftest import HANG_SECONDS
 from tools.forked import Forked, train
-from tools.kill_test import wait_for_checkpoint
+from tools.kill_test import saved_rounds, wait_until
 from tools.measuring import loopback_workers
 
 # Plain gradient steps and an odd support: a wrong sum or a padded row would show.
@@ -61,7 +61,7 @@ def test_the_job_resumes_after_a_worker_is_killed(tmp_path):
     run = tmp_path / "host_0/run"
     flags = ["--config=security", "--config.tolerance=0", "--config.support_size=32"]
     with workers(tmp_path, *flags, "--config.steps=1000000000") as (chief, other):
-        wait_for_checkpoint(chief, run, 2)
+        wait_until(chief, lambda: saved_rounds(run))
         other.kill()
     with workers(tmp_path, *flags, "--config.steps=1", "--config.tolerance=1e-5") as jobs:
         assert "Resuming run" in outputs(jobs)[0]

@@ -11,7 +11,7 @@ import sisams_tf as st
 from sisams_tf.runs.checkpoints import load_checkpoint
 from tests.conftest import HANG_SECONDS
 from tools.forked import Forked, train
-from tools.kill_test import wait_for_checkpoint
+from tools.kill_test import saved_rounds, wait_until
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +26,7 @@ def usual_ctrl_c():
 def test_a_stop_signal_saves_the_best_so_far(tmp_path, number):
     flags = ["--config=interval", "--config.method=paper", "--config.steps=1000000000", "--config.tolerance=0"]
     with Forked(train, *flags, "--workdir=.", cwd=tmp_path) as job:
-        wait_for_checkpoint(job, tmp_path, 3)
+        wait_until(job, lambda: saved_rounds(tmp_path))
         os.kill(job.process.pid, number)
         code, output = job.finish(HANG_SECONDS)
     assert code == 128 + number and "Saved. To go on" in output and "Traceback" not in output

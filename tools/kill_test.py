@@ -1,12 +1,16 @@
 """Kills a run with SIGKILL at random moments, resumes it, and compares its solution with an unbroken run's."""
 
 import argparse
+import contextlib
+import json
 import random
 import sys
 import tempfile
 import threading
 import time
 from pathlib import Path
+
+import numpy as np
 
 from tools.forked import Forked, train
 from tools.measuring import quieten
@@ -43,19 +47,27 @@ def newest_checkpoint(folder):
     return max((int(path.stem) for path in folder.glob("checkpoints/*.npz")), default=0)
 
 
-def wait_for_checkpoint(job, folder, number):
-    while newest_checkpoint(folder) < number:
+def saved_rounds(folder):
+    """A checkpoint's number would not do: on a slow machine, several are written before the first round ends."""
+    for path in sorted(folder.glob("checkpoints/*.npz"), reverse=True):
+        with contextlib.suppress(FileNotFoundError), np.load(path) as archive:  # the run drops its older ones
+            return json.loads(archive["document"].tobytes())["rounds"]
+    return 0
+
+
+def wait_until(job, is_ready):
+    while not is_ready():
         code, output = job.finish(timeout=0.005)
         if code is not None:
-            raise RuntimeError(f"The run ended with code {code} before checkpoint {number}:\n{output}")
+            raise RuntimeError(f"The run ended with code {code} before it could be killed:\n{output}")
 
 
 def kill_repeatedly(flags, folder, kills, longest_wait, rng):
     """Each kill comes a random time after a round has been saved. Many land while a checkpoint is being written."""
     for _ in range(kills):
-        before = newest_checkpoint(folder)
+        wanted = newest_checkpoint(folder) + 2
         with Forked(train_without_ending, *flags, f"--workdir={folder}", f"--export_dir={folder}/exports") as job:
-            wait_for_checkpoint(job, folder, before + 2)
+            wait_until(job, lambda wanted=wanted: newest_checkpoint(folder) >= wanted and saved_rounds(folder))
             time.sleep(rng.uniform(0, longest_wait))
 
 
