@@ -10,7 +10,6 @@ import tensorflow as tf
 from scipy import optimize
 
 import sisams_tf as st
-from sisams_tf.probing.branching import by_branch
 from tools.known_games import actions_of, mirrored
 
 
@@ -28,14 +27,14 @@ def in_place(x, y):
 @pytest.mark.parametrize(
     ("payoff", "options", "answer", "word"),
     [
-        (with_branches, {}, 30, "one profile at a time"),
+        (with_branches, {}, 30, None),
         (with_branches, {"black_box": True}, 30, "one profile at a time"),
         (with_branches, {"black_box": True, "vectorized": False}, 30, None),
-        (in_place, {}, 30, "one profile at a time"),
-        (lambda x, y: x * (90 - np.sum([x, y])), {}, 30, "one profile at a time"),
-        (lambda x, y: np.sqrt(x + y) - x * x / 4, {}, 2 ** (-1 / 3), "called with NumPy"),
-        (lambda x, y: math.log(x) - x * math.exp(0 * y), {}, 1, "one profile at a time"),
-        (lambda x, y: -((x - 1 - ((y >= 0) + (y >= -1))) ** 2), {}, 3, "one profile at a time"),
+        (in_place, {}, 30, None),
+        (lambda x, y: x * (90 - np.sum([x, y])), {}, 30, None),
+        (lambda x, y: np.sqrt(x + y) - x * x / 4, {}, 2 ** (-1 / 3), None),
+        (lambda x, y: math.log(x) - x * math.exp(0 * y), {}, 1, None),
+        (lambda x, y: -((x - 1 - ((y >= 0) + (y >= -1))) ** 2), {}, 3, None),
     ],
 )
 def test_numpy_and_plain_python_need_no_flags(payoff, options, answer, word):
@@ -43,20 +42,6 @@ def test_numpy_and_plain_python_need_no_flags(payoff, options, answer, word):
     assert solution.converged and actions_of(solution) == pytest.approx([answer] * 2, rel=1e-6)
     faster = [notice for notice in solution.notices if "faster" in notice]
     assert len(faster) == bool(word) and all(word in notice for notice in faster)
-
-
-def test_branches_give_what_single_calls_give():
-    def payoffs(x, y, z):
-        top = max(x, y, z)
-        total = x
-        total += sum(own == top for own in (x, y, z))
-        return total if x < 0.5 or y > z else -x, abs(y - z) + (x > y) + (x > z), math.sin(z) if z > 0.8 else x
-
-    def singly(profiles):
-        return np.array([payoffs(*row) for row in profiles.tolist()]).T
-
-    profiles = np.random.default_rng(0).integers(0, 11, (2000, 3)) / 10
-    np.testing.assert_array_equal(by_branch(lambda lanes: payoffs(*lanes), profiles, singly), singly(profiles))
 
 
 def test_atoms_for_a_density_in_plain_python_get_the_looser_tolerance_and_say_so():
@@ -105,12 +90,12 @@ def test_a_float32_network_is_solved_with_its_gradients():
 
 def test_declared_flags_rule_out_other_ways():
     with pytest.raises(st.InputError, match=r"passes an action to NumPy.*leave black_box unset"):
-        st.solve(mirrored((0, 1), lambda x, y: np.exp(x), black_box=False))
+        st.solve(mirrored((0, 1), lambda x, y: np.i0(x), black_box=False))
     with pytest.raises(st.InputError, match="cannot take a batch of actions; leave vectorized unset"):
         st.solve(mirrored((0, 1), with_branches, black_box=True, vectorized=True))
     seen = set()
     st.evaluate(st.Game([(0, 1)], lambda x: seen.add(type(x)) or x, black_box=True, vectorized=False), [1])
-    assert seen == {np.float64}
+    assert seen == {float}
 
 
 @pytest.fixture
@@ -124,7 +109,7 @@ def slow(monkeypatch):
             calls.append(profile := tuple(map(float, actions)))
             return utility(*profile)
 
-        return st.Game(spaces, counted), calls
+        return st.Game(spaces, counted, black_box=True), calls
 
     return game
 

@@ -61,13 +61,16 @@ READABLE = {
     "cumsum": lambda x, y: total(tf.cumsum(x, -1) * tf.cumsum(x * y, -1, exclusive=True, reverse=True)),
     "variable": lambda x, y: total(SCALE * x * y) + SCALE[1] * x[..., 0],
     "one profile": lambda x, y: x[0] * y[1] - x[2] ** 2,
+    "stacked and squeezed": lambda x, y: tf.squeeze(tf.stack([x, y])[:1, None], 1)[0, 2] * y[1],
+    "under tf.function": tf.function(lambda x, y: total(SCALE * tf.function(tf.sin)(x) * y)),
+    "xlogy of 0": lambda x, y: total(tf.math.xlogy(tf.floor(x), tf.stop_gradient(tf.sqrt(y - 1))) + x * y),
     "constant": lambda x, y: 3.0 + 0 * total(y),
 }
 
 
 def read(payoff):
     game = st.Game.zero_sum([st.Box([0.1] * 3, 0.9)] * 2, payoff)
-    return Reading(game).utility(game)
+    return Reading(game).utility
 
 
 @pytest.mark.parametrize("name", READABLE)
@@ -76,11 +79,16 @@ def test_a_formula_has_the_payoffs_and_the_slopes_of_its_graph(name):
     assert isinstance(utility, FormulaUtility)
     x, y = np.random.default_rng(1).uniform(0.1, 0.9, (2, 6, 3))
     actions = [x[:, None], y[None, :4]]
-    called, tensors = utility.as_called(actions), list(map(tf.constant, actions))
+    called, tensors = utility.plain.arrays(actions), list(map(tf.constant, actions))
     for computed in (utility.arrays(actions), utility.tensors(tensors, NO_SEED)):
         np.testing.assert_allclose(computed, called, atol=1e-12)
     np.testing.assert_allclose(utility.own_tensor(1, tensors, NO_SEED), called[1], atol=1e-12)
-    np.testing.assert_allclose(utility.own_slopes([x, y]), utility.written.own_slopes([x, y]), atol=1e-10)
+    with tf.GradientTape() as tape:
+        tape.watch(paired := [tf.constant(x), tf.constant(y)])
+        graph = utility.plain.traced()
+        payoff = sum(graph([paired[0][row], paired[1][row]], None)[0] for row in range(len(x)))
+    first, second = tape.gradient(payoff, paired, unconnected_gradients="zero")
+    np.testing.assert_allclose(utility.own_slopes([x, y]), [first, -second], atol=1e-10)
 
 
 def test_each_function_has_a_tensorflow_op_of_its_name():
@@ -89,7 +97,7 @@ def test_each_function_has_a_tensorflow_op_of_its_name():
 
 def test_a_sum_over_coordinates_takes_as_few_ops_for_many_as_for_three():
     games = [st.games.blotto(fields=fields) for fields in (3, 200)]
-    assert len({len(Reading(game).utility(game).program.instructions) for game in games}) == 1
+    assert len({len(Reading(game).utility.program.instructions) for game in games}) == 1
 
 
 NETWORK = keras.Sequential([keras.Input([3], dtype="float64"), keras.layers.Dense(4, "tanh", dtype="float32")])

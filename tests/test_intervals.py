@@ -22,13 +22,19 @@ EXACT = {
     "Pow": operator.pow,
     "Reciprocal": lambda a: 1 / a,
     "Square": lambda a: a * a,
+    "Ndtri": lambda p: (
+        mp.sqrt(2) * mp.erfinv(2 * p - 1) if p > 1e-40 else mp.findroot(lambda z: mp.log(mp.ncdf(z) / p), -20)
+    ),
+    "Igamma": lambda a, x: mp.gammainc(a, 0, x, regularized=True),
+    "Betainc": lambda a, b, x: mp.betainc(a, b, 0, x, regularized=True),
     "Softplus": lambda a: mp.log1p(mp.exp(a)),
 }
 """The ops that round."""
 PAIRED = "AddV2 Sub Mul Pow Maximum Minimum Less LessEqual Greater GreaterEqual Equal NotEqual"
 KINDS = dict.fromkeys(PAIRED.split(), "nn") | {"LogicalAnd": "tt", "LogicalOr": "tt", "LogicalNot": "t"}
 KINDS["SelectV2"] = "tnn"
-"""Numbers and truth values."""
+KINDS |= {"Igamma": "sp", "Betainc": "ssp"}
+"""Numbers and truth values; a distribution's shapes, and chances."""
 OPS = sorted(set(ENCLOSURES) - {"Unsettled"})
 
 
@@ -36,6 +42,10 @@ def random_interval(rng, kind, count, style):
     """Ends at every scale, many of them whole or halves, where functions jump. Styles reach each fast path."""
     if kind == "t":
         return Interval(*np.sort(rng.integers(2, size=(2, count)), axis=0).astype(float))
+    if kind == "s":
+        return exactly(10 ** rng.uniform(-1, 2, count))
+    if kind == "p":
+        return Interval(*np.sort(rng.random((2, count)), axis=0))
     middles = rng.normal(size=count) * 10 ** rng.choice([-200.0, -8, -1, 0, 0, 0, 1, 2.5], count)
     ends = middles + rng.normal(size=(2, count)) * np.abs(middles) * rng.choice([0, 1e-12, 1e-3, 0.3, 3], count)
     ends = np.where(rng.random(ends.shape) < 0.15, np.round(2 * ends) / 2, ends)
@@ -69,7 +79,7 @@ def escapes(op):
 
 def exact_escapes(op):
     count = 0
-    for found, points in cases(op, 80 if op not in KINDS else 20):
+    for found, points in cases(op, 20 if op in PAIRED.split() else 80):
         for index in np.flatnonzero(found.is_finite & (np.abs(points)[:, 0] < 1e100).all(axis=0)):
             value = EXACT[op](*(mp.mpf(own[0, index]) for own in points))
             count += not float(found.low[index]) <= value <= float(found.high[index])
@@ -101,9 +111,9 @@ def test_an_enclosure_holds_the_exact_value_and_does_not_without_its_allowance(o
 @pytest.mark.parametrize("op", OPS)
 def test_what_may_be_undefined_is_never_taken_for_known(op):
     kinds, plain = KINDS.get(op, "n"), Interval(np.array([0.25]), np.array([0.5]))
-    for place in np.flatnonzero([kind == "n" for kind in kinds]):
+    for place in np.flatnonzero([kind != "t" for kind in kinds]):
         for ends in ([np.nan, 0.1], [0.7, np.nan]):
-            args = [plain if kind == "n" else Interval(np.zeros(1), np.ones(1)) for kind in kinds]
+            args = [plain if kind != "t" else Interval(np.zeros(1), np.ones(1)) for kind in kinds]
             args[place] = Interval(*np.array(ends)[:, None])
             with np.errstate(all="ignore"):
                 found = ENCLOSURES[op](*args)

@@ -20,13 +20,7 @@ HERE = r"test_mistakes.py, line \d+\)"
         (LINE, lambda x, y: (x, y, x), "returned 3 payoffs for 2 players"),
         (LINE, lambda x, y: None, "returned nothing"),
         (LINE, lambda x: (x, x), "one action per player"),
-        (PLANE, lambda x, y: (x[..., 0], x * y), r"Player 1's payoff has shape \[5, 7, 2\].*axis=-1"),
-        (
-            PLANE,
-            lambda x, y: (x[..., 0], tf.reduce_sum(x * y)),
-            r"Player 1's payoff at the actions \(\[.*forgot its axis",
-        ),
-        (LINE, lambda x, y: (x - tf.reduce_mean(x + y), y), "Player 0's payoff .* alone but .* in a batch"),
+        (PLANE, lambda x, y: (x[..., 0], x * y), r"Player 1's payoff has shape \[2\] for one profile; .* a sum"),
         (LINE, lambda x, y: (math.exp(x), y.cost), HERE + " failed with AttributeError"),
         (LINE, lambda x, y: (x, tf.sqrt(y - 0.5)), r"Player 1's payoff is nan at and around the actions \(.*narrow"),
         (LINE, lambda x, y: (tf.exp(2000 * x), y), "Player 0's payoff is inf at and around"),
@@ -38,6 +32,13 @@ def test_mistakes_are_named(spaces, utility, message):
     with pytest.raises(st.InputError, match=message) as caught:
         st.solve(st.Game(spaces, utility))
     assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize("total", [tf.reduce_mean, np.mean])
+def test_code_that_is_declared_for_batches_must_agree_with_a_batch_of_one(total):
+    flags = {"vectorized": True, "black_box": total is np.mean}
+    with pytest.raises(st.InputError, match=r"In a batch, player 0's payoff at .* in a plain call; .*axis=-1"):
+        st.solve(st.Game(LINE, lambda x, y: (x - total(x + y) + tf.math.special.dawsn(y), y), **flags))
 
 
 def noticed(solution, *words):

@@ -17,7 +17,8 @@ MAY_IMPORT = {
     "core": set(),
     "games": {"core"},
     "formulas": {"core"},
-    "probing": {"core", "formulas"},
+    "tracing": {"core", "formulas"},
+    "probing": {"core", "formulas", "tracing"},
     "metagame": {"core", "formulas", "probing"},
     "sisams": {"core", "probing", "metagame"},
     "evaluation": {"core", "probing", "metagame"},
@@ -42,7 +43,7 @@ def test_imports_run_one_way():
 
 
 def test_the_solver_names_no_game():
-    for layer in ("core", "formulas", "probing", "metagame", "sisams", "evaluation", "proofs", "solver"):
+    for layer in ("core", "formulas", "tracing", "probing", "metagame", "sisams", "evaluation", "proofs", "solver"):
         for path in (ROOT / "sisams_tf" / layer).rglob("*.py"):
             assert not any(name in path.read_text().lower() for name in ("blotto", "chopstick", "all_pay", "security"))
 

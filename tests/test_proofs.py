@@ -112,7 +112,7 @@ def test_matrix_products_slices_and_a_product_of_spaces():
 @pytest.mark.parametrize(
     ("space", "utility", "reason"),
     [
-        (UNIT, lambda x: -np.exp(x), "black box"),
+        (UNIT, lambda x: -np.i0(x), "black box"),
         (UNIT, lambda x, seed: x + tf.random.stateless_normal([], seed, dtype=x.dtype), "noise"),
         (UNIT, lambda x: tf.math.bessel_i0e(x), "BesselI0e"),
         (UNIT, lambda x: tf.math.lgamma(1 + x), "Lgamma"),

@@ -87,8 +87,9 @@ def test_a_flat_penalty_is_avoided_or_named():
 
 
 def test_an_overflow_far_from_any_best_response_is_left_out():
-    solution = st.solve(st.Game([(0, 1e4)], lambda x: 3 * x - np.exp(x)))
-    assert solution.converged and actions_of(solution) == pytest.approx([math.log(3)])
+    for payoff in lambda x: 3 * x - np.exp(x), lambda x: 3 * x + np.exp(x) - 2 * np.exp(x):  # to -inf, and to NaN
+        solution = st.solve(st.Game([(0, 1e4)], payoff))
+        assert solution.converged and actions_of(solution) == pytest.approx([math.log(3)])
     assert any("far from any best response" in notice for notice in solution.notices)
 
 
@@ -110,7 +111,7 @@ def test_draws_from_a_fixed_seed_are_those_of_the_utility_as_called():
 def test_compiled_payoffs_that_differ_are_not_used():
     hidden = tf.function(lambda: tf.random.stateless_uniform([], [1, 2], dtype=tf.float64))
     for target, word in (hidden, "under XLA"), (lambda: 0.3 if tf.executing_eagerly() else 0.6, "as a graph"):
-        game = st.Game([(0, 1)], lambda x, target=target: -((x - target()) ** 2), vectorized=True)
+        game = st.Game([(0, 1)], lambda x, target=target: -tf.math.bessel_i0(x - target()), vectorized=True)
         assert st.evaluate(game, [float(target())]).exploitability < 1e-12
         assert any(word in notice for notice in survey_of(game).notices)
 

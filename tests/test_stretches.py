@@ -43,6 +43,18 @@ def test_sample_and_distribution_draw_from_the_stretches():
     assert strategy.distribution.cdf([-0.1, 0, 0.3, 1]).numpy() == pytest.approx([0, 0.4, 0.7, 1])
 
 
+@pytest.mark.parametrize("precision", [1e-6, 1e-10])
+def test_quadrature_does_not_take_a_staircase_for_a_line(precision):
+    steps = np.repeat([5, 25, 100, 101, 250, 1000, 5000], 3)
+    shifts = np.resize([0.1, 0.5, 0.77], len(steps))
+
+    def staircases(numbers, points):
+        return np.floor(steps[numbers] * points + shifts[numbers]) / steps[numbers]
+
+    found = means(staircases, np.zeros(len(steps)), np.ones(len(steps)), precision)
+    assert (np.abs(found.values - (steps - 1 + 2 * shifts) / (2 * steps)) <= found.errors + 1e-12).all()
+
+
 def test_quadrature_finds_jumps_and_kinks_and_bounds_its_error():
     places = np.random.default_rng(0).uniform(size=200)
 

@@ -53,7 +53,7 @@ def pricing(clock, seconds):
         first = 100 if float(a) < float(b) else 70
         return (a - 12) * first, (b - 11) * (170 - first)
 
-    return st.Game([(0, 20)] * 2, clock.charging(seconds, profits))
+    return st.Game([(0, 20)] * 2, clock.charging(seconds, profits), black_box=True)
 
 
 @pytest.mark.parametrize(("seconds", "limit"), [(1, 10), (0.01, 10), (4e-3, 10), (2e-3, 10), (2e-3, 0.1)])
@@ -107,7 +107,7 @@ def test_a_long_solve_shows_progress_unasked_to_someone_who_is_watching(
     monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
     if place == "notebook":
         monkeypatch.setitem(sys.modules, "ipykernel", sys)
-    st.solve(st.Game([(0, 1)], clock.charging(seconds, lambda x: -((float(x) - 0.5) ** 2))))
+    st.solve(st.Game([(0, 1)], clock.charging(seconds, lambda x: -((float(x) - 0.5) ** 2)), black_box=True))
     assert ("%|" in capsys.readouterr().err) == shown
 
 

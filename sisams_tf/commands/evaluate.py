@@ -36,8 +36,8 @@ def main(argv: Sequence[str] | None) -> int:
     from sisams_tf.solver.standard import Standard
 
     game, settings, _ = source.load()
-    profile, survey = read_profile(game, strategies), survey_of(game)
-    graded = grade(survey, profile, settings)
+    graded = grade(survey_of(game, settings.time_limit), read_profile(game, strategies), settings)
+    survey = survey_of(game, settings.time_limit)  # the verdict may have had to fall back to another
     solution = as_solution(game.spaces, judged(graded, Standard(survey, settings)))
     print(solution)
     for player, (space, deviation) in enumerate(zip(game.spaces, solution.deviations, strict=True)):

@@ -76,21 +76,23 @@ def _train(args: argparse.Namespace, source: ConfigSource, replicas: "Replicas |
     from sisams_tf.runs.api import read_profile
     from sisams_tf.runs.progress import showing_progress
     from sisams_tf.runs.run import Interrupted, run, unsolved
-    from sisams_tf.runs.workdir import Workdir, held
+    from sisams_tf.runs.workdir import Workdir, held, surveyed_for
     from sisams_tf.solver.loop import Solver
     from sisams_tf.solver.plan import plan_for
 
     game, settings, parameters = source.load()
     start = None if args.start is None else read_profile(game, args.start)
     if replicas and not replicas.is_chief:
-        replicas.serve(plan_for(survey_of(game), settings, start, replicas).stepping.model, game.players)
+        replicas.serve(
+            plan_for(survey_of(game, settings.time_limit), settings, start, replicas).stepping.model, game.players
+        )
         return 0
 
     clock, export_dir = Clock(settings.time_limit), args.export_dir or Path("exports", source.path.stem)
     try:
         with showing_progress(True) as show, contextlib.ExitStack() as stack:
             with clock.for_work():
-                solver = Solver(plan_for(survey_of(game), settings, start, replicas), clock)
+                solver = Solver(plan_for(surveyed_for(game, settings, args.workdir), settings, start, replicas), clock)
                 folder = _folder(args, source.path.stem, export_dir)
                 stack.enter_context(held(folder))
                 workdir = Workdir(folder, solver, parameters)

@@ -2,6 +2,7 @@
 
 import logging
 import numbers
+import os
 import sysconfig
 import traceback
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 logger = logging.getLogger("sisams_tf")
 
 _LIBRARY_FOLDERS = (
-    str(Path(__file__).parents[1]),
+    f"{Path(__file__).parents[1]}{os.sep}",
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     "<frozen",
 )
@@ -46,14 +47,14 @@ def require_number(name: str, value: object, *, zero_allowed: bool = False) -> f
     return number
 
 
+def is_library(filename: str) -> bool:
+    return filename.startswith(_LIBRARY_FOLDERS) or filename.endswith(".pyx")
+
+
 def user_location(error: BaseException) -> str:
     """' (file, line n)' for the innermost frame of `error` in the user's own code, or ''."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = [
-        frame
-        for frame in frames
-        if not frame.filename.startswith(_LIBRARY_FOLDERS) and not frame.filename.endswith(".pyx")
-    ]
+    own = [frame for frame in frames if not is_library(frame.filename)]
     return f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
 
 

@@ -2,8 +2,10 @@
 
 import inspect
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.spaces import Array, Box, Space
@@ -36,6 +38,11 @@ def _as_space(player: int, given: Any) -> Space:
     return given
 
 
+def fresh(values: Iterable[Any]) -> list[Any]:
+    """With a copy of each array, since a utility may write to its arguments, and reuse what it returns."""
+    return [value.copy() if isinstance(value, np.ndarray) else value for value in values]
+
+
 def _joined(payoffs: Sequence[Callable[..., Any]], players: int) -> Callable[..., Any]:
     """One utility from a payoff function for each player."""
     if len(payoffs) != players:
@@ -43,7 +50,10 @@ def _joined(payoffs: Sequence[Callable[..., Any]], players: int) -> Callable[...
     noisy = [_takes_seed(payoff) for payoff in payoffs]
 
     def utility(*actions: Any, **seed: Any) -> list[Any]:
-        return [payoff(*actions, **(seed if draws else {})) for payoff, draws in zip(payoffs, noisy, strict=True)]
+        results: list[Any] = []
+        for payoff, draws in zip(payoffs, noisy, strict=True):
+            results += fresh([payoff(*fresh(actions), **(seed if draws else {}))])
+        return results
 
     return utility
 
@@ -54,11 +64,11 @@ class Game:
     Args:
         spaces: each player's action space. A pair `(low, high)` stands for `Box(low, high)`.
         utility: takes one action per player and returns one payoff per player, or is a list with a function for each.
-            TensorFlow, NumPy and plain Python all work. If it has an argument named `seed` it is stochastic: each
-            call is one draw, and players maximise the mean.
+            It means what it returns for one profile, in NumPy, plain Python or TensorFlow. If it has an argument
+            named `seed` it is stochastic: each call is one draw, and players maximise the mean.
         smooth: False if the payoffs have jumps or kinks.
-        black_box: True if the utility takes NumPy arrays, and False if it takes tensors. Unset, both are tried.
-        vectorized: False if the utility can take only one profile at a time. Unset, both are tried.
+        black_box: True if the utility must see real numbers only, so that it is never traced. False gives it tensors.
+        vectorized: True if the utility is written for batches, and False if it must never be given one.
         symmetric: True to solve for one strategy that all share. The utility may then return player 0's payoff alone.
         exact_cdf: a known equilibrium's distribution function, to draw beside one-dimensional strategies.
 
@@ -97,6 +107,7 @@ class Game:
         self.exact_cdf = exact_cdf
         self.stochastic = any(map(_takes_seed, functions))
         self._survey: Any = None  # kept here so that compiled code lives exactly as long as its game
+        self._plain: Any = None  # how to call it, for when time runs out before there is a survey
 
     @property
     def players(self) -> int:

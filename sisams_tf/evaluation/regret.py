@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.confirming import confirm
 from sisams_tf.evaluation.lines import Scan, climb_lines, line_responses
 from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.evaluation.search import GLANCE, THOROUGH, Effort, best_responses
@@ -103,7 +104,7 @@ def _all_at_once(oracle: Oracle, profile: Profile, rng: np.random.Generator, hin
     ):
         return []
     grid = int(np.clip(_LINE_CELLS / (players**2 * oracle.draws), *_LINE_GRID))
-    scan = _SLOW_LINE_SCAN if survey.utility.slow else dataclasses.replace(_LINE_SCAN, grid=grid)
+    scan = _SLOW_LINE_SCAN if survey.budget.is_tight else dataclasses.replace(_LINE_SCAN, grid=grid)
     chart, freedoms = oracle.chart(axes.point(profile)), np.arange(players)
     known = np.resize([own[0, 0] for own in hints], players) if hints and all(map(len, hints)) else None
     return line_responses(chart, freedoms, climb_lines(chart, freedoms, scan, rng, known))
@@ -135,7 +136,16 @@ def evaluation_of(survey: Survey, profile: Profile, found: Sequence[Responses], 
 
 
 def verify(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Sequence[Array] = ()) -> Evaluation:
-    """The fresh and thorough search behind every verdict. It covers each player, even when they share a strategy."""
+    """The fresh and thorough search behind every verdict. It covers each player, even when they share a strategy.
+
+    Raises Mismatch if plain calls give other payoffs at the profile or the deviations.
+    """
+    found = _searched(oracle, profile, rng, hints)
+    confirm(oracle.survey, profile, found.deviations, found.payoff_ranges)
+    return found
+
+
+def _searched(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Sequence[Array]) -> Evaluation:
     survey, shared = oracle.survey, len(profile) == 1
     oracle = dataclasses.replace(oracle, key=new_key(rng))
     if has_stretches(profile):  # past two players, symmetry has to stand in for the others' searches

@@ -11,6 +11,7 @@ from sisams_tf.evaluation.ascent import direct_ascent, recombine, scan_coordinat
 from sisams_tf.evaluation.gradient_ascent import gradient_ascent
 from sisams_tf.evaluation.peaks import Peaks, Responses
 from sisams_tf.evaluation.ties import Ties
+from sisams_tf.evaluation.walls import along_the_wall
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
 
@@ -18,8 +19,10 @@ _SAME_PEAK, _SAME_PEAK_WITH_JUMPS = 1e-3, 1e-12
 """In widths. Short climbs end about this far from their peak; beside a jump, a hair makes another peak."""
 _ZOOMS = np.geomspace(1 / FARTHEST, FARTHEST, 13)
 """A roomy space is covered at each power of ten."""
-_SLOW_CELLS, _SLOW_COVER, _SLOW_CLIMBERS, _SLOW_STEPS = 500, 16, 1, 6
-"""A search with a slow utility: its cover's cost and least size, and its climbs. A verdict has three times each."""
+_LEAST_CELLS, _LEAST_COVER, _LEAST_CLIMBERS, _LEAST_STEPS = 500, 16, 1, 6
+"""A search with few calls: its cover's cost and least size, and its climbs. A verdict has three times each."""
+_CALLS_PER_POINT = 4
+"""With the points that are scattered, tied and tried at other scales beside it."""
 _SINGLE_CALL_COST = 300
 """A Python call for one profile, in compiled payoff cells."""
 _MOST_THINNING = 16
@@ -93,10 +96,15 @@ def best_responses(
     search = _Search(oracle, profile, player, effort, rng)
     covered = search.cover(hints)
     starts = search.atoms.joined(_promising(covered, search.window, search.climbers, rng))
-    if not oracle.survey.smooth:
-        return search.responses(search.climb_among_jumps(starts))
-    seen = max(covered.values.max(), search.atoms.values.max()) - search.value
-    return search.responses(search.climb_slopes(starts, payoff_range, seen / payoff_range))
+    if oracle.survey.smooth:
+        seen = float(max(covered.values.max(), search.atoms.values.max())) - search.value
+        ends = search.climb_slopes(starts, payoff_range, np.nan_to_num(seen / payoff_range, posinf=1))
+    else:
+        ends = search.climb_among_jumps(starts)
+    if search.space.dim > 1 and np.isneginf(covered.values).any() and np.isfinite(ends.values.max()) and effort.steps:
+        climb = functools.partial(along_the_wall, search.landscape, search.limits, covered)
+        ends = ends.joined(climb(ends.best(1), payoff_range, search.effort.steps // 3))
+    return search.responses(ends)
 
 
 class _Search:
@@ -112,23 +120,23 @@ class _Search:
         self.limits = self.whole.focused(self.window)
         self.atoms = Peaks(strategy.points, self.landscape.values(strategy.points))
         self.value = float(self.atoms.values @ strategy.probabilities)
-        per_cell = _SINGLE_CALL_COST if survey.utility.singly and survey.utility.black_box else 1
+        per_cell = _SINGLE_CALL_COST if survey.utility.singly else 1
         affordable = effort.cells / (len(self.landscape.weights) * oracle.draws * per_cell)
         self.count = _thinned(effort.cover, affordable)
         self.climbers = _thinned(effort.starts, _CLIMBING_PASSES * affordable / (1 + effort.steps))
-        if survey.utility.slow:
-            self._economise()
+        self._economise()
 
     def _economise(self) -> None:
-        effort, cells = self.effort, len(self.landscape.weights) * self.oracle.draws
-        times = 3 if effort.polish else 1
-        self.count = min(
-            self.count, times * int(np.clip(_SLOW_CELLS / cells, _SLOW_COVER, 4 * _SLOW_COVER * self.space.dim))
-        )
-        self.climbers = times * _SLOW_CLIMBERS
-        self.effort = dataclasses.replace(
-            effort, steps=min(effort.steps, times * _SLOW_STEPS), polish=effort.polish and cells == 1
-        )
+        """Down toward the least sizes, as far as a black box's budget demands."""
+        effort, cells, survey = self.effort, len(self.landscape.weights) * self.oracle.draws, self.oracle.survey
+        times, budget = 3 if effort.polish else 1, survey.budget
+        least = times * int(np.clip(_LEAST_CELLS / cells, _LEAST_COVER, 4 * _LEAST_COVER * self.space.dim))
+        each = _CALLS_PER_POINT * cells * survey.game.players
+        self.count = budget.for_verdict(budget.afford(self.count, min(least, self.count)), _LEAST_COVER, each)
+        self.climbers = budget.afford(self.climbers, times * _LEAST_CLIMBERS)
+        steps = effort.steps and budget.afford(effort.steps, min(effort.steps, times * _LEAST_STEPS))
+        polish = effort.polish and (cells == 1 or not budget.is_tight)
+        self.effort = dataclasses.replace(effort, steps=steps, polish=polish)
 
     def _window(self, zoom: float) -> Space:
         strategy = self.profile[self.player % len(self.profile)]
@@ -137,7 +145,7 @@ class _Search:
     @functools.cached_property
     def ties(self) -> Ties:
         rivals = self.oracle.opponents(self.profile, self.player)
-        own = [] if self.oracle.survey.utility.slow and rivals else [self.atoms.points]
+        own = [] if self.oracle.survey.budget.is_tight and rivals else [self.atoms.points]
         return Ties(self.space, [*own, *(rival.points for rival in rivals)])
 
     def cover(self, hints: Array | None) -> Peaks:
@@ -149,7 +157,7 @@ class _Search:
             trials += [self.whole.cover(rng, count)] if self.space.bounded else []
         if not self.oracle.survey.smooth or self.effort.polish:
             trials.append(self.ties.everywhere(count, rng))
-        if self.effort.polish and self.space.dim == 1 and not self.oracle.survey.utility.slow:
+        if self.effort.polish and self.space.dim == 1 and not self.oracle.survey.budget.is_tight:
             trials.append(self.ties.closest())
         points = np.vstack([self.limits.project(own) for own in (trials if hints is None else [*trials, hints])])
         return Peaks(points, self.landscape.values(points))
@@ -167,11 +175,11 @@ class _Search:
         ends = climb(starts.points, steps=effort.steps) if effort.steps else starts
         if not effort.polish:
             return ends
-        if self.space.dim > MOST_DIMENSIONS_COVERED and not self.oracle.survey.utility.slow:
+        if self.space.dim > MOST_DIMENSIONS_COVERED and not self.oracle.survey.budget.is_tight:
             short_climb = functools.partial(climb, steps=_CHILD_STEPS)
             ends = recombine(short_climb, self.limits, ends, self.value, self.rng)
             ends = ends.joined(short_climb(scan_coordinates(self.landscape, self.limits, self.window, ends, self.rng)))
-        return self._probed(ends, self.oracle.survey.utility.afford(_KINK_CLIMBS, 1), _KINK_RADIUS, _KINK_STEPS)
+        return self._probed(ends, self.oracle.survey.budget.afford(_KINK_CLIMBS, 1), _KINK_RADIUS, _KINK_STEPS)
 
     def climb_among_jumps(self, starts: Peaks) -> Peaks:
         spacing = self.count ** (-1 / self.space.dim)

@@ -92,7 +92,7 @@ def _broad_ranges(oracle: Oracle, profile: Profile) -> Array:
 
 def _samples(oracle: Oracle, profile: Profile) -> Array:
     """`[count, all dims]`"""
-    count, rng = oracle.survey.utility.afford(*_SAMPLES), np.random.default_rng(0)
+    count, rng = oracle.survey.budget.afford(*_SAMPLES), np.random.default_rng(0)
     if max(map(len, profile)) == 1:
         return oracle.axes.point(profile)[None]
     levels = (np.arange(count) + 0.5) / count
@@ -116,7 +116,7 @@ def _effects_nearby(oracle: Oracle, samples: Array, size: Array) -> Array:
 def _own_effects(oracle: Oracle, samples: Array, rivals: Array, size: Array) -> Array:
     """How much each player's payoff changes over a whole move, on the side where it changes less; 0 if on neither."""
     survey, axes, players = oracle.survey, oracle.axes, oracle.survey.game.players
-    bases = samples[: survey.utility.afford(*_MOVED_SAMPLES)]
+    bases = samples[: survey.budget.afford(*_MOVED_SAMPLES)]
     moves = _moves(oracle, samples, bases)
     moved = axes.project(bases + np.multiply.outer(np.outer([1, -1], _LENGTHS), moves))
     gone, meant = (

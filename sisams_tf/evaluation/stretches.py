@@ -47,7 +47,7 @@ class Integration:
         cumulative = {id(own): Cumulative(own) for own in profile}
         self.own, self.others = cumulative[id(self.strategy)], [cumulative[id(own)] for own in self.rivals]
         self.is_sampled, utility = len(self.rivals) != 1, oracle.survey.utility
-        self.thinning = _THINNING if self.is_sampled or (utility.black_box and utility.singly) else 1
+        self.thinning = _THINNING if self.is_sampled or utility.singly else 1
         self.unit = (
             unit_samples(len(self.rivals), _SAMPLES[is_thorough], np.random.default_rng(oracle.key))
             if self.is_sampled

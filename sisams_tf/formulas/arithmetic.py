@@ -53,6 +53,8 @@ class InTensorFlow(Arithmetic):
         return value if rows == slice(0, value.shape[0]) else value[int(rows.start) : int(rows.stop)]
 
     def apply(self, op: str, *values: Any) -> Any:
+        if op == "Betainc":  # the one that does not broadcast
+            values = (*(own + tf.zeros_like(values[-1]) for own in values[:-1]), values[-1])
         return _raw_op(op)(*values)
 
     def reduce(self, op: str, value: Any) -> Any:

@@ -3,53 +3,35 @@
 import math
 from collections.abc import Callable, Container, Iterator
 
-from sisams_tf.formulas.terms import Term, Terms
+from sisams_tf.formulas.algebra import Symbol
+from sisams_tf.formulas.terms import Term, Terms, Unreadable
 
 FLAT = {"Sign", "Floor", "Ceil", "Round", "Rint", "FloorDiv", "StopGradient", "IsFinite", "IsNan", "IsInf"}
 FLAT |= {"Equal", "NotEqual", "Greater", "GreaterEqual", "Less", "LessEqual", "LogicalAnd", "LogicalOr", "LogicalNot"}
 
 
-class _Algebra:
-    """A term with Python's operators, so that the rules below read as they do in a table of derivatives."""
-
-    def __init__(self, terms: Terms, term: Term) -> None:
-        self.terms, self.term = terms, term
-
-    def to(self, op: str, *others: "_Algebra | float") -> "_Algebra":
-        return _Algebra(self.terms, self.terms.apply(op, self.term, *(self.lifted(own).term for own in others)))
-
-    def lifted(self, value: "_Algebra | float") -> "_Algebra":
-        return value if isinstance(value, _Algebra) else _Algebra(self.terms, self.terms.leaf("Constant", float(value)))
-
-    def __add__(self, other: "_Algebra | float") -> "_Algebra":
-        return self.to("AddV2", other)
-
-    def __sub__(self, other: "_Algebra | float") -> "_Algebra":
-        return self.to("Sub", other)
-
-    def __rsub__(self, other: float) -> "_Algebra":
-        return self.lifted(other) - self
-
-    def __mul__(self, other: "_Algebra | float") -> "_Algebra":
-        return self.to("Mul", other)
-
-    def __truediv__(self, other: "_Algebra | float") -> "_Algebra":
-        return self.to("RealDiv", other)
-
-    def __neg__(self) -> "_Algebra":
-        return self.to("Neg")
-
-    def where(self, condition: "_Algebra") -> "_Algebra":
-        return condition.to("SelectV2", self, 0)
-
-
-def _extreme(g: _Algebra, y: _Algebra, *args: _Algebra) -> list[_Algebra]:
+def _extreme(g: Symbol, y: Symbol, *args: Symbol) -> list[Symbol]:
     marks = [g.lifted(1).where(arg.to("Equal", y)) for arg in args]
     share = g / marks[0].to("Sum", *marks[1:])
     return [share * mark for mark in marks]
 
 
-_RULES: dict[str, Callable[..., list[_Algebra | None] | list[_Algebra]]] = {
+def _fixed(parameter: Symbol) -> float:
+    if parameter.term.op != "Constant":
+        raise Unreadable("a distribution whose shape is not constant")
+    return float(parameter.term.value)
+
+
+def _gamma_density(a: float, x: Symbol) -> Symbol:
+    return (x.lifted(a - 1).to("Xlogy", x) - x - math.lgamma(a)).to("Exp")
+
+
+def _beta_density(a: float, b: float, x: Symbol) -> Symbol:
+    scale = math.exp(math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b))
+    return x.to("Pow", a - 1) * (1 - x).to("Pow", b - 1) * scale
+
+
+_RULES: dict[str, Callable[..., list[Symbol | None] | list[Symbol]]] = {
     "AddV2": lambda g, y, a, b: [g, g],
     "Sub": lambda g, y, a, b: [g, -g],
     "Mul": lambda g, y, a, b: [g * b, g * a],
@@ -94,6 +76,9 @@ _RULES: dict[str, Callable[..., list[_Algebra | None] | list[_Algebra]]] = {
     "Erf": lambda g, y, a: [g * ((-(a * a)).to("Exp") * (2 / math.sqrt(math.pi)))],
     "Erfc": lambda g, y, a: [g * ((-(a * a)).to("Exp") * (-2 / math.sqrt(math.pi)))],
     "Lgamma": lambda g, y, a: [g * a.to("Digamma")],
+    "Ndtri": lambda g, y, a: [g * ((y * y * 0.5).to("Exp") * math.sqrt(2 * math.pi))],
+    "Igamma": lambda g, y, a, x: [None, g * _gamma_density(_fixed(a), x)],
+    "Betainc": lambda g, y, a, b, x: [None, None, g * _beta_density(_fixed(a), _fixed(b), x)],
 }
 """From the derivative g of the result in y = op(*args), its derivative in each argument."""
 
@@ -108,7 +93,7 @@ def gradient(terms: Terms, result: Term, player: int, dim: int) -> list[Term]:
     parts: dict[Term, list[Term]] = {result: [terms.one]}
     for term in reversed(order):
         if term.args and term in moving and term in parts:
-            given = [_Algebra(terms, each) for each in (terms.apply("Sum", *parts[term]), term, *term.args)]
+            given = [Symbol(terms, each) for each in (terms.apply("Sum", *parts[term]), term, *term.args)]
             for arg, part in zip(term.args, _RULES[term.op](*given), strict=True):
                 if part is not None and arg in moving:
                     parts.setdefault(arg, []).append(part.term)

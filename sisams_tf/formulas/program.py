@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sisams_tf.core.spaces import Array
-from sisams_tf.formulas.terms import REDUCTIONS, Term, Unreadable
+from sisams_tf.formulas.terms import REDUCTIONS, Term, TooLarge
 
 
 class Arithmetic(abc.ABC):
@@ -56,7 +56,7 @@ def _leaf(terms: Sequence[Term]) -> Instruction:
 
 
 class Program:
-    """Each output is terms of one pattern. Raises Unreadable if they would take more than `most` instructions.
+    """Each output is terms of one pattern. Raises TooLarge if they would take more than `most` instructions.
 
     Unless it is `grouped`, each term of a sum gets instructions of its own.
     """
@@ -75,7 +75,7 @@ class Program:
         try:
             self.outputs = [self._place(terms) for terms in outputs]
         except RecursionError:
-            raise Unreadable("too long a chain of ops") from None
+            raise TooLarge("too long a chain of ops") from None
         self.rows = sum(map(len, self._places))
         """About how many terms it computes."""
         self._places.clear()
@@ -139,6 +139,6 @@ class Program:
 
     def _add(self, instruction: Instruction) -> int:
         if len(self.instructions) == self._most:
-            raise Unreadable("too many unlike terms")
+            raise TooLarge("too many unlike terms")
         self.instructions.append(instruction)
         return len(self.instructions) - 1

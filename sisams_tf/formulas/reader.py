@@ -29,15 +29,23 @@ _EXACT_IN_FLOAT32 = {"SelectV2", "Cast", "ReadVariableOp", *_REARRANGING, *_UNCH
 
 def read(graph: Any, players: int) -> Formula:
     """The graph's first inputs are the players' actions, and its outputs their payoffs. Raises Unreadable."""
-    reader = _Reader(graph.variables)
+    reader = _Reader(Terms(), graph.variables)
     inputs = [reader.leaves("Action", player, graph.inputs[player].shape) for player in range(players)]
     payoffs = [reader.as_terms(payoff).item() for payoff in reader.outputs(graph, inputs + graph.external_captures)]
     return Formula(reader.terms, payoffs, reader.variables)
 
 
+def read_call(graph: Any, terms: Terms, inputs: list[Array]) -> list[Array]:
+    """The terms of a graph's outputs, for inputs that are arrays of numbers or of terms. Raises Unreadable."""
+    if graph.variables:
+        raise Unreadable("a variable inside a Python branch")
+    reader = _Reader(terms, ())
+    return list(map(reader.as_terms, reader.outputs(graph, inputs + graph.external_captures)))
+
+
 class _Reader:
-    def __init__(self, variables: Sequence[Any]) -> None:
-        self.terms, self.variables = Terms(), list(variables)
+    def __init__(self, terms: Terms, variables: Sequence[Any]) -> None:
+        self.terms, self.variables = terms, list(variables)
 
     def leaves(self, op: str, owner: int, shape: tf.TensorShape) -> Array:
         self.terms.require_room(count := shape.num_elements())
@@ -57,7 +65,8 @@ class _Reader:
         for op in graph.get_operations():  # they come in the order that they were made
             if op.type not in ("Placeholder", "NoOp"):
                 results = self._results(op, [known[tensor.name] for tensor in op.inputs])
-                known.update(zip((tensor.name for tensor in op.outputs), map(np.asarray, results), strict=True))
+                results = [own if tf.is_tensor(own) else np.asarray(own) for own in results]  # a handle stays one
+                known.update(zip((tensor.name for tensor in op.outputs), results, strict=True))
         return [known[tensor.name] for tensor in graph.outputs]
 
     def _results(self, op: tf.Operation, inputs: list[Any]) -> Sequence[Any]:
@@ -72,7 +81,9 @@ class _Reader:
             return [self.leaves("Variable", index, op.outputs[0].shape)]
         if op.type in ("Shape", "Size", "Rank", "ZerosLike", "OnesLike"):
             return _executed(op, [np.zeros(inputs[0].shape, op.inputs[0].dtype.as_numpy_dtype)])
-        if op.op_def.is_stateful or op.type == "PartitionedCall":
+        if op.type in ("PartitionedCall", "StatefulPartitionedCall"):  # a tf.function
+            return self.outputs(op.graph._get_function(op.get_attr("f").name).graph, inputs)
+        if op.op_def.is_stateful:
             raise Unreadable(f"the op {op.type}")
         if all(array.dtype != object for array in inputs):
             return _executed(op, inputs)
@@ -139,6 +150,8 @@ def _executed(op: tf.Operation, inputs: Sequence[Array]) -> list[Array]:
         count = op.get_attr(argument.number_attr) if argument.number_attr else None
         arguments[name] = next(rest) if count is None else list(itertools.islice(rest, count))
     options = {attr.name: op.get_attr(attr.name) for attr in op.op_def.attr if attr.name in settable}
+    if op.type == "Squeeze":  # whose Python function has another name for its attribute
+        options["axis"] = op.get_attr("squeeze_dims")
     return [tensor.numpy() for tensor in tf.nest.flatten(function(**arguments, **options))]
 
 

@@ -14,6 +14,10 @@ class Unreadable(Exception):
     """The graph holds something that a formula cannot express. The message names it."""
 
 
+class TooLarge(Unreadable):
+    """The formula would cost more to build, or to run, than it could save."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False, slots=True)
 class Term:
     """`op` is one of `FUNCTIONS` or `REDUCTIONS`, or a leaf. A leaf's `value` is
@@ -33,10 +37,11 @@ class Term:
 class Terms:
     """Makes terms. Equal ones are one object, so shared work shows as identity."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = _MOST_TERMS) -> None:
+        self._most = most
         self._terms: dict[Hashable, Term] = {}
         self._patterns: dict[Hashable, int] = {}
-        self.one = self.leaf("Constant", 1.0)
+        self.zero, self.one = self.leaf("Constant", 0.0), self.leaf("Constant", 1.0)
 
     def leaf(self, op: str, value: Any) -> Term:
         return self._made(op, (), value, isinstance(value, bool) if op == "Constant" else value[0])
@@ -46,11 +51,15 @@ class Terms:
             return args[0]
         if op == "Mul" and self.one in args:
             return args[args[0] is self.one]
+        if op == "AddV2" and self.zero in args:
+            return args[args[0] is self.zero]
+        if op == "Mul" and self.zero in args and "Action" in (args[0].op, args[1].op):  # any other may be infinite
+            return self.zero
         return self._made(op, args, None, tuple(arg.pattern for arg in args))
 
     def require_room(self, count: int) -> None:
-        if len(self._terms) + count > _MOST_TERMS:
-            raise Unreadable(f"more than {_MOST_TERMS:,} terms")
+        if len(self._terms) + count > self._most:
+            raise TooLarge(f"more than {self._most:,} terms")
 
     def _made(self, op: str, args: tuple[Term, ...], value: Any, kind: Hashable) -> Term:
         key = (op, args, repr(value))  # which tells -0.0 from 0.0, and True from 1.0

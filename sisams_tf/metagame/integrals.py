@@ -40,7 +40,7 @@ class Integrals:
     scale: float
 
     def __post_init__(self) -> None:
-        if self.oracle.survey.game.stochastic or self.oracle.survey.utility.slow:
+        if self.oracle.survey.game.stochastic or self.oracle.survey.budget.is_tight:
             raise InputError("Spreads cannot be integrated with a noisy or slow utility; give the strategies as atoms.")
 
     @property

@@ -19,7 +19,7 @@ from sisams_tf.metagame.dispatch import run_blocks, widening
 from sisams_tf.metagame.expectation import seated
 from sisams_tf.metagame.paired import CHUNK_NUMBERS, Draws, Paired, mean_over_draws
 from sisams_tf.metagame.tiers import Tiers
-from sisams_tf.probing.checks import explain, nudge, undefined_payoff
+from sisams_tf.probing.checks import explain, is_undefined, nudge, undefined_payoff
 from sisams_tf.probing.compiling import Compiled
 from sisams_tf.probing.survey import Survey
 from sisams_tf.probing.utility import padded, side_by_side
@@ -51,20 +51,27 @@ class Kernels:
         is_wanted = self.tiers.compiles_search(player, columns, is_passing)
         return is_wanted and (self._traces_faithfully if self.is_formula else self.agrees(player))
 
-    def table(self, player: int, trials: Array, profiles: Array, draws: Draws, may_compile: bool = True) -> Array:
-        """`[rows, columns]` payoffs. A cell that is not finite takes the payoff just beside it."""
+    def table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
+        """`[rows, columns]` payoffs for the solver, with the player's floor where a profile is not allowed."""
+        table = self.true_table(player, trials, profiles, draws, may_compile=True)
+        if table.size and np.fmin.reduce(table, axis=None) == -np.inf:
+            table[np.isneginf(table)] = self.survey.floors[player]
+        return table
+
+    def true_table(self, player: int, trials: Array, profiles: Array, draws: Draws, may_compile: bool) -> Array:
+        """A cell that is undefined takes the payoff just beside it."""
         table = self._raw_table(player, trials, profiles, draws, may_compile)
         with np.errstate(all="ignore"):
-            if math.isfinite(table.sum()) or not (broken := ~np.isfinite(table)).any():
+            if math.isfinite(table.sum()) or not (broken := is_undefined(table)).any():
                 return table
         rows, columns = np.flatnonzero(broken.any(axis=1)), np.flatnonzero(broken.any(axis=0))
         own, others = self.nudged(player, trials[rows], profiles[columns])
         part = np.ix_(rows, columns)
         table[part] = np.where(broken[part], self._raw_table(player, own, others, draws, may_compile), table[part])
-        if not np.isfinite(table).all() and not any(space.roomy for space in self.spaces):
-            row, column = np.argwhere(~np.isfinite(table))[0]
+        if is_undefined(table).any() and not any(space.roomy for space in self.spaces):
+            row, column = np.argwhere(is_undefined(table))[0]
             actions = seated(self.spaces, player, trials[row], profiles[column])
-            raise undefined_payoff(self.spaces, player, actions, table[row, column])
+            raise undefined_payoff(self.survey.utility, player, actions, table[row, column])
         return table
 
     def nudged(self, player: int, trials: Array, profiles: Array) -> tuple[Array, Array]:

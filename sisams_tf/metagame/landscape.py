@@ -34,6 +34,8 @@ class Landscape:
     draws: Draws
     is_passing: bool = False
     """Whether it will be asked too little to repay compiling a formula."""
+    floor: float = -math.inf
+    """What an action is worth that is not allowed."""
     _oppositions: dict[Any, Opposition] = dataclasses.field(default_factory=dict)
 
     @property
@@ -48,13 +50,17 @@ class Landscape:
     def in_passing(self) -> "Landscape":
         return dataclasses.replace(self, is_passing=True)
 
+    def floored(self) -> "Landscape":
+        """For the solver, which needs numbers to compute with."""
+        return dataclasses.replace(self, floor=self.kernels.survey.floors[self.player])
+
     def opposition(self, dtype: Any = np.float64) -> Opposition:
         if dtype not in self._oppositions:
             self._oppositions[dtype] = opposition(self.kernels.spaces, self.profiles, self.weights, self.draws, dtype)
         return self._oppositions[dtype]
 
     def values(self, trials: Array) -> Array:
-        """Payoffs of `trials`; -inf where the utility overflows, far out in an unbounded space."""
+        """Payoffs of `trials`; the floor where they are not allowed, or overflow far out in an unbounded space."""
         is_few = self.kernels.tiers.spares_values(len(trials) * self.work)
         if is_few or not (self.is_compiled and self.kernels.agrees(self.player, self._against_one)):
             return self._tabulated(trials)
@@ -83,11 +89,13 @@ class Landscape:
         rows = max(1, CHUNK_CELLS // len(self.weights))
         with np.errstate(all="ignore"):
             parts = [
-                self.kernels.table(self.player, trials[at : at + rows], self.profiles, self.draws, self.is_compiled)
+                self.kernels.true_table(
+                    self.player, trials[at : at + rows], self.profiles, self.draws, self.is_compiled
+                )
                 @ self.weights
                 for at in range(0, len(trials), rows)
             ]
-        return np.where(np.isfinite(values := np.concatenate(parts)), values, -np.inf)
+        return np.where(np.isfinite(values := np.concatenate(parts)), values, self.floor)
 
     def _exact_slopes(self, trials: Array) -> Array:
         """`[trials, 1 + dim]`: each one's payoff, and then its gradient."""

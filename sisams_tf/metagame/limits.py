@@ -47,8 +47,8 @@ def _default_size(survey: Survey) -> int:
     if survey.game.players > 3:
         return _CROWD_ATOMS
     if survey.smooth:
-        return utility.afford(_SMOOTH_ATOMS, _SLOW_ATOMS)
-    if utility.black_box and (utility.singly or utility.slow):
+        return utility.budget.afford(_SMOOTH_ATOMS, _SLOW_ATOMS)
+    if utility.black_box and (utility.singly or utility.budget.is_tight):
         return _COSTLY_ROUGH_ATOMS
     is_wide = survey.game.players == 2 and max(space.dim for space in survey.game.spaces) > 1
     return _WIDE_ROUGH_ATOMS if is_wide and not utility.black_box else _ROUGH_ATOMS

@@ -43,7 +43,7 @@ class Oracle:
     @classmethod
     def at_level(cls, survey: Survey, level: int, key: int = 0) -> "Oracle":
         """Each level halves the sampling error, at four times the cost."""
-        draws = (survey.utility.afford(*_BLACK_BOX_DRAWS) if survey.utility.black_box else _DRAWS) * 4**level
+        draws = (survey.budget.afford(*_BLACK_BOX_DRAWS) if survey.utility.black_box else _DRAWS) * 4**level
         return cls(survey, key, _SAMPLES * 4 ** min(level, _MOST_SAMPLE_LEVELS), draws if survey.game.stochastic else 1)
 
     @property

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
-from sisams_tf.probing.checks import explain, nudge
+from sisams_tf.probing.checks import explain, is_undefined, nudged
 from sisams_tf.probing.compiling import Compiled
 from sisams_tf.probing.survey import Survey
 from sisams_tf.probing.tensor_utility import TensorUtility
@@ -64,17 +64,19 @@ class Paired:
     def own(self, players: Array, profiles: Callable[[slice], Array], draws: Draws) -> Array:
         """What `players[..., k]` earns at profile k; `profiles` lays out a range of them.
 
-        A payoff that is not finite is read just beside the profile, and is -inf if it is not finite there either.
+        An undefined payoff is read just beside the profile, and is -inf if it is undefined there too.
         """
         payoffs, size = np.empty(players.shape), max(1, CHUNK_NUMBERS // self.dim)
         for at in range(0, players.shape[-1], size):
             chunk = slice(at, at + size)
             rows, owners = profiles(chunk), players[..., chunk]
             found = self.raw(rows, draws)[owners, np.arange(len(rows))]
-            if not np.isfinite(found).all():
-                broken = np.flatnonzero(~np.isfinite(np.atleast_2d(found)).all(axis=0))
-                beside = self.raw(self._nudged(rows[broken]), draws)[owners[..., broken], np.arange(len(broken))]
-                found[..., broken] = np.where(np.isfinite(found[..., broken]), found[..., broken], beside)
+            if is_undefined(found).any():
+                broken = np.flatnonzero(is_undefined(np.atleast_2d(found)).any(axis=0))
+                beside = self.raw(nudged(self.utility, rows[broken]), draws)[
+                    owners[..., broken], np.arange(len(broken))
+                ]
+                found[..., broken] = np.where(is_undefined(found[..., broken]), beside, found[..., broken])
             payoffs[..., chunk] = np.where(np.isfinite(found), found, -np.inf)
         return payoffs
 
@@ -82,10 +84,6 @@ class Paired:
         """`[players, count]`, with the same treatment."""
         players = np.arange(self.survey.game.players)[:, None]
         return self.own(np.broadcast_to(players, (len(players), len(profiles))), profiles.__getitem__, draws)
-
-    def _nudged(self, profiles: Array) -> Array:
-        seats = enumerate(zip(self.survey.game.spaces, self.utility.places, strict=True))
-        return np.hstack([nudge(space, profiles[:, place], seat) for seat, (space, place) in seats])
 
     def _kernel(self, packed: tf.Tensor) -> tf.Tensor:
         assert isinstance(self.utility, TensorUtility)

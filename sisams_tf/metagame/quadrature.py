@@ -1,7 +1,8 @@
 """The means of many functions, each over its own interval, with jumps and kinks wherever they lie.
 
-Each interval gets Newton and Cotes's rule on six even nodes. Its ends are among them, so any jump lies between two,
-and shows in their fourth differences. An interval in which those are too large is cut at its nodes.
+Each interval gets Lobatto's rule on six nodes. Its ends are among them, so any jump lies between two, and shows in
+their fourth differences. The nodes are uneven, since a staircase can put even ones on a straight line. An interval in
+which those differences are too large is cut in five.
 """
 
 from collections.abc import Callable
@@ -12,10 +13,14 @@ import numpy as np
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
 
-_NODES = np.linspace(0, 1, 6)[:, None]
-_RULES = np.array([np.array([19, 75, 50, 50, 75, 19]) / 288, [1, -4, 6, -4, 1, 0], [0, 1, -4, 6, -4, 1]])
-"""The mean, and two fourth differences. A kink can hide from one, but not from both."""
-_ERROR = 0.14
+_OFFSETS = np.array([1, *np.sqrt(1 / 3 + np.array([2, -2]) * 7**0.5 / 21)]) / 2
+_NODES, _CUTS = np.append(0.5 - _OFFSETS, 0.5 + _OFFSETS[::-1])[:, None], np.linspace(0, 1, 6)[:, None]
+_FOURTH = 24 * 0.2**4 / (_NODES[:5] - _NODES[:5].T + np.eye(5)).prod(axis=1)
+_RULES = np.array(
+    [np.linalg.solve(_NODES.T ** np.arange(6)[:, None], 1 / np.arange(1, 7)), [*_FOURTH, 0], [0, *_FOURTH[::-1]]]
+)
+"""The mean, and two divided differences, scaled to a step of a fifth. A kink can hide from one, but not from both."""
+_ERROR = 0.12
 """The most by which a jump can put the rule out, for each unit of those differences. A smooth error is far less."""
 _INSET, _LEAST_ULPS = 1e-11, 4
 """The end nodes lie this share inside, since a tie at an end has no weight."""
@@ -48,7 +53,7 @@ def means(function: Callable[[Array, Array], Array], low: Array, high: Array, pr
         errors += np.bincount(numbers, np.where(is_open, 0, _ERROR * share * rough), count)
         if share <= _DEEP:
             jumps.append(np.stack([numbers, low, high])[:, ~is_open & (rough > _SHARP * precision)])
-        cuts = low[is_open] + _NODES * (high - low)[is_open]
+        cuts = low[is_open] + _CUTS * (high - low)[is_open]
         cuts[-1] = high[is_open]
         numbers, low, high, share = np.tile(numbers[is_open], 5), cuts[:-1].ravel(), cuts[1:].ravel(), share / 5
     return Means(values, errors, np.hstack(jumps))

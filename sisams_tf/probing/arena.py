@@ -51,5 +51,5 @@ def find_arena(utility: Utility) -> Arena:
         notice = f"{str(error).partition(';')[0]}, far from any best response; such actions are left out."
         return Arena(focused, inner := measure_ranges(utility, windows), inner, notice)
     inner = whole if windows == spaces else measure_ranges(utility, windows)
-    generous = narrowing > _GENEROUS or (whole > _GENEROUS * inner).any()
+    generous = narrowing > _GENEROUS or (whole / _GENEROUS > inner).any()
     return Arena(focused if generous else spaces, np.where(whole <= _SENSIBLE * inner, whole, inner), whole)

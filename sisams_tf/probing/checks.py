@@ -25,7 +25,7 @@ _REMEDIES = {
         "mixes float32 tensors with its float64 actions",
         "give them dtype=x.dtype, or cast with tf.cast(..., x.dtype)",
     ),
-    r"truth value of an array|length-1 arrays|0-dimensional arrays|BatchMatMul|matmul: |an action cannot|Lanes": (
+    r"truth value of an array|length-1 arrays|0-dimensional arrays|BatchMatMul|matmul: ": (
         "cannot take a batch of actions",
         "leave vectorized unset",
     ),
@@ -48,14 +48,39 @@ def nudge(space: Space, points: Array, player: int) -> Array:
     return space.project(points + _NUDGE * (target - points))
 
 
+def nudged(utility: Utility, profiles: Array) -> Array:
+    """The same for `[count, all dims]`."""
+    seats = enumerate(zip(utility.game.spaces, utility.places, strict=True))
+    return np.hstack([nudge(space, profiles[:, place], seat) for seat, (space, place) in seats])
+
+
+class Mismatch(InputError):
+    """A faster way of computing payoffs disagrees with plain calls. Whoever catches this goes on with a slower one."""
+
+
+def mismatch(utility: Utility, profile: Array, player: int, found: float, called: float) -> Mismatch:
+    where = describe(utility.game.spaces, [profile[place] for place in utility.places])
+    return Mismatch(
+        f"player {player}'s payoff at the actions ({where}) is {found:.9g}, and {called:.9g} in a plain call"
+    )
+
+
+def is_undefined(payoffs: Array) -> Array:
+    """A payoff of -inf is defined: it says that the profile is not allowed."""
+    return ~(payoffs < np.inf)
+
+
 class UndefinedPayoff(InputError):
-    """A payoff is NaN or infinite over a region."""
+    """A payoff is NaN or +inf over a region."""
 
 
-def undefined_payoff(spaces: Sequence[Space], player: int, points: Sequence[Array], value: float) -> InputError:
+def undefined_payoff(utility: Utility, player: int, points: Sequence[Array], value: float) -> InputError:
+    spaces, profile = utility.game.spaces, np.concatenate(points)
+    if not (utility.game.stochastic or is_undefined(called := utility.plain.rows(profile[None])[player, 0])):
+        return mismatch(utility, profile, player, value, called)
     return UndefinedPayoff(
         f"Player {player}'s payoff is {value} at and around the actions ({describe(spaces, points)}); narrow the "
-        "spaces to where it is defined, or guard the formula, as in sqrt(max(x, 0))."
+        "spaces to where it is defined, guard the formula, as in sqrt(max(x, 0)), or return -inf to forbid them."
     )
 
 
@@ -75,7 +100,7 @@ def explain(error: Exception) -> InputError:
     return InputError(f"The utility{user_location(error)} failed with {summarise(error)}. Correct it and run again.")
 
 
-def finite_payoffs(utility: Utility, points: Sequence[Array], seed: Array = NO_SEED) -> tuple[Array, str | None]:
+def defined_payoffs(utility: Utility, points: Sequence[Array], seed: Array = NO_SEED) -> tuple[Array, str | None]:
     """`[players, count]` payoffs of paired rows of `points`, and a notice if isolated ones had to be stepped around."""
     spaces = utility.game.spaces
 
@@ -86,12 +111,12 @@ def finite_payoffs(utility: Utility, points: Sequence[Array], seed: Array = NO_S
             raise explain(error) from None
 
     payoffs = call(points)
-    broken = ~np.isfinite(payoffs)
+    broken = is_undefined(payoffs)
     if not broken.any():
         return payoffs, None
     beside = call([nudge(spaces[player], rows, player) for player, rows in enumerate(points)])
-    for player, row in np.argwhere(broken & ~np.isfinite(beside)):
-        raise undefined_payoff(spaces, player, [rows[row] for rows in points], beside[player, row])
+    for player, row in np.argwhere(broken & is_undefined(beside)):
+        raise undefined_payoff(utility, player, [rows[row] for rows in points], beside[player, row])
     player, row = np.argwhere(broken)[0]
     notice = (
         f"Player {player}'s payoff is {payoffs[player, row]} at the isolated actions "

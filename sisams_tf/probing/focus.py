@@ -16,10 +16,14 @@ from sisams_tf.probing.utility import Utility
 
 _MOST_COORDINATES = 64
 """A pass costs their square. Larger games rely on the searches, which try every scale themselves."""
-_PASSES, _PROFILES, _TICKS, _DRAWS = (24, 8), (48, 4), (32, 8), (8, 2)
-"""Each as usual, and for a slow utility. Ticks lie evenly in the window, and half as many on each side by scale."""
-_MOST_PROFILES_IN_ALL = 512
-"""Shared among the coordinates."""
+_PROFILES, _TICKS, _DRAWS = (48, 4), (32, 8), (8, 2)
+"""Each as usual, and at the least. Ticks lie evenly in the window, and half as many on each side by scale."""
+_PASSES, _USUAL_PASSES, _FEWEST_PASSES = 24, 6, 2
+"""The most; as many as the profiles are thinned to allow; and so few that a scan is no longer worth its calls."""
+_SHARE = 0.55
+"""Of the checks' calls."""
+_MOST_PROFILES_IN_ALL, _FEWEST_FOR_A_BAND = 512, 8
+"""The first are shared among the coordinates."""
 _MARGIN, _SHRUNK, _GROWN = 1.3, 0.85, 1.2
 """Profiles come from a little beyond the windows, so that one that is too small grows. Less change ends the passes."""
 _FINEST = 1e-7
@@ -41,7 +45,10 @@ def find_windows(utility: Utility) -> tuple[list[Space], list[Space]]:
     ]
     if not 0 < sum(box.dim for box, _, _ in boxes) <= _MOST_COORDINATES:
         return list(spaces), list(spaces)
-    window, band = _Scan(utility, boxes).windows()
+    scan = _Scan(utility, boxes)
+    if scan.passes < _FEWEST_PASSES:
+        return list(spaces), list(spaces)
+    window, band = scan.windows()
     return _cut(spaces, *window), _cut(spaces, *band)
 
 
@@ -67,7 +74,13 @@ class _Scan:
         self.low, self.high, self.origin = np.hstack([[box.low, box.high, box.origin] for box, _, _ in boxes])
         self._centre_on(self.origin)
         self.unit = np.minimum(np.abs(self.whole).max(axis=0), 1)
-        count = min(utility.afford(*_PROFILES), _MOST_PROFILES_IN_ALL // len(self.columns))
+        budget, sides = utility.budget, self.whole.any(axis=1).sum()
+        self.ticks, self.draws = budget.afford(*_TICKS), budget.afford(*_DRAWS) if utility.game.stochastic else 1
+        each = len(self.columns) * self.draws * (self.ticks + 2 + sides * (self.ticks // 2 + 1))
+        count = budget.for_check(_SHARE, *_PROFILES, each=each * _USUAL_PASSES)
+        count = min(count, _MOST_PROFILES_IN_ALL // len(self.columns))
+        self.passes = budget.for_check(_SHARE, 2 * _PASSES, 0, each=each * count)
+        """Those that are left."""
         self.profiles = np.hstack([space.sample(rng, count) for space in utility.game.spaces])
         # The same random numbers serve every pass, so that the windows can settle.
         self.shares = rng.permuted(np.tile(np.linspace(0, 1, count), (len(self.columns), 1)), axis=1).T
@@ -80,8 +93,13 @@ class _Scan:
         """The window and the band, as actions."""
         window, best = self._from_origin()
         ends, has_gap = self.origin + window, np.ptp(best, axis=0) < (1 - _GAP) * np.ptp(window, axis=0)
-        # A band can be narrower than a noisy answer's error, and a slow utility affords too few profiles to find one.
-        is_wanted = has_gap.any() and not (self.utility.game.stochastic or self.utility.slow)
+        # A band can be narrower than a noisy answer's error, and a few profiles are not enough to find one.
+        is_wanted = (
+            has_gap.any()
+            and not self.utility.game.stochastic
+            and len(self.profiles) >= _FEWEST_FOR_A_BAND
+            and self.passes >= _FEWEST_PASSES
+        )
         return ends, self._band(self.origin + best, ends) if is_wanted else ends
 
     def _centre_on(self, origin: Array) -> None:
@@ -91,7 +109,7 @@ class _Scan:
     def _band(self, band: Array, ends: Array) -> Array:
         """For each coordinate, the span of the best responses to the last profiles and to that span itself."""
         full, kept = np.ptp(ends, axis=0), self.profiles[1::2].copy()
-        for _ in range(_PASSES[0] // 2):
+        for _ in range(min(_PASSES // 2, self.passes)):
             self._centre_on(band.mean(axis=0))
             before, band = band, self.origin + self._best_responses(band - self.origin, kept)
             size = np.ptp(band, axis=0)
@@ -105,7 +123,7 @@ class _Scan:
     def _from_origin(self) -> tuple[Array, Array]:
         """The settled window, and the span of the best responses to it."""
         window, fallback = self.whole, np.clip(self.whole, -self.unit, self.unit)
-        for _ in range(self.utility.afford(*_PASSES)):
+        for _ in range(min(_PASSES, self.passes)):
             before, best = np.ptp(window, axis=0), self._best_responses(window)
             window = np.stack([np.minimum(best[0], 0), np.maximum(best[1], 0)])
             size = np.ptp(window, axis=0)
@@ -136,7 +154,7 @@ class _Scan:
 
     def _ticks(self, low: Array, high: Array) -> Array:
         """`[coordinates, profiles, ticks]`"""
-        count = self.utility.afford(*_TICKS)
+        count = self.ticks
         even = np.clip((np.arange(-1, count + 1) + self.jitter) / count, 0, 1)
         ticks = [low[:, None, None] + even * (high - low)[:, None, None]]
         powers = np.maximum(np.arange(-1, count // 2) + self.jitter, 0) / (count // 2)
@@ -151,10 +169,10 @@ class _Scan:
         rows = np.tile(np.repeat(self.profiles, ticks.shape[-1], axis=0).T, len(ticks))
         rows[np.repeat(self.columns, own), np.arange(ticks.size)] = (self.origin[:, None, None] + ticks).ravel()
         rows[self.columns] = np.clip(rows[self.columns], self.low[:, None], self.high[:, None])
-        draws = self.utility.afford(*_DRAWS) if self.utility.game.stochastic else 1
+        self.passes -= 1
         try:
             with np.errstate(all="ignore"):
-                payoffs = sum(self.utility.rows(rows.T, np.array([0, draw], np.int32)) for draw in range(draws))
+                payoffs = sum(self.utility.rows(rows.T, np.array([0, draw], np.int32)) for draw in range(self.draws))
         except Exception as error:
             raise explain(error) from None
         payoffs = np.reshape(payoffs, (-1, *ticks.shape))[self.owners, coordinates]

@@ -1,10 +1,11 @@
-"""A utility whose graph has been read as a formula, and which runs in the layout that suits the processor."""
+"""A utility that has been traced as a formula, and which runs in the layout that suits the processor."""
 
 import contextlib
 import copy
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -14,32 +15,30 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.formulas.arithmetic import InNumPy, InTensorFlow
 from sisams_tf.formulas.derivatives import gradient
 from sisams_tf.formulas.program import Program
-from sisams_tf.formulas.reader import read
+from sisams_tf.formulas.rewriting import guarded
 from sisams_tf.formulas.terms import Formula, Unreadable
-from sisams_tf.probing.probes import probe_points
-from sisams_tf.probing.tensor_utility import TensorUtility
 from sisams_tf.probing.utility import NO_SEED, Utility, batch_shape
 
-_LEAST_INSTRUCTIONS, _INSTRUCTIONS_PER_OP = 200, 4
-"""A longer program has unrolled something, such as a network's layers, that is quicker as it was written."""
 _MOST_COORDINATES_APART = 16
 """More fill the vector registers by themselves."""
-_AGREEMENT = 1e-12
-"""A share of the payoffs' size. A formula differs from its graph only in the order of sums and in last digits."""
 
 
 class FormulaUtility(Utility):
-    def __init__(self, written: TensorUtility, formula: Formula, most_instructions: int | None) -> None:
-        super().__init__(written.game, written.layout)
-        self.written, self.formula = written, formula
-        self.program = Program([(payoff,) for payoff in formula.payoffs], formula.variables, most_instructions)
-        self.values = _held(formula)
-        self._slopes: dict[int, tuple[Program, list[int]]] = {}
+    """Raises Unreadable if it takes more than `most_instructions`, or has no gradient."""
 
-    def renewed(self, written: TensorUtility) -> "FormulaUtility":
+    def __init__(self, plain: Utility, formula: Formula, most_instructions: int | None, graph: Any = None) -> None:
+        super().__init__(plain.game, plain)
+        self.formula, self.graph, self.values = formula, graph, _held(formula)
+        self._outputs = [(payoff,) for payoff in guarded(formula).payoffs]
+        self.program = Program(self._outputs, formula.variables, most_instructions)
+        self._slopes: dict[int, tuple[Program, list[int]]] = {}
+        for player in range(self.game.players):  # a gradient can be too long to read where its payoff is not
+            self.gradient_program(player)
+
+    def renewed(self) -> "FormulaUtility":
         """The same programs, with the values that the variables hold now."""
         utility = copy.copy(self)
-        utility.game, utility.written, utility.values = written.game, written, _held(self.formula)
+        utility.values = _held(self.formula)
         return utility
 
     def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
@@ -53,11 +52,8 @@ class FormulaUtility(Utility):
         """A step's variables have their coordinates last, and XLA keeps that layout unless they are taken apart."""
         if max(space.dim for space in self.game.spaces) <= _MOST_COORDINATES_APART:
             with contextlib.suppress(Unreadable):
-                outputs, most = (
-                    [(payoff,) for payoff in self.formula.payoffs],
-                    _MOST_COORDINATES_APART * len(self.program.instructions),
-                )
-                return Program(outputs, self.formula.variables, most, grouped=False)
+                most = _MOST_COORDINATES_APART * len(self.program.instructions)
+                return Program(self._outputs, self.formula.variables, most, grouped=False)
         return self.program
 
     def _tensors(self, program: Program, actions: Sequence[tf.Tensor], players: Sequence[int]) -> list[tf.Tensor]:
@@ -77,9 +73,9 @@ class FormulaUtility(Utility):
     def gradient_program(self, player: int) -> tuple[Program, list[int]]:
         """Its outputs, which have these heights, are the player's payoff and then its slope in each own coordinate."""
         if player not in self._slopes:
-            terms, payoffs, variables = self.formula
-            slopes = gradient(terms, payoffs[player], player, self.game.spaces[player].dim)
-            runs = [(payoffs[player],), *(tuple(run) for _, run in itertools.groupby(slopes, lambda t: t.pattern))]
+            (terms, _, variables), (payoff,) = self.formula, self._outputs[player]
+            slopes = gradient(terms, payoff, player, self.game.spaces[player].dim)
+            runs = [(payoff,), *(tuple(run) for _, run in itertools.groupby(slopes, lambda t: t.pattern))]
             self._slopes[player] = Program(runs, variables), list(map(len, runs))
         return self._slopes[player]
 
@@ -96,12 +92,6 @@ class FormulaUtility(Utility):
         actions = [rows[None] for rows in points]
         return [self.with_gradient(player, actions, np.ones(1))[1:].T for player in range(len(points))]
 
-    def as_called(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
-        return self.written.as_called(actions, seed)
-
-    def in_float32(self, actions: Sequence[Array]) -> Array:
-        return self.arrays([action.astype(np.float32) for action in actions])
-
     def _run(self, program: Program, actions: Sequence[Array], outputs: Sequence[int]) -> list[Array]:
         check_interrupt()
         columns = [np.ascontiguousarray(action.transpose(2, 0, 1)) for action in actions]
@@ -111,20 +101,3 @@ class FormulaUtility(Utility):
 
 def _held(formula: Formula) -> list[Array]:
     return [np.asarray(variable.numpy()) for variable in formula.variables]
-
-
-def as_formula(written: TensorUtility, graph: tf.Graph, any_length: bool = False) -> FormulaUtility:
-    """The same utility as a formula. Raises Unreadable if its `graph` cannot be read, or the result disagrees."""
-    most = None if any_length else _LEAST_INSTRUCTIONS + _INSTRUCTIONS_PER_OP * len(graph.get_operations())
-    try:
-        utility = FormulaUtility(written, read(graph, written.game.players), most)
-        for player in range(written.game.players):  # a gradient can be too long to read where its payoff is not
-            utility.gradient_program(player)
-        probes = [rows[None, -32:] for rows in probe_points(written, written.game.spaces, 48)]
-        called, computed = written.as_called(probes), utility.arrays(probes)
-    except (ValueError, TypeError, tf.errors.OpError):
-        raise Unreadable("an op in an unusual form") from None
-    size = np.abs(np.nan_to_num(called, posinf=0, neginf=0)).max(axis=-1, keepdims=True)
-    if not np.isclose(computed, called, rtol=0, atol=_AGREEMENT * size, equal_nan=True).all():
-        raise Unreadable("a graph that gives other payoffs than a call")
-    return utility

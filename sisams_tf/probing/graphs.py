@@ -38,6 +38,11 @@ def signature(graph: Any) -> Hashable:
     return tuple(map(described, whole.node)), inner, tuple(captured)
 
 
+def calls_python(graph: Any) -> bool:
+    """Then the graph can stay the same while the payoffs change."""
+    return any("PyFunc" in op.type for op in graph.get_operations())
+
+
 def find_fixed_draws(graph: Any) -> str | None:
     """A notice if the utility draws random numbers that do not depend on `seed`: XLA would draw others."""
     seeded = {op for op in graph.get_operations() if op.type == "Placeholder" and op.name == "seed"}

@@ -11,8 +11,8 @@ from sisams_tf.probing.graphs import jumping_ops
 from sisams_tf.probing.probes import can_tie
 from sisams_tf.probing.utility import Utility
 
-_SEGMENTS_CUTS_ZOOMS, _WHEN_SLOW = (64, 16, 8), (6, 4, 8)
-"""Random segments, each narrowed until a slope no longer shows: to 2e-10 of its length, or to 2e-5."""
+_SEGMENTS, _CUTS, _ZOOMS = 64, (16, 4), 8
+"""Random segments, each narrowed until a slope no longer shows: to 2e-10 of its length, or with few calls to 2e-5."""
 _LEAST_JUMP, _KEPT_HEIGHT = 1e-5, 0.9
 """A jump is this share of the range at least, which is above float32's rounding, and keeps its height in a zoom."""
 _STEP = 1e-5
@@ -23,7 +23,7 @@ _CURVATURE_STEP, _CURVATURE_QUANTILE = 1e-2, 0.85
 """Bends are measured over about a step's length. A step that a boundary cut short looks sharp, hence a quantile."""
 _SLOPE_POINTS, _CURVATURE_POINTS = 64, (256, 12)
 """Enough profiles for those shares to be steady."""
-_ROUNDING_SEGMENTS, _ROUNDING_STEP = (16, 3), 1e-6
+_ROUNDING_SEGMENTS, _ROUNDING_STEP = 16, 1e-6
 """In widths. A smooth payoff's high differences vanish over it, and float32 already shows its stairs."""
 _AMPLIFICATION = 16
 """About what a seventh difference makes of errors within one unit of rounding."""
@@ -40,7 +40,9 @@ def difference_step(rounding: float, usual: float) -> float:
 
 def measure_rounding(utility: Utility, spaces: Sequence[Space], ranges: Array) -> float:
     """The typical seventh difference along tiny segments, as a share of the range."""
-    rng, count = np.random.default_rng(0), utility.afford(*_ROUNDING_SEGMENTS)
+    rng, count = np.random.default_rng(0), utility.budget.for_check(0.04, _ROUNDING_SEGMENTS, 0, each=8)
+    if not count:
+        return 0.0
     ends = [rng.permutation(space.sample(rng, 2 * count)).reshape(2, count, -1) for space in spaces]
     ticks = _ROUNDING_STEP * np.arange(8)[:, None, None]
     payoffs = utility.arrays([space.project(a + ticks * (b - a)) for space, (a, b) in zip(spaces, ends, strict=True)])
@@ -55,14 +57,16 @@ def find_jump(utility: Utility, ranges: Array, rounding: float, graph: Any) -> s
     continuous `tf.where` flattens out.
     """
     spaces, rng = utility.game.spaces, np.random.default_rng(0)
-    segments, cuts, zooms = map(utility.afford, _SEGMENTS_CUTS_ZOOMS, _WHEN_SLOW)
+    cuts = utility.budget.afford(*_CUTS)
+    if not (segments := utility.budget.for_check(0.2, _SEGMENTS, 0, each=cuts * _ZOOMS)):
+        return None
     ends = [rng.permutation(space.sample(rng, 2 * segments)).reshape(2, segments, 1, -1) for space in spaces]
     for space, own in zip(spaces[1:], ends[1:], strict=True):
         if can_tie(space, spaces[0]):
             own[:, ::4] = ends[0][0, ::4] + _ACROSS_TIE * (own[:, ::4] - own[::-1, ::4]) * [[[[1]]], [[[0.7]]]]
     ends[0][1, ::4] = ends[0][0, ::4]
     start, length, heights = np.zeros((segments, 1)), 1.0, []
-    for _ in range(zooms):
+    for _ in range(_ZOOMS):
         length /= cuts
         ticks = (start + length * np.arange(cuts + 1))[..., None]
         points = [space.project(a + ticks * (b - a)) for space, (a, b) in zip(spaces, ends, strict=True)]
@@ -114,7 +118,7 @@ def find_missing_gradient(utility: Utility, ranges: Array, rounding: float) -> s
         measured, claimed = (ahead - behind) / (2 * step), (slopes * moves[player]).sum(axis=-1)
         slack = _SLOPE_SHARE * np.abs(measured) + (_SLOPE_FLOOR + 3 * rounding / step) * ranges[player]
         slack += 1e-14 * np.abs(ahead) / step
-        wrong = ~(np.abs(measured - claimed) <= slack)
+        wrong = ~((np.abs(measured - claimed) <= slack) | np.isneginf([ahead, behind]).any(axis=0))
         if wrong.mean() > _WRONG_SHARE:
             return (
                 f"Player {player}'s payoff has a missing or wrong gradient at the actions "
@@ -140,7 +144,9 @@ def find_singular_gradient(utility: Utility, points: Sequence[Array]) -> str | N
 def measure_curvatures(utility: Utility, ranges: Array) -> Array:
     """How fast each player's slope changes when anyone moves, in payoff ranges per squared width. At least 1."""
     players, step, rng = utility.game.players, _CURVATURE_STEP, np.random.default_rng(0)
-    points = [rng.permutation(space.sample(rng, utility.afford(*_CURVATURE_POINTS))) for space in utility.game.spaces]
+    points = [
+        rng.permutation(space.sample(rng, utility.budget.afford(*_CURVATURE_POINTS))) for space in utility.game.spaces
+    ]
     moves = _random_moves(utility, points, rng)
     curvatures = []
     for player, own in enumerate(np.eye(players)):

@@ -26,7 +26,7 @@ def find_offsets(utility: Utility, points: Sequence[Array], ranges: Array) -> Ar
     spaces, offsets = utility.game.spaces, np.zeros(utility.game.players)
     if utility.game.stochastic or any(space != spaces[0] for space in spaces):
         return offsets
-    payoffs = utility.arrays([points[0][None, -_ALIKE:]] * len(spaces))[:, 0]
+    payoffs = utility.arrays([points[0][None, -min(_ALIKE, len(points[0]) // 2) :]] * len(spaces))[:, 0]
     gaps = payoffs - payoffs[0]
     return gaps[:, 0] if (np.ptp(gaps, axis=1) <= _ASYMMETRY * ranges).all() else offsets
 
@@ -41,6 +41,8 @@ def find_asymmetry(
             return f"player {player}'s space is {space} and player 0's is {spaces[0]}"
     # Undefined payoffs are nudged differently for each player, so they say nothing about symmetry.
     defined = np.isfinite(utility.arrays([rows[None] for rows in points])).all(axis=(0, 1))
+    if not defined.any():
+        return "no profile that was tried is allowed for all"
     points = [rows[defined] for rows in points]
     original = payoff_draws(utility, points)
     swap, cycle = [1, 0, *range(2, players)], [*range(1, players), 0]  # these two generate every permutation
@@ -52,7 +54,7 @@ def find_asymmetry(
             + 1e-14 * np.abs(original[0, order])
             + _NOISE_ERRORS * gaps.std(axis=0) / len(gaps) ** 0.5
         )
-        for seat, row in np.argwhere(np.abs(gaps.mean(axis=0)) > slack):
+        for seat, row in np.argwhere((np.abs(gaps.mean(axis=0)) > slack) | np.isinf(gaps[0])):
             return (
                 f"player {order[seat]}'s payoff at the actions ({describe(spaces, [rows[row] for rows in points])}) "
                 f"changes by {gaps[:, seat, row].mean():.3g} when the players change seats"
@@ -81,7 +83,7 @@ def zero_sum_units(utility: Utility, ranges: Array) -> Array | None:
     if utility.game.players != 2:
         return None
     rng = np.random.default_rng(0)
-    x, y = (space.sample(rng, utility.afford(*_TABLE_SIZE)) for space in utility.game.spaces)
+    x, y = (space.sample(rng, utility.budget.afford(*_TABLE_SIZE)) for space in utility.game.spaces)
     if utility.game.spaces[0] == utility.game.spaces[1]:
         y[:4] = x[:4]  # a game can be zero-sum everywhere but at ties
     table = utility.arrays([x[:, None], y[None]]) / ranges[:, None, None]

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
-from sisams_tf.probing.leniency import lenient
-from sisams_tf.probing.returns import payoffs_of
-from sisams_tf.probing.utility import NO_SEED, Layout, Utility, batch_shape, padded, side_by_side
+from sisams_tf.probing.plain import Kind, PlainCalls, on_tensors
+from sisams_tf.probing.utility import NO_SEED, Utility, batch_shape, padded, side_by_side
 
 _MOST_PLAYERS_EAGER = 8
 """With more, a call has so many ops that one graph for all calls soon repays its tracing."""
@@ -23,14 +21,16 @@ _BLOCK = 1024
 
 
 class TensorUtility(Utility):
-    """`repaired` traces it with the rules of `leniency`."""
+    """The function gets this many leading `axes`: two that broadcast, one, or none, with the batch added by a map."""
 
-    def __init__(self, game: Game, layout: Layout, repaired: bool = False) -> None:
-        super().__init__(game, layout)
-        self.repaired = repaired
+    def __init__(self, plain: PlainCalls, axes: int) -> None:
+        super().__init__(plain.game, plain)
+        self.axes, self._batch_of_one = axes, plain.batch
         # Repairs need a graph, and `vectorized_map` would make a new one on each call.
-        self._needs_graph = repaired or self.singly
+        self._needs_graph = plain.kind is Kind.REPAIRED or not axes
         self._traces: dict[Any, Any] = {}
+        # Traced at once, since eager tensors would let NumPy's functions through.
+        self.graph = self.traced([tf.zeros([1, 2, space.dim], tf.float64) for space in self.game.spaces]).graph
 
     def direct(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
         """`tensors`, outside a graph."""
@@ -46,21 +46,18 @@ class TensorUtility(Utility):
 
     def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
         batch = batch_shape(actions)
-        if self.layout is Layout.BROADCAST:
+        if self.axes == 2:
             return self._call(actions, seed, batch)
-        actions = [tf.broadcast_to(action, [*batch, action.shape[-1]]) for action in actions]
-        if self.layout is Layout.EXPANDED:
-            return self._call(actions, seed, batch)
-        rows = [tf.reshape(action, [-1, action.shape[-1]]) for action in actions]
-        if self.singly:
-            payoffs = tf.vectorized_map(lambda profile: self._call(profile, seed, ()), rows, warn=False)
-        else:
+        rows = [tf.reshape(tf.broadcast_to(own, [*batch, own.shape[-1]]), [-1, own.shape[-1]]) for own in actions]
+        if self.axes:
             payoffs = self._call(rows, seed, (math.prod(batch),))
+        else:
+            payoffs = tf.vectorized_map(functools.partial(self._one, seed), rows, warn=False)
         return [tf.reshape(payoff, batch) for payoff in payoffs]
 
     def arrays(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
         if not self._needs_graph and self.game.players <= _MOST_PLAYERS_EAGER:
-            return self.as_called(actions, seed)
+            return self._as_written(actions, seed)
         profiles, blocks = side_by_side(actions), []
         for at in range(0, len(profiles), _BLOCK):
             check_interrupt()
@@ -69,9 +66,11 @@ class TensorUtility(Utility):
             )
         return np.hstack(blocks)[:, : len(profiles)].reshape(-1, *batch_shape(actions))
 
-    def as_called(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
+    def in_float32(self, actions: Sequence[Array]) -> Array:
+        return self._as_written([action.astype(np.float32) for action in actions], NO_SEED)
+
+    def _as_written(self, actions: Sequence[Array], seed: Array) -> Array:
         check_interrupt()
-        self._traces.clear()  # a graph would still hold the Python values that it was traced with
         return np.stack(self.direct([tf.constant(action) for action in actions], tf.constant(seed, tf.int32)))
 
     def own_slopes(self, points: Sequence[Array]) -> list[Array]:
@@ -84,13 +83,6 @@ class TensorUtility(Utility):
                 slopes[player] = tape.gradient(payoff, action, unconnected_gradients="zero")[0].numpy()
         return slopes
 
-    def single_graph(self) -> tf.Graph:
-        """A fresh trace on one profile."""
-        batch = () if self.singly else (1,) if self.layout is Layout.FLAT else (1, 1)
-        specs = [tf.TensorSpec([*batch, space.dim], tf.float64) for space in self.game.spaces]
-        function = tf.function(lambda actions: self._call(actions, tf.constant(NO_SEED), batch), autograph=False)
-        return function.get_concrete_function(specs).graph
-
     def columns(self, profiles: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         """`[players, count]`, for `[all dims, count]`."""
         parts = tf.split(profiles, [space.dim for space in self.game.spaces])
@@ -101,10 +93,8 @@ class TensorUtility(Utility):
         specs = tf.TensorSpec([self.places[-1].stop, _BLOCK], tf.float64), tf.TensorSpec([2], tf.int32)
         return tf.function(self.columns, autograph=False).get_concrete_function(*specs)
 
+    def _one(self, seed: tf.Tensor, profile: Sequence[tf.Tensor]) -> list[tf.Tensor]:
+        return self._call([tf.reshape(own, [*self._batch_of_one, -1]) for own in profile], seed, self._batch_of_one)
+
     def _call(self, actions: Sequence[tf.Tensor], seed: tf.Tensor, batch: tuple[int, ...]) -> list[tf.Tensor]:
-        spaces, dtype = self.game.spaces, actions[0].dtype
-        shaped = [own if space.shape else tf.squeeze(own, -1) for own, space in zip(actions, spaces, strict=True)]
-        with lenient(self.repaired):
-            payoffs = payoffs_of(self.game, shaped, seed, batch)
-        payoffs = [tf.cast(tf.convert_to_tensor(payoff, dtype_hint=dtype), dtype) for payoff in payoffs]
-        return [own if own.shape == batch else tf.broadcast_to(own, tf.constant(batch, tf.int32)) for own in payoffs]
+        return on_tensors(self.game, actions, seed, batch, repaired=self._needs_graph)

@@ -6,46 +6,33 @@ as `[rows, columns]`.
 
 import abc
 import contextvars
-import enum
+import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
 
 from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array, places
+from sisams_tf.probing.budget import Budget
 
 NO_SEED = np.zeros(2, np.int32)
-
-
-class Layout(enum.Enum):
-    """The leading axes that the user's function is given."""
-
-    BROADCAST = enum.auto()
-    """Two, which broadcast. This is the fastest."""
-    EXPANDED = enum.auto()
-    """Two of full size, for a utility that stacks its actions."""
-    FLAT = enum.auto()
-    """One, as a Keras model expects."""
-    BRANCHING = enum.auto()
-    """None that it can see, though profiles that take the same branches share a call."""
-    FLOATS = enum.auto()
-    """None, and scalar actions are Python floats."""
-    SINGLE = enum.auto()
-    """None."""
 
 
 class Utility(abc.ABC):
     black_box = False
     """Whether it runs outside TensorFlow, and so has no gradient."""
-    slow = False
-    """Whether a payoff costs so much that calls have to be counted."""
+    singly = False
+    """Whether each profile costs a call in Python."""
+    graph: Any = None
+    """TensorFlow's trace of the user's function, if it is made from one."""
+    budget = Budget()
 
-    def __init__(self, game: Game, layout: Layout) -> None:
-        self.game, self.layout = game, layout
-        self.singly = layout in (Layout.FLOATS, Layout.SINGLE)
-        self.places = places(game.spaces)
+    def __init__(self, game: Game, plain: "Utility | None") -> None:
+        self.game, self.places = game, places(game.spaces)
+        self.plain = plain or self
+        """The calls on one profile at a time that say what the utility means. All else is only faster."""
         self.caller = contextvars.Context()
         """Whose deadline applies when a graph calls back into Python, from a thread of its own."""
 
@@ -67,20 +54,17 @@ class Utility(abc.ABC):
         """Each player's gradient in its own action, at paired rows; zero where there is none."""
         return [np.zeros(rows.shape) for rows in points]
 
+    def renewed(self) -> Self:
+        """For a new survey, which gives it a game and a budget of its own."""
+        return copy.copy(self)
+
     def in_float32(self, actions: Sequence[Array]) -> Array:
         """The payoffs as float32 code would compute them. It may raise anything."""
-        return self.as_called([action.astype(np.float32) for action in actions])
-
-    def as_called(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
-        """`arrays`, from a fresh call of the user's function, with no graph or memory in between."""
-        return self.arrays(actions, seed)
+        return self.arrays([action.astype(np.float32) for action in actions])
 
     def rows(self, profiles: Array, seed: Array = NO_SEED) -> Array:
         """`[players, count]`, for `[count, all dims]`: every player's action side by side."""
         return self.arrays([profiles[None, :, place] for place in self.places], seed)[:, 0]
-
-    def afford(self, usual: int, when_slow: int) -> int:
-        return when_slow if self.slow else usual
 
 
 def batch_shape(actions: Sequence[Any]) -> tuple[int, int]:

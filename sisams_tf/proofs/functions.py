@@ -14,8 +14,9 @@ from sisams_tf.formulas.program import Arithmetic
 from sisams_tf.proofs import intervals
 from sisams_tf.proofs.intervals import Interval, exactly, not_negative, widened
 
-_LIBRARY, _SPECIAL = 2.0**-46, 2.0**-40
-"""The relative errors allowed to NumPy's functions, 64 units in the last place, and to SciPy's error functions."""
+_LIBRARY, _SPECIAL, _INCOMPLETE = 2.0**-46, 2.0**-40, 2.0**-33
+"""The relative errors allowed to NumPy's functions, 64 units in the last place, to SciPy's error functions, and to its
+incomplete gamma and beta functions."""
 
 
 def _rising(function: Callable[[Array], Array], error: float = _LIBRARY) -> Callable[[Interval], Interval]:
@@ -28,6 +29,16 @@ def _rising_from_0(function: Callable[[Array], Array], error: float = _LIBRARY) 
 
 def _rising_exactly(function: Callable[..., Array]) -> Callable[..., Interval]:
     return lambda *args: Interval(function(*(a.low for a in args)), function(*(a.high for a in args)))
+
+
+def _distribution(function: Callable[..., Array]) -> Callable[..., Interval]:
+    """It rises in its last argument. Nothing is known unless the others are constants."""
+
+    def enclose(*args: Interval) -> Interval:
+        shapes = [np.where(a.low == a.high, a.low, np.nan) for a in args[:-1]]
+        return _rising_from_0(functools.partial(function, *shapes), _INCOMPLETE)(args[-1])
+
+    return enclose
 
 
 def _keeping_sign(function: Callable[[Array], Array]) -> Callable[[Interval], Interval]:
@@ -61,7 +72,9 @@ def _power(a: Interval, b: Interval) -> Interval:
     """Of a base that is 0 or more, where it is monotone in each argument. Whole powers have become products."""
     corners = [base**exponent for base in a for exponent in b]
     low, high = (functools.reduce(extreme, corners) for extreme in (np.minimum, np.maximum))
-    return not_negative(np.where((a.low >= 0) & ~(a.is_unknown | b.is_unknown), low, np.nan), high, _LIBRARY)
+    has_pole = (a.low == 0) & (np.ceil(b.low) <= np.minimum(b.high, -1))  # at -0.0 it may be -inf
+    is_known = (a.low >= 0) & ~(has_pole | a.is_unknown | b.is_unknown)
+    return not_negative(np.where(is_known, low, np.nan), high, _LIBRARY)
 
 
 def _truth(is_sure: Array, is_possible: Array, *args: Interval) -> Interval:
@@ -121,6 +134,9 @@ ENCLOSURES: dict[str, Callable[..., Interval]] = {
     "Cosh": lambda a: _rising_from_0(np.cosh)(intervals.absolute(a)),
     "Erf": _rising(special.erf, _SPECIAL),
     "Erfc": lambda a: not_negative(special.erfc(a.high), special.erfc(a.low), _SPECIAL),
+    "Ndtri": _rising(special.ndtri, _SPECIAL),
+    "Igamma": _distribution(special.gammainc),
+    "Betainc": _distribution(special.betainc),
     "Sin": functools.partial(_wave, np.sin, math.pi / 2),
     "Cos": functools.partial(_wave, np.cos, 0),
     **{op: _rising_exactly(getattr(np, op.lower())) for op in ("Sign", "Floor", "Ceil", "Rint", "Maximum", "Minimum")},

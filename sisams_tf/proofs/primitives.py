@@ -28,7 +28,7 @@ def _addends(total: Term) -> list[Term]:
 class Primitives:
     def __init__(self) -> None:
         self.terms = Terms()
-        self.zero = self.terms.leaf("Constant", 0.0)
+        self.zero = self.terms.zero
         self._done: dict[Term, Term] = {}
         self.reads: dict[Term, frozenset[int]] = {self.zero: frozenset(), self.terms.one: frozenset()}
         """The player's own coordinates that each term depends on. A rival's is -1."""
@@ -84,8 +84,6 @@ class Primitives:
             case "Prod" | "Max" | "Min":
                 half = len(args) // 2
                 return make(REDUCTIONS[op], make(op, *args[:half]), make(op, *args[half:])) if half else a
-            case "AddV2" if zero in args:
-                return args[a is zero]
             case "AddV2" if a.op in ("AddV2", "Sum") and all(own.op == "Action" for own in (*a.args, b)):
                 return make("Sum", *a.args, b)  # as Python's sum of many players' actions
             case "Sub" if a is b and a.op == "Action":

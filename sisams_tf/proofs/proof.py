@@ -12,6 +12,7 @@ import numpy as np
 
 from sisams_tf.core.interrupts import OutOfTime, check_interrupt
 from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.confirming import confirm
 from sisams_tf.evaluation.gradient_ascent import gradient_ascent
 from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.oracle import Oracle
@@ -49,10 +50,13 @@ def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: f
     profile, allowed = Oracle(survey).seated(profile), tolerance * found.payoff_ranges
     problems = [Problem(survey, profile, player) for player in range(len(profile))]
     work = [own.work(allowed[i], found.deviations[i].ravel(), bool(effort.prove)) for i, own in enumerate(problems)]
+    searched = found
     with np.errstate(all="ignore"):
         is_cut_short = _share_out(work, math.inf if effort.prove else _short_budget(profile, effort.rounds), effort)
         for problem in problems:
             found = _including(survey, profile, found, problem.player, problem.hunt) if problem.hunt else found
+    if not np.array_equal(found.regrets, searched.regrets):
+        confirm(survey, profile, found.deviations, found.payoff_ranges, most=4 * len(profile))
     reasons = [_obstacle(problem) for problem in problems]
     if is_cut_short:
         reasons.append("time ran out; raise time_limit" if effort.prove else "the short attempt ended; set prove=True")

@@ -19,6 +19,7 @@ from sisams_tf.metagame.strategy import Profile, is_alike
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, read_strategies
+from sisams_tf.probing.checks import Mismatch
 from sisams_tf.probing.context import without_tf32
 from sisams_tf.probing.survey import Survey, require_game, survey_of
 from sisams_tf.proofs.proof import Effort
@@ -27,7 +28,7 @@ from sisams_tf.runs.progress import showing_progress
 from sisams_tf.runs.replicas import Replicas
 from sisams_tf.runs.run import run, unsolved
 from sisams_tf.runs.tuning import tuned
-from sisams_tf.runs.workdir import Workdir, held
+from sisams_tf.runs.workdir import Workdir, held, surveyed_for
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.loop import Solver
@@ -79,7 +80,7 @@ def solve(
     with tuned(replicas), showing_progress(progress) as show, contextlib.ExitStack() as stack:
         try:
             with clock.for_work():
-                solver = Solver(plan_for(survey_of(game), checked, profile, replicas), clock)
+                solver = Solver(plan_for(surveyed_for(game, checked, workdir), checked, profile, replicas), clock)
                 if workdir is not None:
                     stack.enter_context(held(Path(workdir)))
                 folder = None if workdir is None else Workdir(Path(workdir), solver, {})
@@ -106,12 +107,19 @@ def evaluate(game: Game, strategies: Any, *, seed: int = 0, **settings: Any) -> 
     require_known_keys(settings, ("prove", "tolerance", "time_limit"), "setting")
     checked = Settings(seed=seed, **settings)
     with tuned():
-        return grade(survey_of(game), read_profile(game, strategies), checked).evaluation
+        return grade(survey_of(game, checked.time_limit), read_profile(game, strategies), checked).evaluation
 
 
 @without_tf32()
 def grade(survey: Survey, profile: Profile, settings: Settings) -> Candidate:
     """`evaluate`, for a profile that has been read and checked."""
+    try:
+        return _graded(survey, profile, settings)
+    except Mismatch as mismatch:
+        return grade(survey.fallen_back(mismatch), profile, settings)
+
+
+def _graded(survey: Survey, profile: Profile, settings: Settings) -> Candidate:
     rng, clock = np.random.default_rng(settings.seed), Clock(settings.time_limit)
     searched = profile[:1] if is_alike(profile) and survey.asymmetry is None else profile
     found = Candidate(profile, verify(Oracle.at_level(survey, 2), searched, rng), verified=True)

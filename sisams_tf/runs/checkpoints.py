@@ -5,6 +5,7 @@ the game, the settings, the work spent and the profiles found. None of them depe
 `scratch` is outside the format. It lets the same code go on bit for bit, and any other code ignores it.
 """
 
+import contextlib
 import dataclasses
 import io
 import json
@@ -34,6 +35,10 @@ class Checkpoint:
     results: Results
     state: State | None
     """None if other code wrote the checkpoint."""
+    digest: str | None = None
+    """Of the formula that the state's verdicts are about, if there was one."""
+    call_seconds: float = 0.0
+    """The cost that a black box's budget was made from."""
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
@@ -68,6 +73,14 @@ def load_checkpoint(folder: Path) -> Checkpoint | None:
     return None
 
 
+def stored_call_seconds(folder: Path) -> float | None:
+    """It is needed before the run is resumed, which is when any damage is reported."""
+    for path in _newest_first(folder):
+        with contextlib.suppress(Exception):
+            return _read(path).call_seconds or None
+    return None
+
+
 def _newest_first(folder: Path) -> list[Path]:
     return sorted((path for path in folder.glob("*.npz") if path.stem.isdecimal()), reverse=True)
 
@@ -90,7 +103,10 @@ def _document(checkpoint: Checkpoint) -> dict[str, Any]:
         "successes": results.successes,
         "best": results.best and players(results.best),
         "equilibria": [players(profile) for profile in results.equilibria],
-        "scratch": checkpoint.state and to_scratch(checkpoint.state),
+        "scratch": checkpoint.state
+        and to_scratch(
+            {"state": checkpoint.state, "digest": checkpoint.digest, "call_seconds": checkpoint.call_seconds}
+        ),
     }
 
 
@@ -104,7 +120,8 @@ def _read(path: Path) -> Checkpoint:
     require_known_format(path, document["format_version"], FORMAT_VERSION)
     if document["format_version"] == 1:
         document = checkpoint_from_format_1(document)
-    return Checkpoint(document["game"], document["settings"], _results(document), from_scratch(document["scratch"]))
+    scratch = from_scratch(document["scratch"]) or {"state": None}
+    return Checkpoint(document["game"], document["settings"], _results(document), **scratch)
 
 
 def _results(document: Mapping[str, Any]) -> Results:

@@ -5,22 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from sisams_tf.probing.checks import finite_payoffs
-from sisams_tf.probing.probes import probe_points
+from sisams_tf.probing.checks import defined_payoffs
 from sisams_tf.probing.survey import Survey
 
-_PROFILES = (128, 16)
-"""Enough to tell two games apart, and few enough to store in every checkpoint, or to ask of a slow utility."""
+_PROFILES = 128
+"""Enough to tell two games apart, and few enough to store in every checkpoint."""
 
 
 def game_identity(survey: Survey) -> dict[str, Any]:
     """The spaces and a sample of payoffs. The sample's actions are stored too, so no generator has to repeat them."""
-    points = probe_points(survey.utility, survey.game.spaces, survey.utility.afford(*_PROFILES))
+    points, payoffs = [rows[:_PROFILES] for rows in survey.probes], survey.probe_payoffs[:, :_PROFILES]
     return {
         "spaces": [repr(space) for space in survey.game.spaces],
         "smooth": bool(survey.game.smooth),
         "actions": [rows.tolist() for rows in points],
-        "payoffs": finite_payoffs(survey.utility, points)[0].tolist(),
+        "payoffs": np.ma.masked_invalid(payoffs).tolist(),
     }
 
 
@@ -30,8 +29,10 @@ def game_difference(survey: Survey, identity: Mapping[str, Any]) -> str | None:
         return f"a different game, on the spaces {', '.join(identity['spaces'])}"
     if identity["smooth"] != bool(survey.game.smooth):
         return f"a different game, with smooth={identity['smooth']}"
-    payoffs, _ = finite_payoffs(survey.utility, [np.array(rows) for rows in identity["actions"]])
-    if not np.allclose(payoffs, identity["payoffs"], rtol=1e-13, atol=1e-10 * survey.ranges[:, None]):
+    payoffs, _ = defined_payoffs(survey.utility, [np.array(rows) for rows in identity["actions"]])
+    stored = np.array(identity["payoffs"], float)  # NaN where it is not allowed; earlier releases read beside that
+    is_same = np.isneginf(payoffs) | np.isclose(payoffs, stored, rtol=1e-13, atol=1e-10 * survey.ranges[:, None])
+    if not is_same.all():
         return "a different game: the spaces are the same, but the payoffs are not"
     return None
 

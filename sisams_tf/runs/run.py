@@ -11,8 +11,10 @@ from sisams_tf.core.interrupts import StopRequests, deferred_ctrl_c, deferred_si
 from sisams_tf.core.spaces import Space
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.outputs.solution import Solution
+from sisams_tf.probing.budget import Budget
 from sisams_tf.runs.heartbeat import heartbeat
 from sisams_tf.runs.workdir import Workdir
+from sisams_tf.solver.advice import advise_on_time
 from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.outcome import Judged, Outcome, ungraded
@@ -58,7 +60,8 @@ def concluded(solver: Solver) -> Solution:
 
 def unsolved(game: Game, settings: Settings, start: Profile | None, clock: Clock) -> Solution:
     """For a call whose time ran out while its game, or its stored work, was still being checked."""
-    outcome = ungraded(game.spaces, settings.tolerance, start)
+    budget = Budget.measured(game._plain.seconds, settings.time_limit)
+    outcome = ungraded(game._plain, settings.tolerance, start, advise_on_time(game, budget))
     return reported(game.spaces, outcome, settings.method, Spent(seconds=clock.seconds()), [])
 
 

@@ -32,12 +32,12 @@ def code_signature() -> str:
     return digest.hexdigest()
 
 
-def to_scratch(state: State) -> dict[str, Any]:
-    return {"code": code_signature(), "state": _plain(state)}
+def to_scratch(contents: dict[str, Any]) -> dict[str, Any]:
+    return {"code": code_signature(), "contents": _plain(contents)}
 
 
-def from_scratch(scratch: dict[str, Any] | None) -> State | None:
-    return _rebuilt(scratch["state"]) if scratch and scratch["code"] == code_signature() else None
+def from_scratch(scratch: dict[str, Any] | None) -> dict[str, Any] | None:
+    return _rebuilt(scratch["contents"]) if scratch and scratch["code"] == code_signature() else None
 
 
 def _plain(value: Any) -> Any:

@@ -16,6 +16,7 @@ from sisams_tf.probing.survey import Survey, survey_of
 from sisams_tf.runs.config import ConfigSource
 from sisams_tf.runs.identity import game_difference, game_identity, settings_difference
 from sisams_tf.runs.run import run
+from sisams_tf.runs.scratch import from_scratch, to_scratch
 from sisams_tf.runs.tuning import tuned
 from sisams_tf.runs.workdir import held
 from sisams_tf.solver.loop import Solver
@@ -90,7 +91,7 @@ def _points(source: ConfigSource, grid: Mapping[str, Sequence[Any]]) -> list[_Po
         if "learning_rate" in values and settings.method != "paper":
             raise InputError("Method auto has no learning rate; leave out --learning_rates, or use method paper.")
         if repr(parameters) not in surveys:
-            surveys[repr(parameters)] = survey_of(game)
+            surveys[repr(parameters)] = survey_of(game, settings.time_limit)
         points.append(_Point(values, surveys[repr(parameters)], settings))
     return points
 
@@ -111,6 +112,8 @@ def _check_stored(folder: Path, point: _Point) -> None:
     difference = f"a sweep over {', '.join(stored['keys'])}" if stored["keys"] != list(point.values) else None
     if not any(key.startswith("parameters.") for key in swept):
         difference = difference or game_difference(point.survey, stored["game"])
+        if (scratch := from_scratch(stored.get("scratch"))) and scratch["digest"] != point.survey.digest:
+            difference = difference or "a different game: its formula has been edited"
     fixed = {key: value for key, value in stored["settings"].items() if key not in swept}
     if difference := difference or settings_difference(fixed, _settings_document(point)):
         raise InputError(f"{folder} holds {difference}; choose another workdir. Nothing was changed.")
@@ -118,7 +121,8 @@ def _check_stored(folder: Path, point: _Point) -> None:
 
 def _store_point(folder: Path, point: _Point) -> None:
     if not (path := folder / "trials" / point.name / "point.json").exists():
-        document = {"keys": list(point.values), "settings": _settings_document(point)}
+        document: dict[str, Any] = {"keys": list(point.values), "settings": _settings_document(point)}
+        document["scratch"] = to_scratch({"digest": point.survey.digest})
         write_json(path, {"format_version": FORMAT_VERSION, **document, "game": game_identity(point.survey)})
 
 

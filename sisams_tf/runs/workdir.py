@@ -13,13 +13,16 @@ from time import monotonic
 import filelock
 
 from sisams_tf.core.errors import InputError, logger
-from sisams_tf.outputs.files import require_writable, write_atomically, writing
+from sisams_tf.core.game import Game
+from sisams_tf.outputs.files import PathLike, require_writable, write_atomically, writing
 from sisams_tf.outputs.plots import strategies_figure
 from sisams_tf.outputs.solution import FILE_NAME, Solution
 from sisams_tf.outputs.summaries import Summaries
-from sisams_tf.runs.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
+from sisams_tf.probing.survey import Survey, survey_of
+from sisams_tf.runs.checkpoints import Checkpoint, load_checkpoint, save_checkpoint, stored_call_seconds
 from sisams_tf.runs.identity import game_difference, game_identity, settings_difference
 from sisams_tf.solver.loop import Solver
+from sisams_tf.solver.settings import Settings
 
 CHECKPOINTS = "checkpoints"
 CHECKPOINT_SECONDS = 2.0
@@ -61,6 +64,12 @@ def held(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def surveyed_for(game: Game, settings: Settings, folder: PathLike | None) -> Survey:
+    """With the budget that the folder's run had, so that a resumed run repeats an unbroken one."""
+    call_seconds = None if folder is None else stored_call_seconds(Path(folder, CHECKPOINTS))
+    return survey_of(game, settings.time_limit, call_seconds)
+
+
 class Workdir:
     """Resumes `solver` from a held folder, and keeps the folder up to date."""
 
@@ -81,8 +90,9 @@ class Workdir:
             difference = f"a {FILE_NAME} with no checkpoint" if (self.folder / FILE_NAME).exists() else None
         else:
             difference = game_difference(self.solver.survey, stored.game)
-            # Another version may have had another default size, and then the run goes on from its profile alone.
-            is_default = self.solver.settings.support_size is None and stored.state is None
+            # Another version, or another budget of calls, may have had another default size.
+            may_differ = stored.state is None or bool(stored.call_seconds or self.solver.survey.budget.call_seconds)
+            is_default = self.solver.settings.support_size is None and may_differ
             fixed = {key: value for key, value in stored.settings.items() if not (is_default and key == "support_size")}
             difference = difference or settings_difference(fixed, self._fixed)
         if difference:
@@ -91,10 +101,12 @@ class Workdir:
             return
         how = "" if stored.state else " Another version wrote it, so it goes on from its best profile."
         logger.warning(f"Resuming {self.folder} from iteration {spent.iterations}, {spent.seconds:.0f} s in.{how}")
-        if stored.state:
-            self.solver.resume(stored.state)
-        else:
+        if stored.state is None or stored.settings["support_size"] != self._fixed["support_size"]:
             self.solver.take_over(stored.results)
+            return
+        self.solver.resume(stored.state)
+        if stored.digest is None or stored.digest != self.solver.survey.digest:  # the sample can miss an edit
+            self.solver.judge_afresh()
 
     def save(self, within_round: float = 0.0) -> None:
         """`within_round` is the seconds since the last round ended."""
@@ -102,9 +114,9 @@ class Workdir:
             solver = copy.copy(self.solver)  # so that a round that ends meanwhile cannot mix two states
             spent = dataclasses.replace(solver.state.spent, seconds=solver.state.spent.seconds + within_round)
             solver.state = dataclasses.replace(solver.state, spent=spent)
-            save_checkpoint(
-                self.folder / CHECKPOINTS, Checkpoint(self._game, self._fixed, solver.results(), solver.state)
-            )
+            conditions = solver.survey.digest, solver.survey.budget.call_seconds
+            checkpoint = Checkpoint(self._game, self._fixed, solver.results(), solver.state, *conditions)
+            save_checkpoint(self.folder / CHECKPOINTS, checkpoint)
             self._saved = monotonic()
 
     def beat(self) -> None:

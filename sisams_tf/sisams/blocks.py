@@ -55,7 +55,7 @@ class StepInBlocks(Step):
 
     def _best_rows(self, x: Tensors, w: Tensors, seed: tf.Tensor, best: Tensors) -> Tensors:
         """The gradient in the weights of what the `best` atoms earn in all."""
-        payoffs = functools.partial(tensor_payoffs, self.rule.survey.utility, seed=seed, shard=Shard())
+        payoffs = functools.partial(tensor_payoffs, self.rule.survey.for_steps, seed=seed, shard=Shard())
         with tf.GradientTape() as tape:
             tape.watch(w)
             (supports, weights), earned = self.seated(x, w), []

@@ -88,7 +88,7 @@ class Step:
     def payoffs(self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, rivals: Tensors = ()) -> Tensors:
         supports, weights = self.seated(x, w, rivals)
         form = sampled_payoffs if is_sampled([support.shape[0] for support in supports]) else tensor_payoffs
-        return form(self.rule.survey.utility, supports, weights, seed, shard)[: len(x)]
+        return form(self.rule.survey.for_steps, supports, weights, seed, shard)[: len(x)]
 
     def slopes(
         self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, mixes: Tensors, gains: Tensors

@@ -1,5 +1,10 @@
 """The likely remedy for a run that did not converge."""
 
+import numpy as np
+
+from sisams_tf.core.game import Game
+from sisams_tf.metagame.strategy import is_pure
+from sisams_tf.probing.budget import Budget
 from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.settings import Settings
@@ -12,6 +17,24 @@ _NOISY_ERRORS = 6
 """A regret within this many standard errors is at least half allowance for noise."""
 _NEAR_ROUNDING = 1e-8
 """A stall this low usually comes from cancellation in the payoffs."""
+_PURE_CALLS, _MIXED_CALLS = (300, 130, 4), 15_000
+"""About what a black box takes: for a pure equilibrium, a polynomial in the coordinates; for a mixed one, for each."""
+
+
+def advise_on_time(game: Game, budget: Budget, may_be_pure: bool = True) -> str:
+    return f"Raise time_limit, and do not rely on this profile.{_time_needed(game, budget, may_be_pure)}"
+
+
+def _time_needed(game: Game, budget: Budget, may_be_pure: bool) -> str:
+    if not budget.call_seconds:
+        return ""
+    coordinates = sum(space.freedom for space in game.spaces)
+    calls = np.polyval(_PURE_CALLS[::-1], coordinates), _MIXED_CALLS * coordinates
+    pure, mixed = (float(f"{max(own, 2 * budget.calls) * budget.call_seconds:.2g}") for own in calls)
+    text = f" At about {budget.call_seconds:.2g} s a call, it would need about "
+    if may_be_pure and pure < mixed:
+        return text + f"{pure:g} s for a pure equilibrium, and {mixed:g} s for a mixed one."
+    return text + f"{mixed:g} s."
 
 
 def advise(survey: Survey, settings: Settings, best: Candidate, reason: str, crowded: bool) -> str:
@@ -22,7 +45,7 @@ def advise(survey: Survey, settings: Settings, best: Candidate, reason: str, cro
     if reason == "interrupted":
         return "Run the same command with the same workdir to go on."
     if not best.verified:
-        return "Raise time_limit, and do not rely on this profile."
+        return advise_on_time(survey.game, survey.budget, is_pure(best.profile))
     if settings.tolerance == 0 and reason != "time_limit":
         return "A tolerance of 0 runs all the steps; give one above 0 for a verdict that can be met."
     if settings.method == "paper":
@@ -33,11 +56,12 @@ def advise(survey: Survey, settings: Settings, best: Candidate, reason: str, cro
     if _NOISY_ERRORS * evaluation.regret_errors.max() > evaluation.regrets.max() and reason == "stall":
         return f"Sampling noise hides any further gain: make the utility less noisy, {looser}."
     missing = "" if survey.smooth else " A game with jumps may have no equilibrium at all."
+    needed = _time_needed(survey.game, survey.budget, is_pure(best.profile)) * (reason == "time_limit")
     if crowded or (not survey.smooth and reason == "stall"):
         time_too = " and time_limit" if reason == "time_limit" else ""
-        return f"The support looks too small: raise support_size{time_too}, {looser}.{missing}"
+        return f"The support looks too small: raise support_size{time_too}, {looser}.{needed}{missing}"
     if reason == "time_limit":
-        return f"Raise time_limit, {looser}.{missing}"
+        return f"Raise time_limit, {looser}.{needed}{missing}"
     if best.score < _NEAR_ROUNDING:
         return f"This is near the limit of float64: remove any large constant from the payoffs, {looser}."
     return f"Try another seed or a larger support_size, {looser}."

@@ -2,26 +2,33 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from sisams_tf.core.interrupts import OutOfTime, check_interrupt
 from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.confirming import confirm
 from sisams_tf.metagame.strategy import Profile
+from sisams_tf.probing.checks import Mismatch
 from sisams_tf.proofs.proof import Effort
-from sisams_tf.solver.advice import advise
+from sisams_tf.solver.advice import advise, advise_on_time
 from sisams_tf.solver.attempt import Attempt, Standing
 from sisams_tf.solver.best import Best
 from sisams_tf.solver.candidate import Candidate, verified
 from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.outcome import Outcome, judged, proved, ungraded
-from sisams_tf.solver.plan import Plan
+from sisams_tf.solver.plan import Plan, plan_for
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.state import Results, Spent, State
 
+T = TypeVar("T")
 _BLAS = ThreadpoolController()
+_CONFIRMED_ROUNDS = {4**power for power in range(1, 8)}
+"""Plain calls check where play is, so that a wrong formula cannot use up the time before any verdict."""
 
 
 class Solver:
@@ -31,9 +38,11 @@ class Solver:
     """
 
     def __init__(self, plan: Plan, clock: Clock | None = None) -> None:
-        self.plan, self.survey, self.settings, self.standard = plan, plan.survey, plan.settings, plan.standard
+        self._follow(plan)
         self.state, self.clock = State(plan.attempt(1)), clock or Clock(plan.settings.time_limit)
         self._stop_reason: str | None = None
+        self._latest = plan.start
+        """The profile to report if time runs out before any has been graded."""
 
     def resume(self, state: State) -> None:
         attempt, self.clock.earlier = state.attempt, state.spent.seconds
@@ -42,13 +51,35 @@ class Solver:
             attempt = attempt if is_proved else dataclasses.replace(attempt, standing=Standing.CHECKED)
         self.state = dataclasses.replace(state, attempt=attempt)
 
+    def judge_afresh(self) -> None:
+        """Replaces each verdict and proof in the state, for a utility that may have been edited since."""
+        self._truthfully(self._judge_afresh)
+
+    def _judge_afresh(self) -> None:
+        renewed: dict[bytes, Candidate] = {}
+
+        def fresh(old: Any) -> Any:
+            if old is None or not old.verified:
+                return old
+            key = b"".join(own.points.tobytes() + own.probabilities.tobytes() for own in old.profile)
+            if key not in renewed:
+                checked = self._verified(old.profile, attempt.level, old.evaluation.deviations)
+                renewed[key] = self._with_bounds(checked) if old.proof_tried else checked
+            return renewed[key]
+
+        attempt, earlier = self.state.attempt, self.state.earlier
+        attempt = dataclasses.replace(attempt, current=fresh(attempt.current), leader=fresh(attempt.leader))
+        equilibria = list(map(fresh, earlier.equilibria))
+        earlier = dataclasses.replace(earlier, candidate=fresh(earlier.candidate), equilibria=equilibria)
+        self.state = State(attempt, earlier, self.state.spent)
+
     def rounds(self) -> Iterator[str]:
         """Advances `state` one round at a time, and yields the name of the method that took it."""
         self.state = dataclasses.replace(self.state, earlier=self.state.earlier.within(self.standard))
         while not (reason := self._reason_to_stop()):
             check_interrupt()
             try:
-                name = self._offer_round()
+                name = self._truthfully(self._offer_round)
             except OutOfTime:
                 spent, reason = dataclasses.replace(self.state.spent, seconds=self.clock.seconds()), "time_limit"
                 self.state = dataclasses.replace(self.state, spent=spent)
@@ -60,6 +91,22 @@ class Solver:
             else:
                 self.state = State(self.plan.attempt(self.state.attempt.number + 1), self.best, self.state.spent)
         self._stop_reason = reason
+
+    def _truthfully(self, work: Callable[[], T]) -> T:
+        """Does it again by a slower way, from a fresh attempt, if the present way disagrees with plain calls."""
+        while True:
+            try:
+                return work()
+            except Mismatch as mismatch:
+                leader, spent = self.best.candidate, self.state.spent
+                self._latest = leader.profile if leader else self._latest
+                self.state = State(self.plan.attempt(1), spent=spent)  # none of its grades may outlive a deadline
+                with self.clock.for_work():
+                    self._follow(plan_for(self.survey.fallen_back(mismatch), self.settings, self.plan.start))
+                self.state = State(self.plan.attempt(1), spent=spent)
+
+    def _follow(self, plan: Plan) -> None:
+        self.plan, self.survey, self.settings, self.standard = plan, plan.survey, plan.settings, plan.standard
 
     def _reason_to_stop(self) -> str | None:
         spent, awaits_verdict = self.state.spent, self.state.attempt.is_on_trial
@@ -75,6 +122,7 @@ class Solver:
         attempt, spent, settings = dataclasses.replace(self.state.attempt), self.state.spent, self.settings
         rng, clock = np.random.default_rng([settings.seed, 2, spent.rounds]), self.clock
         this = Round(self.survey, settings, self.plan.sizes, attempt, rng, clock.is_up, spent.steps, spent.rounds)
+        this.note = functools.partial(setattr, self, "_latest")
         in_time = clock.for_verdict if attempt.is_on_trial else clock.for_work
         # BLAS threads spin while they wait, which starves XLA's; one thread also makes sums repeatable.
         with _BLAS.limit(limits=1, user_api="blas"), in_time():
@@ -83,6 +131,9 @@ class Solver:
                     continue
                 before = dataclasses.replace(method.init(), **attempt.method_states.get(method.name, {}))
                 if (after := method.step(this, before)) is not None:
+                    if attempt.current and spent.rounds in _CONFIRMED_ROUNDS:
+                        grade = attempt.current.evaluation
+                        confirm(self.survey, attempt.current.profile, grade.deviations, grade.payoff_ranges, most=4)
                     attempt.method_states = {**attempt.method_states, method.name: vars(after)}
                     iterations = spent.iterations + this.steps - spent.steps + method.iterations
                     spent = Spent(spent.rounds + 1, this.steps, iterations, clock.seconds())
@@ -107,9 +158,18 @@ class Solver:
 
     def conclude(self) -> Outcome:
         """Gives the verdict on the best profile so far. It leaves `state` as it is, so the run can go on."""
+        with contextlib.suppress(OutOfTime):
+            if outcome := self._truthfully(self._outcome):
+                return outcome
+        plain, advice = self.survey.utility.plain, advise_on_time(self.survey.game, self.survey.budget)
+        return ungraded(plain, self.standard.aim, self._latest, advice)
+
+    def _outcome(self) -> Outcome | None:
         best, attempt, reason = self.best.candidate, self.state.attempt, self._stop_reason or "interrupted"
+        if best is None and self._latest and not self.clock.is_up():  # the last way has just been given up
+            best, reason = self._verified(self._latest, level=0), "stall"
         if best is None:
-            return ungraded(self.survey.game.spaces, self.standard.aim, self.plan.start)
+            return None
         with contextlib.suppress(OutOfTime):
             best = best if best.verified else self._verified(best.profile, attempt.level, best.evaluation.deviations)
         listed, best = best, self._with_bounds(best) if best.verified and not best.proof_tried else best
@@ -137,7 +197,10 @@ class Solver:
         if results.best is None:
             return
         # Equilibria, where there are any, include the best profile.
-        checked = [self._verified(profile, level=1) for profile in results.equilibria or [results.best]]
+        profiles = results.equilibria or [results.best]
+        checked = self._truthfully(
+            lambda: [self._with_bounds(self._verified(profile, level=1)) for profile in profiles]
+        )
         leader = min(checked, key=lambda candidate: candidate.score)
         earlier = Best(leader, checked, max(1, results.successes)).within(self.standard)
         resumed = Attempt(

@@ -1,15 +1,17 @@
 """How a solve ended."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from sisams_tf.core.spaces import Space
+from sisams_tf.core.interrupts import deadline
 from sisams_tf.evaluation.plateau import is_flat_penalty
 from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, Strategy
+from sisams_tf.probing.utility import Utility
 from sisams_tf.proofs.proof import Effort, with_proof
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.standard import Standard
@@ -60,11 +62,19 @@ def judged(candidate: Candidate, standard: Standard) -> Judged:
     return Judged(candidate, tolerance, [remark] * bool(remark) + [_PLATEAU] * is_stuck)
 
 
-def ungraded(spaces: Sequence[Space], tolerance: float, start: Profile | None) -> Outcome:
-    """For a call whose time ran out first: its start, or the middle of each space, with no figures."""
-    profile = start or [Strategy(space.from_cube(np.full((1, space.dim), 0.5)), [1.0]) for space in spaces]
-    unknown, zeros = np.full(len(spaces), np.nan), np.zeros(len(spaces))
-    deviations = [own.shaped(space).actions[0] for own, space in zip(profile, spaces, strict=True)]
-    evaluation = Evaluation(unknown, zeros + np.inf, deviations, zeros, zeros, unknown, np.inf)
-    best = Judged(Candidate(profile, evaluation), float(tolerance), [_UNGRADED])
-    return Outcome(best, "time_limit", "Raise time_limit, and do not rely on this profile.")
+def ungraded(plain: Utility, tolerance: float, latest: Profile | None, advice: str) -> Outcome:
+    """For a call whose time ran out first: its latest profile, or the middle of each space, with no regrets.
+
+    The values are those of one plain call, at each player's likeliest action.
+    """
+    spaces = plain.game.spaces
+    profile = latest or [Strategy(space.from_cube(np.full((1, space.dim), 0.5)), [1.0]) for space in spaces]
+    likeliest = [own.points[own.probabilities.argmax()] for own in (profile * len(spaces))[: len(spaces)]]
+    with deadline(math.inf):
+        values = np.nan_to_num(plain.rows(np.concatenate(likeliest)[None])[:, 0], nan=-np.inf, neginf=-np.inf)
+    zeros, deviations = (
+        np.zeros(len(spaces)),
+        [own.reshape(space.shape) for own, space in zip(likeliest, spaces, strict=True)],
+    )
+    evaluation = Evaluation(values, zeros + np.inf, deviations, zeros, zeros, zeros, np.inf)
+    return Outcome(Judged(Candidate(profile, evaluation), float(tolerance), [_UNGRADED]), "time_limit", advice)

@@ -109,6 +109,8 @@ _ROUNDING = 1e-12
 """A score this low is held back by float64, and not by its start."""
 _PURE_STARTS = (3, 2)
 """In the first attempt, as usual and for a slow utility."""
+_CALLS_FOR_STEPS = 2**23
+"""Steps take a black box over a million calls, where tables take some thousands."""
 _MOST_PLAYERS_STEPPED = 4
 """With more, steps pay only for a shared strategy. Otherwise supports start at one atom, and grow where they must."""
 
@@ -154,7 +156,7 @@ class AutoPlan(Plan):
             # With no local minimum to be caught in, the steps reach a pure equilibrium that one start has missed.
             if self.survey.game.players == 2 and self._stepper is optimism.Optimism:
                 return 1
-            return self.survey.utility.afford(*_PURE_STARTS)
+            return self.survey.budget.afford(*_PURE_STARTS)
         return int(_opening(attempt.number).pure or self.survey.game.players > _MOST_PLAYERS_STEPPED)
 
     def _opener(self, attempt: Attempt) -> Method[Any]:
@@ -162,7 +164,7 @@ class AutoPlan(Plan):
         survey, opening, players = self.survey, _opening(attempt.number), self.survey.game.players
         if attempt.start is not None or (opening.pure and survey.smooth):
             return Start()
-        if survey.utility.slow:
+        if not survey.budget.allows(_CALLS_FOR_STEPS):
             return tabulate.Tabulate() if players in tabulate.PLAYERS else Start(fresh=False)
         if players > (
             MOST_PLAYERS_IN_A_STEP if attempt.shared or self.settings.tolerance == 0 else _MOST_PLAYERS_STEPPED

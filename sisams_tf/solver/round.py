@@ -42,6 +42,8 @@ class Round:
     """SISAMS iterations over all attempts. A method that runs some adds them."""
     number: int = 0
     """How many rounds came before it."""
+    note: Callable[[Profile], None] = lambda _: None
+    """Takes a profile that is not yet graded, which is the answer if time runs out before any is."""
     _clustered: tuple[Candidate, Profile] | None = None
 
     @property

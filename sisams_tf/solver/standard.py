@@ -48,7 +48,7 @@ class Standard:
         """Whether strategies may have stretches."""
         survey, game, settings = self.survey, self.survey.game, self.settings
         is_allowed = settings.spread is not False and settings.method == "auto" and settings.tolerance > 0
-        if not (is_allowed and all(map(is_interval, game.spaces))) or game.stochastic or survey.utility.slow:
+        if not (is_allowed and all(map(is_interval, game.spaces))) or game.stochastic or survey.budget.is_tight:
             return False
         may_share = survey.asymmetry is None and settings.symmetric is not False
         return game.players == 2 or (may_share and 2 < game.players <= _MOST_PLAYERS_SPREAD)
@@ -63,7 +63,9 @@ class Standard:
         if is_spread and game.players <= _MOST_PLAYERS_TIGHT:
             options.append((_WITH_STRETCHES, "jumps or kinks"))
         else:
-            is_simple = game.players <= 2 and all(space.dim == 1 for space in game.spaces) and not survey.utility.slow
+            is_simple = (
+                game.players <= 2 and all(space.dim == 1 for space in game.spaces) and not survey.budget.is_tight
+            )
             options += [(_JUMPS_ON_A_LINE if is_simple else _OTHER_JUMPS, "jumps or kinks")] * is_rough
             options += [(_NOISE, "sampling noise")] * (is_sampled or game.stochastic)
         return max(options + [(_ROUNDED, "rounding in the payoffs")] * (survey.rounding > COARSE))

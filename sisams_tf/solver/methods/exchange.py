@@ -66,7 +66,7 @@ class Exchange(Stateless):
 def _remembered(this: Round, atoms: int) -> int:
     """Twice the atoms, or in a large smooth profile about as many: each is a row of every program."""
     most = max(atoms, LARGE_POOL) if this.survey.smooth else 2 * atoms
-    return max(2 * this.survey.utility.afford(*_LEAST_POOL), min(2 * atoms, most))
+    return max(2 * this.survey.budget.afford(*_LEAST_POOL), min(2 * atoms, most))
 
 
 def _newcomers(this: Round) -> tuple[list[Array], list[Array]]:
@@ -75,7 +75,7 @@ def _newcomers(this: Round) -> tuple[list[Array], list[Array]]:
     windows, limits = this.oracle.windows(profile), this.oracle.windows(profile, _FARTHEST_MOVE)
     new, known = [], []
     for i, strategy in enumerate(profile):
-        room = max(this.survey.utility.afford(*_LEAST_POOL), this.sizes[i])
+        room = max(this.survey.budget.afford(*_LEAST_POOL), this.sizes[i])
         peaks = limits[i].project(attempt.responses[i].peaks[:room])
         known.append(np.vstack([peaks, attempt.memory[i]]))
         if this.survey.smooth:

@@ -25,7 +25,7 @@ class Follow(Stateless):
         start = (attempt.start or [])[: 1 if attempt.shared else None]
         if not start or is_pure(start) or has_stretches(start):
             return None
-        if not survey.smooth or survey.game.stochastic or survey.utility.slow:
+        if not survey.smooth or survey.game.stochastic or survey.budget.is_tight:
             return None
         if sum(own.points.size + len(own) for own in start) > 2 * CHEAP_UNKNOWNS or not this.oracle.is_listed(start):
             return None

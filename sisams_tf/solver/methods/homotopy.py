@@ -48,7 +48,7 @@ def _may_be_caught(this: Round) -> bool:
         return False
     return (
         survey.smooth
-        and not survey.utility.slow
+        and not survey.budget.is_tight
         and this.current.score > _NEARLY_SOLVED
         and max(map(len, this.clusters)) <= _MOST_CLUSTERS
     )

@@ -74,8 +74,8 @@ def unknowns(this: Round) -> float:
     if this.is_wide and max(map(len, this.current.profile)) > _MOST_CLUSTERS_WITH_JUMPS:
         return math.inf
     clusters = this.clusters
-    has_density = not this.survey.smooth and max(map(len, clusters)) > this.survey.utility.afford(
-        _MOST_CLUSTERS_WITH_JUMPS, 0
+    has_density = not this.survey.smooth and max(map(len, clusters)) > this.survey.budget.afford(
+        _MOST_CLUSTERS_WITH_JUMPS, 0.1
     )
     if has_density or not this.oracle.is_listed(clusters):
         return math.inf

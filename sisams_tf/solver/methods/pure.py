@@ -7,6 +7,7 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.plateau import is_flat_penalty
+from sisams_tf.probing.allowed import pulled_inside
 from sisams_tf.solver.attempt import Standing
 from sisams_tf.solver.candidate import Candidate, Graded, verified
 from sisams_tf.solver.method import Method
@@ -56,8 +57,8 @@ class Pure(Method[Progress]):
     def step(self, this: Round, state: Progress) -> Progress | None:
         if state.start >= self.starts:
             return None
-        search, is_first = PureSearch(this.oracle, this.rng), state.point is None
-        point = _opening(this, state.start) if state.point is None else state.point
+        search, is_first = PureSearch(this.oracle, this.rng, this.note), state.point is None
+        point = _allowed(this, _opening(this, state.start)) if state.point is None else state.point
         if state.is_ready:  # in a round of its own, so that a deadline in the verdict does not lose the profile
             _submit(this, search, point, is_last=state.start + 1 == self.starts)
             return Progress(state.start + 1)
@@ -79,6 +80,14 @@ def _progress(state: Progress, found: Found, jumps: bool) -> Progress:
     if idle and jumps and (moves * state.headings > 0).any():
         idle = state.idle + 1 / _RETREAT_ROUNDS
     return Progress(state.start, found.point, min(state.mark, found.gain), idle, headings)
+
+
+def _allowed(this: Round, point: Array) -> Array:
+    """Where nobody's own move leads to an allowed profile, no search would get anywhere."""
+    survey = this.survey
+    if not survey.forbids:
+        return point
+    return pulled_inside(survey.utility, survey.game.spaces, point[None], np.hstack(survey.probes))[0]
 
 
 def _opening(this: Round, start: int) -> Array:

@@ -56,7 +56,8 @@ def shared_model(survey: Survey, key: Hashable, build: Callable[[], SISAMS]) -> 
     """`build()`, or the model that an earlier solve compiled, if only the utility's variables have changed since."""
     survey.complete()
     roomy = tuple(part.roomy for space in survey.game.spaces for part, _ in space.parts)
-    assumed = (survey.smooth, survey.differentiable, survey.singular, survey.fits_float32, roomy)
+    floors = survey.forbids and tuple(survey.floors)
+    assumed = (survey.smooth, survey.differentiable, survey.singular, survey.fits_float32, roomy, floors)
     model = survey.code((key, assumed), build)
     if model.rule.survey is not survey:
         model.rule.adapt(survey)

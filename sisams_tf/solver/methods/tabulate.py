@@ -17,7 +17,9 @@ PLAYERS = range(2, 5)
 _ZOOMING_CELLS, _FIRST_CELLS, _MOST_CELLS = 256, 676, 2**14
 """Profiles in the tables that find the region, in the first that is graded, and in the largest."""
 _MOST_ZOOMS, _WORTH_A_ZOOM = 5, 0.7
-"""Zooming goes on while some player's region falls below this share of what it was."""
+"""Zooming goes on while some player's region shrinks or grows by more than this factor."""
+_GROWTH = 2
+"""Widths that a region gains on a side where play reaches its edge."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +62,8 @@ def _zoomed(this: Round) -> Profile:
     for _ in range(_MOST_ZOOMS):
         profile = _solved(this, regions, _ZOOMING_CELLS)
         before, regions = regions, _regions(this, profile, _ZOOMING_CELLS, [], regions)
-        if all((new.widths > _WORTH_A_ZOOM * old.widths).all() for new, old in zip(regions, before, strict=True)):
+        ratios = np.concatenate([new.widths / old.widths for new, old in zip(regions, before, strict=True)])
+        if (np.minimum(ratios, 1 / ratios) > _WORTH_A_ZOOM).all():
             break
     return profile
 
@@ -84,8 +87,14 @@ def _regions(
         )
         if isinstance(space, Box):
             widths = within[player].widths if within else np.maximum(np.ptp(points, axis=0), 1e-3 * space.widths)
-            step = widths / _count(this, cells) ** (1 / space.dim)
-            space = space.between(space.project(points.min(axis=0) - step), space.project(points.max(axis=0) + step))
+            ends, step = (
+                np.stack([points.min(axis=0), points.max(axis=0)]),
+                widths / _count(this, cells) ** (1 / space.dim),
+            )
+            if within:  # play that presses against the region's edge may go on far beyond it
+                edges = within[player].project(np.stack([ends[0] - step / 2, ends[1] + step / 2]))
+                step = np.where(np.abs(edges - ends) < step / 4, _GROWTH * widths, step)
+            space = space.between(*space.project(ends + [[-1], [1]] * step))
         regions.append(space)
     return regions
 

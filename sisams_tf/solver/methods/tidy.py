@@ -86,7 +86,7 @@ def _smaller_sizes(this: Round, player: int) -> list[int]:
     weights, survey = np.sort(this.current.profile[player].probabilities), this.survey
     is_settled = this.current.score <= _EXACT or this.attempt.start is not None
     is_lean = _can_be_sparse(this) and (is_settled or survey.game.players > 2)
-    if not 1 < len(weights) <= survey.utility.afford(_MOST_LEAN_ATOMS if is_lean else _MOST_ATOMS[0], _MOST_ATOMS[1]):
+    if not 1 < len(weights) <= survey.budget.afford(_MOST_LEAN_ATOMS if is_lean else _MOST_ATOMS[0], _MOST_ATOMS[1]):
         return []
     half, heavy = (len(weights) + 1) // 2, int((weights.cumsum() > _LIGHT).sum())
     if not (survey.smooth and half < heavy < _WORTHWHILE * len(weights)):
@@ -106,7 +106,9 @@ def _with_fewer(this: Round, player: int, size: int, allowed: float) -> Graded |
 
 
 def _can_be_sparse(this: Round) -> bool:
-    return this.survey.smooth and not this.survey.utility.slow and sparsity.applies(this.oracle, this.current.profile)
+    return (
+        this.survey.smooth and not this.survey.budget.is_tight and sparsity.applies(this.oracle, this.current.profile)
+    )
 
 
 def _sparse(this: Round, allowed: float) -> Graded | None:
@@ -123,7 +125,7 @@ def _sparse(this: Round, allowed: float) -> Graded | None:
 
 
 def _deviations(this: Round) -> list[Array]:
-    profile, count = this.current.profile, this.survey.utility.afford(*_FRESH_DEVIATIONS)
+    profile, count = this.current.profile, this.survey.budget.afford(*_FRESH_DEVIATIONS)
     return [
         np.vstack([own.points, responses.peaks, window.cover(this.rng, count)])
         for own, responses, window in zip(profile, this.attempt.responses, this.oracle.windows(profile), strict=False)

@@ -58,7 +58,7 @@ class System:
         live = [mixture(own.points, own.probabilities) for own in profile]
         for player, own in enumerate(profile):
             space, weights = self.oracle.survey.game.spaces[player], own.probabilities
-            payoffs, gradients = self.oracle.landscape(player, live).slopes(space, own.points)
+            payoffs, gradients = self.oracle.landscape(player, live).floored().slopes(space, own.points)
             payoffs, basis = payoffs / self.ranges[player], self._basis(player, own.points)
             slopes = np.einsum("kfd,kd->kf", basis, gradients) / self.ranges[player]
             free = ~(space.walled(own.points) & (slopes < 0))

@@ -90,7 +90,7 @@ def _hessians(system: System, player: int, own: Conditions, profile: Profile) ->
         step = difference_step(system.oracle.survey.rounding, _HESSIAN_STEP)
         a, b = step * own.basis[atom, first], step * own.basis[atom, second]
         corners = space.project(points[atom] + np.stack([a + b, a, b, 0 * a])).reshape(-1, space.dim)
-        both, one, other, neither = system.oracle.landscape(player, profile).values(corners).reshape(4, -1)
+        both, one, other, neither = system.oracle.landscape(player, profile).floored().values(corners).reshape(4, -1)
         bend = (both - one - other + neither) / step**2 / system.ranges[player]
         index = own.free.cumsum().reshape(own.free.shape) - 1
         hessian[index[atom, first], index[atom, second]] = hessian[index[atom, second], index[atom, first]] = bend

@@ -1,6 +1,7 @@
 """The moves and the quick grades of a search among pure profiles. A point is every player's action side by side."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from sisams_tf.evaluation.lines import Scan, climb_lines, line_responses
 from sisams_tf.evaluation.regret import evaluation_of, new_key
 from sisams_tf.evaluation.stakes import stakes
 from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.formula_utility import FormulaUtility
 from sisams_tf.probing.smoothness import difference_step
 from sisams_tf.solver.candidate import Candidate, Graded
@@ -48,10 +50,12 @@ class Found:
 
 
 class PureSearch:
-    def __init__(self, oracle: Oracle, rng: np.random.Generator) -> None:
-        self.oracle, self.survey, self.rng = oracle, oracle.survey, rng
+    """`note` is given each profile that the search moves to."""
+
+    def __init__(self, oracle: Oracle, rng: np.random.Generator, note: Callable[[Profile], None]) -> None:
+        self.oracle, self.survey, self.rng, self.note = oracle, oracle.survey, rng, note
         survey, noisy = self.survey, self.survey.game.stochastic
-        self.scan = _SLOW_SCAN if survey.utility.slow else _SCAN
+        self.scan = _SLOW_SCAN if survey.budget.is_tight else _SCAN
         step = _NOISY_STEP if noisy else difference_step(survey.rounding, _STEP)
         # Differences cost a profile for each freedom, and a formula's gradients one for each player.
         is_wide = max(space.dim for space in survey.game.spaces) > survey.game.players
@@ -60,7 +64,9 @@ class PureSearch:
         self.stationary = Stationary(step, step > _STEP and not noisy and survey.differentiable, exact_products)
 
     def newton(self, point: Array) -> Array:
-        return self.stationary.settle(self.oracle.chart(point), self.survey.utility.afford(*_NEWTON_STEPS)).point
+        for chart in self.stationary.steps(self.oracle.chart(point), self.survey.budget.afford(*_NEWTON_STEPS)):
+            self.note(self.oracle.axes.profile(point := chart.point))
+        return point
 
     def graded(self, point: Array) -> Found:
         """By a scan along the freedoms, which for scalar actions is the whole space."""
@@ -115,17 +121,23 @@ class PureSearch:
     def with_more_draws(self, point: Array) -> Array:
         """Newton's method on more draws, and then one step, with the same Jacobian, from the slopes of very many."""
         utility, stationary = self.survey.utility, self.stationary
-        counts = _SLOW_DRAWS if utility.slow else _BLACK_BOX_DRAWS if utility.black_box else _DRAWS
+        counts = _SLOW_DRAWS if utility.budget.is_tight else _BLACK_BOX_DRAWS if utility.black_box else _DRAWS
         some, many = (dataclasses.replace(self.oracle, key=new_key(self.rng), draws=count) for count in counts)
-        chart = stationary.settle(some.chart(point), 2)
+        *_, chart = stationary.steps(some.chart(point), 2)
         slopes = stationary.measure(many.chart(chart.point))
         move = stationary.move(slopes, slopes.stiffness, stationary.jacobian(chart))
         # A longer move than the first draws' error can explain comes from a Jacobian that is all noise.
         return advanced(chart, move).point if np.abs(move).max() < 10 * counts[0] ** -0.5 else chart.point
 
     def _if_as_good(self, point: Array, found: Found, slack: float) -> Found | None:
+        if self.survey.budget.is_tight and self.survey.smooth and self._is_near(point, found.point):
+            candidate = dataclasses.replace(found.graded.candidate, profile=self.oracle.axes.profile(point))
+            return Found(point, found.graded._replace(candidate=candidate), found.gain)  # the verdict will tell
         other = found if np.array_equal(point, found.point) else self.graded(point)
         return other if other.score <= max(2 * found.score, slack) else None
+
+    def _is_near(self, point: Array, other: Array) -> bool:
+        return np.allclose(point, other, rtol=_NICE_WITHIN, atol=_NICE_WITHIN * self.oracle.axes.least_unit.min())
 
     def _freedoms(self) -> Array:
         owners = self.oracle.axes.owners

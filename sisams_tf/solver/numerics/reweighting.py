@@ -120,7 +120,7 @@ class _Metagame(Metagame):
         if self._matrices:
             return [matrix @ weights[j] for (_, j), matrix in self._matrices.items()]
         profile, pools = self._profile(weights), enumerate(self.pools)
-        return [self.oracle.landscape(i, profile).values(pool.points) / self.units[i] for i, pool in pools]
+        return [self.oracle.landscape(i, profile).floored().values(pool.points) / self.units[i] for i, pool in pools]
 
     def _couplings(self, weights: Sequence[Array]) -> Couplings:
         pools, profile = self.pools, self._profile(weights)

@@ -40,7 +40,7 @@ def sparser(oracle: Oracle, profile: Profile, deviations: Sequence[Array], error
         if 2 < len(own) <= MOST_ATOMS:
             others = [i for i in range(len(profile)) if i != j or len(profile) == 1]
             tables = [oracle.coupling(i, j, points[i], own.points, profile) / errors[i] for i in others]
-            earned = oracle.landscape(j, profile).in_passing().values(own.points) / errors[j]
+            earned = oracle.landscape(j, profile).in_passing().floored().values(own.points) / errors[j]
             profile[j] = mixture(own.points, fewest_weights(np.vstack([*tables, earned]), own.probabilities))
     return profile
 

@@ -1,15 +1,15 @@
 """Newton's method for a pure profile at which no player gains by a small move.
 
 With x [freedoms] the profile in a chart, g its owners' slopes and J the Jacobian of g, a step d solves J d = -g in the
-freedoms that are free. The others are held: on a bound that their slope presses against, or on a kink or a jump. A
-freedom that the step would carry past a bound is put on it and held, and the rest is solved again. Everything is in
+freedoms that are free. The others are held: on a bound or a wall of -inf that their slope presses against, or on a kink
+or a jump. A freedom that the step would carry past a bound is put on it and held, and the rest is solved again. Everything is in
 the chart's units, and each row is divided by its stiffness, so that the residual is a distance to the player's peak.
 
 Slopes are finite differences, from one call for all players. Nothing is compiled, and a black box is as good as any.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.sparse import linalg as sparse
@@ -39,6 +39,7 @@ class Slopes:
     slopes: Array
     bends: Array
     kinked: Array
+    is_allowed: bool = True
 
     def distances(self, stiffness: Array) -> Array:
         """How far each freedom would go on its own."""
@@ -67,8 +68,9 @@ class Stationary:
     exact_slopes: bool = False
     exact_products: bool = False
 
-    def settle(self, chart: Chart, most_steps: int) -> Chart:
-        """The chart where the steps end. It meets local conditions at best, so it must be checked."""
+    def steps(self, chart: Chart, most_steps: int) -> Iterator[Chart]:
+        """This chart, and the one after each step. The last meets local conditions at best, so it must be checked."""
+        yield chart
         current, crawls = self.measure(chart), 0
         for _ in range(most_steps):
             stiffness = current.stiffness
@@ -80,14 +82,14 @@ class Stationary:
                 trial = self.measure(advanced(current.chart, length * move))
                 growth = trial.chart.units / current.chart.units
                 after = np.linalg.norm(trial.distances(stiffness * growth**2) * growth)
-                if after < before:
+                if after < before and trial.is_allowed:
                     break
             else:
                 break
             current, crawls = trial, crawls + (after > _CRAWL * before)
+            yield current.chart
             if crawls == 2:
                 break
-        return current.chart
 
     def measure(self, chart: Chart) -> Slopes:
         """Central differences of the fourth order, or one-sided ones of the second beside a bound."""
@@ -105,9 +107,11 @@ class Stationary:
         slack = 0.5 * self.step * np.abs(bends).max(axis=1) + 1e-2 * np.abs(sides).sum(axis=1)
         slack += 1e-14 * np.abs(np.nan_to_num(payoffs[:, 0], neginf=0)) / self.step
         kinked = (both & (np.abs(sides[:, 0] - sides[:, 1]) > slack)) | ~usable.any(axis=1)
+        slopes = np.where(both, central, sides.sum(axis=1))
         if self.exact_slopes:
-            return Slopes(chart, _exact_slopes(chart)(0 * chart.at), bends.sum(axis=1) / count, np.zeros_like(kinked))
-        return Slopes(chart, np.where(both, central, sides.sum(axis=1)), bends.sum(axis=1) / count, kinked)
+            slopes, kinked = _exact_slopes(chart)(0 * chart.at), np.zeros_like(kinked)
+        is_walled = np.isneginf(np.where(slopes > 0, payoffs[:, 2], payoffs[:, 4]))
+        return Slopes(chart, slopes, bends.sum(axis=1) / count, kinked | is_walled, np.isfinite(payoffs[:, 0]).all())
 
     def jacobian(self, chart: Chart) -> Array | None:
         """`[freedoms, freedoms]`, from mixed differences toward the inside. None if products with it are cheaper."""

@@ -13,7 +13,7 @@ _LEAST_MOVE = 1e-10
 """In units. Among jumps, a player who cannot afford a longer move has nothing left to fight for."""
 _ONWARD = 0.25 * 0.5 ** np.arange(36)
 """In units: the distances tried beyond a jump."""
-_SLOW_ONWARD = slice(0, 18, 2)
+_SLOW_ONWARD = slice(0, 36, 2)
 """Those that a slow utility gets."""
 
 
@@ -35,7 +35,7 @@ def _past_jump(chart: Chart, freedom: int, tick: float, gap: float, payoff: floa
     Rivals who undercut each other by a hair would take forever. This way they close in on the end geometrically.
     """
     at, unit, enough = chart.at[freedom], chart.units[freedom], (payoff + here) / 2
-    onward = _ONWARD[_SLOW_ONWARD] if chart.paired.utility.slow else _ONWARD
+    onward = _ONWARD[_SLOW_ONWARD] if chart.paired.utility.budget.is_tight else _ONWARD
     behind = min(abs(tick - at), 2 * max(gap, HAIR * unit)) if gap < abs(tick - at) else 2 * HAIR * max(unit, abs(at))
     ticks = tick + np.sign(tick - at) * np.append(-behind, unit * onward[::-1])
     ticks = np.clip(ticks, chart.low[freedom], chart.high[freedom])

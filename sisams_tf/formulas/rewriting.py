@@ -1,0 +1,119 @@
+"""Passes over a whole formula. None changes a payoff, except in the rounding of a sum."""
+
+import collections
+import hashlib
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from sisams_tf.formulas.derivatives import FLAT, in_order
+from sisams_tf.formulas.terms import Formula, Term, Terms
+
+T = TypeVar("T")
+_HARMLESS = {
+    **dict.fromkeys(("Sqrt", "Rsqrt", "Log", "Log1p", "Reciprocal", "Exp", "Expm1", "Asin", "Acos", "Atanh"), (0, 0.5)),
+    **dict.fromkeys(("Pow", "Lgamma", "Ndtri"), (0, 0.5)),
+    **dict.fromkeys(("RealDiv", "Xlogy", "Igamma", "Betainc"), (-1, 0.5)),
+    "Acosh": (0, 2.0),
+}
+"""For each op that can be undefined or overflow: the argument that decides it, and a value at which it is not."""
+
+_Branch = tuple[tuple[Term, bool], ...]
+"""Conditions, outermost first, and how each has come out."""
+
+
+def all_terms(results: Sequence[Term]) -> list[Term]:
+    """Each term after its arguments."""
+    done: dict[Term, None] = {}
+    for result in results:
+        done.update(dict.fromkeys(in_order(result, done)))
+    return list(done)
+
+
+def common_start(first: tuple[T, ...], second: tuple[T, ...]) -> tuple[T, ...]:
+    return first[: sum(itertools.takewhile(bool, map(operator.eq, first, second)))]
+
+
+def digest(formula: Formula) -> str:
+    """Equal for formulas that are written alike, in any process. It says nothing of what their variables hold."""
+    places = {term: place for place, term in enumerate(all_terms(formula.payoffs))}
+    described = [(term.op, term.value, [places[arg] for arg in term.args]) for term in places]
+    return hashlib.sha256(repr((described, [places[payoff] for payoff in formula.payoffs])).encode()).hexdigest()
+
+
+def _rebuilt(formula: Formula, build: Callable[[Term, dict[Term, Term]], Term]) -> Formula:
+    """`build` makes a term anew, given the new forms of all before it."""
+    new: dict[Term, Term] = {}
+    for term in all_terms(formula.payoffs):
+        new[term] = build(term, new) if term.args else term
+    return formula._replace(payoffs=[new[payoff] for payoff in formula.payoffs])
+
+
+def gathered(formula: Formula) -> Formula:
+    """With what a loop has spelt out put together again: sums of like terms, small powers and the logistic function.
+
+    What a comparison reads keeps its order of sums, since its last digit decides a tie.
+    """
+    terms, order = formula.terms, all_terms(formula.payoffs)
+    uses = collections.Counter([*formula.payoffs, *(arg for term in order for arg in term.args)])
+    compared = set(all_terms([term for term in order if term.op in FLAT]))
+    links = {term for term in order if term.op in ("AddV2", "Sub") and term not in compared}
+    inner = {term.args[0] for term in links if term.args[0] in links and uses[term.args[0]] == 1}
+
+    def build(term: Term, new: dict[Term, Term]) -> Term:
+        if term in links and term not in inner and term.args[0] in inner:
+            addends, link = [], term
+            while link is term or link in inner:
+                added = new[link.args[1]]
+                addends.append(_negated(terms, added) if link.op == "Sub" else added)
+                link = link.args[0]
+            addends.append(new[link])
+            if len({addend.pattern for addend in addends}) < len(addends):
+                return terms.apply("Sum", *addends[::-1])
+        args = [new[arg] for arg in term.args]
+        return _shorter(terms, term.op, args, term in compared) or terms.apply(term.op, *args)
+
+    return _rebuilt(formula, build)
+
+
+def _shorter(terms: Terms, op: str, args: Sequence[Term], is_compared: bool) -> Term | None:
+    a, b = args[0], args[-1]
+    if op == "Pow" and b.op == "Constant" and b.value in (0.5, 1, 2):
+        return a if b.value == 1 else terms.apply("Square" if b.value == 2 else "Sqrt", a)
+    if op == "RealDiv" and b.op == "AddV2" and terms.one in b.args and not is_compared:
+        power = b.args[b.args[0] is terms.one]
+        if power.op == "Exp":  # whose gradient, as written, is NaN wherever it overflows
+            return terms.apply("Mul", a, terms.apply("Sigmoid", _negated(terms, power.args[0])))
+    return None
+
+
+def _negated(terms: Terms, term: Term) -> Term:
+    if term.op == "Neg":
+        return term.args[0]
+    if term.op == "Constant":
+        return terms.leaf("Constant", -term.value)
+    if term.op == "Mul" and term.args[0].op == "Constant":
+        return terms.apply("Mul", _negated(terms, term.args[0]), term.args[1])
+    return terms.apply("Neg", term)
+
+
+def guarded(formula: Formula) -> Formula:
+    """With harmless arguments in each branch that is not taken. A NaN there would get into the gradient, as 0 * NaN."""
+    terms = formula.terms
+    branches: dict[Term, _Branch] = dict.fromkeys(formula.payoffs, ())
+    for term in reversed(all_terms(formula.payoffs)):
+        for place, arg in enumerate(term.args):
+            branch = branches[term] + ((term.args[0], place == 1),) * (term.op == "SelectV2" and place > 0)
+            branches[arg] = common_start(branches.get(arg, branch), branch)
+
+    def build(term: Term, new: dict[Term, Term]) -> Term:
+        args = [new[arg] for arg in term.args]
+        if term.op in _HARMLESS and args[(place := _HARMLESS[term.op][0])].op != "Constant":
+            harmless = terms.leaf("Constant", _HARMLESS[term.op][1])
+            for condition, truth in branches[term]:
+                sides = (args[place], harmless) if truth else (harmless, args[place])
+                args[place] = terms.apply("SelectV2", new[condition], *sides)
+        return terms.apply(term.op, *args)
+
+    return _rebuilt(formula, build)

@@ -1,0 +1,450 @@
+"""What each of CPython's instructions does to a path, for Python 3.11 to 3.13.
+
+A handler may be stopped by a `Fork` and run again, so it asks its questions before it writes to anything but the stack.
+"""
+
+import builtins
+import contextlib
+import dis
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sisams_tf.tracing import elements, operations
+from sisams_tf.tracing.border import TEXT, Function, cell_of, is_real, own, real
+from sisams_tf.tracing.calls import call
+from sisams_tf.tracing.joining import Path
+from sisams_tf.tracing.operations import Invoke, all_items, truth
+from sisams_tf.tracing.stand_ins import as_truth, settled
+from sisams_tf.tracing.state import UNBOUND, Cell, Maybe, Raised, Untraceable, current
+
+YIELDED = ".yielded"
+_NULL, _KEYWORDS = object(), ".keywords"
+_VERSION = sys.version_info[:2]
+
+
+class Site(NamedTuple):
+    """An instruction in its code. Instructions go by their numbers, and not by their offsets."""
+
+    instruction: dis.Instruction
+    number: int
+    target: int | None
+    loop_ends: dict[int, int]
+    """For the head of each loop, the last instruction that jumps back to it."""
+    handler: tuple[int, int, bool] | None
+    """Where an exception goes, how much of the stack stays, and whether its place is pushed."""
+    is_target: bool
+
+    @property
+    def arg(self) -> int:
+        return self.instruction.arg or 0
+
+    @property
+    def value(self) -> Any:
+        return self.instruction.argval
+
+
+class Leave(NamedTuple):
+    value: Any
+
+
+HANDLERS: dict[str, Callable[[Path, Site, Function], Any]] = {}
+
+
+def _handles(names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    def register(handler: Callable[..., Any]) -> Callable[..., Any]:
+        HANDLERS.update(dict.fromkeys(names.split(), handler))
+        return handler
+
+    return register
+
+
+def _popped(path: Path, count: int) -> list[Any]:
+    taken, path.stack = path.stack[len(path.stack) - count :], path.stack[: len(path.stack) - count]
+    return taken
+
+
+def _pushed(path: Path, result: Any) -> Invoke | None:
+    """A call that is still to be made pushes its own result."""
+    if isinstance(result, Invoke):
+        return result
+    path.stack.append(result)
+    return None
+
+
+def _computes(names: str, count: int, function: Callable[..., Any]) -> None:
+    """For instructions that replace the top `count` values by `function(site, *values)`."""
+    _handles(names)(lambda path, site, _: _pushed(path, function(site, *_popped(path, count))))
+
+
+def _builds(name: str, per_item: int, function: Callable[[list[Any]], Any]) -> None:
+    _handles(name)(lambda path, site, _: _pushed(path, function(_popped(path, per_item * site.arg))))
+
+
+def _consumes(names: str, count: int, function: Callable[..., Any]) -> None:
+    def handler(path: Path, site: Site, _: Function) -> None:
+        function(site, *_popped(path, count))
+
+    _handles(names)(handler)
+
+
+# The stack
+
+_consumes("NOP RESUME PRECALL EXTENDED_ARG COPY_FREE_VARS TO_BOOL", 0, lambda _: None)
+_consumes("POP_TOP POP_EXCEPT", 1, lambda *_: None)
+_consumes("END_FOR", 2 if _VERSION == (3, 12) else 1, lambda *_: None)
+_computes("PUSH_NULL", 0, lambda _: _NULL)
+_computes("RETURN_GENERATOR", 0, lambda _: None)
+_computes("LOAD_CONST", 0, lambda site: site.value)
+_computes("LOAD_ASSERTION_ERROR", 0, lambda _: AssertionError)
+_handles("COPY")(lambda path, site, _: path.stack.append(path.stack[-site.arg]))
+
+
+@_handles("SWAP")
+def _swap(path: Path, site: Site, _: Function) -> None:
+    path.stack[-1], path.stack[-site.arg] = path.stack[-site.arg], path.stack[-1]
+
+
+# Names
+
+
+def _bound(value: Any, name: str) -> Any:
+    if value is UNBOUND:
+        raise Raised(NameError(name))
+    return value
+
+
+@_handles("LOAD_FAST LOAD_FAST_CHECK LOAD_CLOSURE STORE_FAST")
+@_handles("LOAD_FAST_LOAD_FAST STORE_FAST_LOAD_FAST STORE_FAST_STORE_FAST")
+def _local(path: Path, site: Site, _: Function) -> None:
+    names = site.value if isinstance(site.value, tuple) else [site.value]
+    for verb, name in zip(site.instruction.opname.split("_")[::2], names, strict=False):
+        if verb == "STORE":
+            path.names[name] = path.stack.pop()
+        else:
+            path.stack.append(_bound(path.names.get(name, UNBOUND), name))
+
+
+@_handles("DELETE_FAST LOAD_FAST_AND_CLEAR")
+def _clear(path: Path, site: Site, _: Function) -> None:
+    path.stack += [path.names.pop(site.value, UNBOUND)][: site.instruction.opname != "DELETE_FAST"]
+
+
+@_handles("MAKE_CELL")
+def _make_cell(path: Path, site: Site, _: Function) -> None:
+    path.names[site.value] = Cell(path.names.get(site.value, UNBOUND))
+
+
+_handles("LOAD_DEREF")(lambda path, site, _: path.stack.append(_bound(path.names[site.value].contents, site.value)))
+_handles("STORE_DEREF")(lambda path, site, _: operations.assign(path.names[site.value], path.stack.pop()))
+
+
+def _global(function: Function, name: str) -> Cell:
+    return cell_of(function.scope, name, lambda: function.scope.get(name, getattr(builtins, name, UNBOUND)))
+
+
+@_handles("LOAD_GLOBAL")
+def _load_global(path: Path, site: Site, function: Function) -> None:
+    path.stack += [_NULL] * (site.arg & 1) + [_bound(_global(function, site.value).contents, site.value)]
+
+
+_handles("STORE_GLOBAL")(
+    lambda path, site, function: operations.assign(_global(function, site.value), path.stack.pop())
+)
+
+
+@_handles("IMPORT_NAME")
+def _import(path: Path, site: Site, function: Function) -> None:
+    level, names = _popped(path, 2)
+    path.stack.append(__import__(site.value, function.scope, None, names, level))
+
+
+_handles("IMPORT_FROM")(lambda path, site, _: _pushed(path, operations.attribute(path.stack[-1], site.value)))
+
+
+@_handles("LOAD_ATTR LOAD_METHOD")
+def _load_attribute(path: Path, site: Site, _: Function) -> Invoke | None:
+    holder = path.stack.pop()
+    path.stack += [_NULL] * (site.instruction.opname == "LOAD_METHOD" or (_VERSION >= (3, 12) and site.arg & 1))
+    return _pushed(path, operations.attribute(holder, site.value))
+
+
+@_handles("LOAD_SUPER_ATTR")
+def _load_inherited(path: Path, site: Site, _: Function) -> Invoke | None:
+    holder = super(*_popped(path, 3)[1:])
+    path.stack += [_NULL] * (site.arg & 1)
+    return _pushed(path, operations.attribute(holder, site.value))
+
+
+_consumes("STORE_ATTR", 2, lambda site, value, holder: operations.set_attribute(holder, site.value, value))
+
+# Operators and containers
+
+
+def _intrinsic(site: Site, value: Any) -> Any:
+    name = site.instruction.argrepr.removeprefix("INTRINSIC_")
+    return value if name == "STOPITERATION_ERROR" else _UNARY[name](value)
+
+
+_UNARY: dict[str, Callable[[Any], Any]] = {
+    "UNARY_NEGATIVE": lambda value: operations.operate("neg", value),
+    "UNARY_POSITIVE": lambda value: operations.operate("pos", value),
+    "UNARY_INVERT": lambda value: operations.operate("invert", value),
+    "UNARY_NOT": lambda value: as_truth(elements.negation(truth(value))),
+    "LIST_TO_TUPLE": lambda value: tuple(settled(value)),
+    "GET_ITER": operations.iterator,
+}
+_SIGNS = [
+    "+",
+    "add",
+    "-",
+    "sub",
+    "*",
+    "mul",
+    "/",
+    "truediv",
+    "//",
+    "floordiv",
+    "%",
+    "mod",
+    "**",
+    "pow",
+    "@",
+    "matmul",
+    "&",
+    "and",
+    "|",
+    "or",
+    "^",
+    "xor",
+    "<<",
+    "lshift",
+    ">>",
+    "rshift",
+]
+_OPERATORS = dict(zip(_SIGNS[::2], _SIGNS[1::2], strict=True))
+_OPERATORS |= {f"{sign}=": f"i{name}" for sign, name in _OPERATORS.items()}
+_OPERATORS |= {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+
+
+def _negated_if(site: Site, condition: Any) -> Any:
+    return as_truth(elements.negation(condition) if site.arg else condition)
+
+
+_computes(" ".join(_UNARY), 1, lambda site, value: _UNARY[site.instruction.opname](value))
+_computes("CALL_INTRINSIC_1", 1, _intrinsic)
+_computes("BINARY_OP", 2, lambda site, a, b: operations.operate(_OPERATORS[site.instruction.argrepr], a, b))
+_computes("COMPARE_OP", 2, lambda site, a, b: operations.operate(_OPERATORS[site.value], a, b))
+_computes("IS_OP", 2, lambda site, a, b: _negated_if(site, operations.is_same(a, b)))
+_computes("CONTAINS_OP", 2, lambda site, item, holder: _negated_if(site, operations.contains(holder, item)))
+_computes("BINARY_SUBSCR", 2, lambda _, holder, key: operations.item(holder, key))
+_computes("BINARY_SLICE", 3, lambda _, holder, start, stop: operations.item(holder, slice(start, stop)))
+_consumes("STORE_SUBSCR", 3, lambda _, value, holder, key: operations.set_item(holder, key, value))
+_consumes(
+    "STORE_SLICE", 4, lambda _, value, holder, start, stop: operations.set_item(holder, slice(start, stop), value)
+)
+_consumes("DELETE_SUBSCR", 2, lambda _, holder, key: operations.change(holder, "__delitem__", real(key)))
+_builds("BUILD_TUPLE", 1, tuple)
+_builds("BUILD_LIST", 1, own)
+_builds("BUILD_SET", 1, lambda items: own(set(real(items))))
+_builds("BUILD_SLICE", 1, lambda items: slice(*items))
+_builds("BUILD_MAP", 2, lambda items: own(dict(zip(real(items[::2]), items[1::2], strict=True))))
+_builds("BUILD_STRING", 1, lambda parts: TEXT if any(part is TEXT for part in parts) else "".join(parts))
+
+
+@_handles("BUILD_CONST_KEY_MAP")
+def _build_keyed(path: Path, site: Site, _: Function) -> None:
+    *values, keys = _popped(path, site.arg + 1)
+    path.stack.append(own(dict(zip(keys, values, strict=True))))
+
+
+_ADDING = {"LIST_APPEND": "append", "LIST_EXTEND": "extend", "SET_ADD": "add", "MAP_ADD": "__setitem__"}
+_ADDING |= dict.fromkeys(("SET_UPDATE", "DICT_UPDATE", "DICT_MERGE"), "update")
+
+
+@_handles(" ".join(_ADDING))
+def _add(path: Path, site: Site, _: Function) -> None:
+    given = _popped(path, 1 + (site.instruction.opname == "MAP_ADD"))
+    operations.change(path.stack[-site.arg], _ADDING[site.instruction.opname], *given)
+
+
+@_handles("UNPACK_SEQUENCE UNPACK_EX")
+def _unpack(path: Path, site: Site, _: Function) -> None:
+    items, count = operations.listed(path.stack.pop()), site.arg
+    if site.instruction.opname == "UNPACK_EX":
+        before, after = site.arg % 256, site.arg // 256
+        end, count = max(before, len(items) - after), before + 1 + after
+        items[before:end] = [own(items[before:end])]
+    if len(items) != count:
+        raise Raised(ValueError(f"expected {count} values, and got {len(items)}"))
+    path.stack += items[::-1]
+
+
+def _formatted(value: Any, conversion: Callable[[Any], Any] | None, form: Any = "") -> Any:
+    return format((conversion or (lambda same: same))(real(value)), form) if is_real([value, form]) else TEXT
+
+
+_computes("FORMAT_SIMPLE", 1, lambda _, value: _formatted(value, None))
+_computes("FORMAT_WITH_SPEC", 2, lambda _, value, form: _formatted(value, None, form))
+_computes("CONVERT_VALUE", 1, lambda site, value: _formatted(value, site.value))
+
+
+@_handles("FORMAT_VALUE")
+def _format(path: Path, site: Site, _: Function) -> None:
+    value, *form = _popped(path, 1 + site.value[1])
+    path.stack.append(_formatted(value, site.value[0], *form))
+
+
+# Jumps
+
+
+def _go(path: Path, site: Site, target: int | None) -> None:
+    assert target is not None
+    path.at = target
+    if target <= site.number:
+        path.waits_for = site.loop_ends.get(target, site.number)
+
+
+@_handles("JUMP_FORWARD JUMP_BACKWARD JUMP_BACKWARD_NO_INTERRUPT")
+def _jump(path: Path, site: Site, _: Function) -> None:
+    _go(path, site, site.target)
+
+
+_TESTS = ("TRUE", "FALSE", "NONE", "NOT_NONE")
+
+
+@_handles(" ".join(f"POP_JUMP_{way}IF_{test}" for way in ("", "FORWARD_", "BACKWARD_") for test in _TESTS))
+@_handles("JUMP_IF_TRUE_OR_POP JUMP_IF_FALSE_OR_POP")
+def _jump_if(path: Path, site: Site, _: Function) -> None:
+    name, value = site.instruction.opname, path.stack.pop()
+    holds = value is None if "NONE" in name else current().answer(truth(value))
+    if holds != ("FALSE" in name or "NOT" in name):
+        path.stack += [value] * name.endswith("OR_POP")
+        _go(path, site, site.target)
+
+
+@_handles("FOR_ITER")
+def _next_item(path: Path, site: Site, _: Function) -> None:
+    if not (stream := path.stack[-1]).has_more():
+        path.stack = path.stack[:-1] if _VERSION == (3, 11) else [*path.stack, None]  # which END_FOR pops
+        _go(path, site, site.target)
+        return
+    found = stream.items[stream.contents]
+    is_there = not isinstance(found, Maybe) or current().answer(found.condition)
+    stream.move_to(stream.contents + 1)
+    if is_there:
+        path.stack.append(found.item if isinstance(found, Maybe) else found)
+    else:  # a long loop's jumps come back to an EXTENDED_ARG just before this
+        _go(path, site, site.number if site.is_target else site.number - 1)
+
+
+# Calls
+
+_PARTS = {8: "closure", 4: None, 2: "kwdefaults", 1: "defaults"}
+"""What each flag of a new function stands for, from the top of the stack down. Annotations are dropped."""
+
+
+def _give(function: Function, flag: int, part: Any) -> Function:
+    if name := _PARTS[flag]:
+        setattr(function, name, part)
+    return function
+
+
+@_handles("MAKE_FUNCTION")
+def _make_function(path: Path, site: Site, function: Function) -> None:
+    made = Function(path.stack.pop(), function.scope)
+    for flag in _PARTS:
+        if site.arg & flag:
+            _give(made, flag, path.stack.pop())
+    path.stack.append(made)
+
+
+_computes("SET_FUNCTION_ATTRIBUTE", 2, lambda site, part, function: _give(function, site.arg, part))
+
+
+@_handles("KW_NAMES")
+def _name_arguments(path: Path, site: Site, function: Function) -> None:
+    path.names[_KEYWORDS] = function.code.co_consts[site.arg]
+
+
+@_handles("CALL CALL_KW")
+def _call(path: Path, site: Site, function: Function) -> Invoke | None:
+    names = path.stack.pop() if site.instruction.opname == "CALL_KW" else path.names.get(_KEYWORDS, ())
+    callee, *args = (value for value in _popped(path, site.arg + 2) if value is not _NULL)
+    if callee is super and not args:
+        first = path.names[function.code.co_varnames[0]]
+        args = [path.names["__class__"].contents, first.contents if isinstance(first, Cell) else first]
+    count = len(args) - len(names)
+    result = call(callee, args[:count], dict(zip(names, args[count:], strict=True)))
+    path.names.pop(_KEYWORDS, None)
+    return _pushed(path, result)
+
+
+@_handles("CALL_FUNCTION_EX")
+def _call_unpacking(path: Path, site: Site, _: Function) -> Invoke | None:
+    callee, args, *kwargs = (value for value in _popped(path, 3 + (site.arg & 1)) if value is not _NULL)
+    return _pushed(path, call(callee, operations.listed(args), dict(*kwargs)))
+
+
+@_handles("RETURN_VALUE RETURN_CONST")
+def _return(path: Path, site: Site, _: Function) -> Leave:
+    value = path.stack.pop() if site.instruction.opname == "RETURN_VALUE" else site.value
+    return Leave(path.names.get(YIELDED, value))
+
+
+@_handles("YIELD_VALUE")
+def _yield(path: Path, *_: Any) -> None:
+    operations.change(path.names[YIELDED], "append", path.stack.pop())
+    path.stack.append(None)
+
+
+@_handles("GET_YIELD_FROM_ITER")
+def _yield_from(path: Path, *_: Any) -> None:
+    operations.change(path.names[YIELDED], "extend", all_items(path.stack[-1]))
+
+
+@_handles("SEND")
+def _end_yield_from(path: Path, site: Site, _: Function) -> None:
+    path.stack[-2:] = [None] * (1 if _VERSION == (3, 11) else 2)
+    _go(path, site, site.target)
+
+
+_consumes("END_SEND", 1, lambda *_: None)
+
+# Exceptions
+
+
+@_handles("RAISE_VARARGS RERAISE")
+def _raise(path: Path, site: Site, _: Function) -> None:
+    if site.instruction.opname == "RERAISE":
+        raise Raised(path.stack.pop())
+    error = _popped(path, site.arg)[0] if site.arg else path.stack[-1]
+    raise Raised(call(error, (), {}) if isinstance(error, type) else error)
+
+
+@_handles("PUSH_EXC_INFO")
+def _enter_handler(path: Path, *_: Any) -> None:
+    path.stack.append(path.stack[-1])  # the copy below is what a bare `raise` finds
+
+
+@_handles("CHECK_EXC_MATCH")
+def _match(path: Path, *_: Any) -> None:
+    kinds = path.stack.pop()
+    path.stack.append(isinstance(path.stack[-1], kinds))
+
+
+@_handles("BEFORE_WITH")
+def _enter(path: Path, *_: Any) -> None:
+    """None of these is really entered, since some would change other threads' settings."""
+    manager = path.stack.pop()
+    if not isinstance(manager, np.errstate | warnings.catch_warnings | contextlib.suppress):
+        raise Untraceable(f"it enters a {type(manager).__name__}")
+    path.stack += [(manager if isinstance(manager, contextlib.suppress) else contextlib.nullcontext()).__exit__, None]
+
+
+_handles("WITH_EXCEPT_START")(
+    lambda path, *_: path.stack.append(path.stack[-4](type(path.stack[-1]), path.stack[-1], None))
+)

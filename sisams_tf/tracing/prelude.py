@@ -1,0 +1,101 @@
+"""Built-in functions that loop or call back, in plain Python, so that they are traced as the user's own code is."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+_NOTHING: Any = object()
+
+
+def total(items: Iterable[Any], start: Any = 0) -> Any:
+    for item in items:
+        start = start + item
+    return start
+
+
+def product(items: Iterable[Any], start: Any = 1) -> Any:
+    for item in items:
+        start = start * item
+    return start
+
+
+def extreme(is_max: bool, *items: Any, key: Any = None, default: Any = _NOTHING) -> Any:
+    best = top = _NOTHING
+    for item in items[0] if len(items) == 1 else items:
+        score = item if key is None else key(item)
+        if top is _NOTHING or (score > top if is_max else score < top):
+            best, top = item, score
+    if best is _NOTHING and default is _NOTHING:
+        raise ValueError
+    return default if best is _NOTHING else best
+
+
+def some(items: Iterable[Any]) -> bool:
+    found = False
+    for item in items:
+        found |= bool(item)
+    return found
+
+
+def every(items: Iterable[Any]) -> bool:
+    return not some(not item for item in items)
+
+
+def in_order(items: Iterable[Any], key: Any = None, reverse: bool = False) -> list[Any]:
+    """By swaps of neighbours, which come in the same order whatever the answers are, and keep ties as they were."""
+    pairs = [(item if key is None else key(item), item) for item in tuple(items)]
+    for turn in range(len(pairs)):
+        for at in range(turn % 2, len(pairs) - 1, 2):
+            first, second = pairs[at], pairs[at + 1]
+            if first[0] < second[0] if reverse else second[0] < first[0]:
+                pairs[at], pairs[at + 1] = second, first
+    return [item for _, item in pairs]
+
+
+def sort_in_place(items: list[Any], key: Any = None, reverse: bool = False) -> None:
+    items[:] = sorted(items, key=key, reverse=reverse)
+
+
+def applied(function: Callable[..., Any], *columns: Iterable[Any]) -> Iterator[Any]:
+    if len(columns) == 1:  # `zip` would have to know which items are there
+        return (function(item) for item in columns[0])
+    return (function(*row) for row in zip(*columns, strict=False))
+
+
+def kept(function: Callable[[Any], Any] | None, items: Iterable[Any]) -> Iterator[Any]:
+    return (item for item in items if (item if function is None else function(item)))
+
+
+def folded(function: Callable[[Any, Any], Any], items: Iterable[Any], result: Any = _NOTHING) -> Any:
+    for item in items:
+        result = item if result is _NOTHING else function(result, item)
+    return result
+
+
+def running(items: Iterable[Any], func: Any = None, initial: Any = None) -> Iterator[Any]:
+    if initial is not None:
+        yield initial
+    for item in items:
+        initial = item if initial is None else initial + item if func is None else func(initial, item)
+        yield initial
+
+
+def first_of(items: Iterable[Any], default: Any = _NOTHING) -> Any:
+    for item in items:
+        return item
+    if default is _NOTHING:
+        raise StopIteration
+    return default
+
+
+def construct(kind: Any, /, *args: Any, **kwargs: Any) -> Any:
+    made = object.__new__(kind)
+    kind.__init__(made, *args, **kwargs)
+    return made
+
+
+def elementwise(function: Callable[..., Any], *arrays: Any) -> Any:
+    whole = np.broadcast_arrays(*arrays)
+    columns = [np.ravel(array).tolist() for array in whole]
+    return np.reshape([function(*row) for row in zip(*columns, strict=True)], whole[0].shape)

@@ -1,0 +1,124 @@
+"""Products, norms and small systems."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sisams_tf.tracing.border import adopt, real
+from sisams_tf.tracing.stand_ins import FLOAT, RULES, TRUTH, WHOLE, Selection, Traced, cast, rule, stand_in, traced
+from sisams_tf.tracing.state import Untraceable, current
+
+_LARGEST_SYSTEM = 8
+"""A determinant by minors needs no pivot, and so has no branch, but it takes n * 2^n terms."""
+_MOST_PRODUCTS = 10**7
+"""A product of larger operands is not even begun."""
+
+
+def _of_sums_and_products(function: Callable[..., Any], count: int | None) -> None:
+    """NumPy runs these on any elements that add and multiply. The first `count` arguments, or all, are arrays."""
+
+    @rule(function)
+    def computed(*args: Any, **options: Any) -> Any:
+        arrays: list[Any] = [own if isinstance(own, str) else traced(own) for own in args[:count]]
+        if len(arrays) == 2 and all(isinstance(own, Selection) for own in arrays):
+            return np.sum(arrays[0] * arrays[1])
+        known = [own for own in arrays if isinstance(own, Traced)]
+        if all(own.is_constant for own in known):
+            return adopt(function(*real(args), **real(options)))
+        dtype = np.result_type(WHOLE, *(own.dtype for own in known))
+        if math.prod(own.data.size for own in known) > _MOST_PRODUCTS:
+            current().terms.require_room(_MOST_PRODUCTS)
+        data = [own if isinstance(own, str) else cast(own, dtype).data for own in arrays]
+        options.pop("optimize", None)
+        result = stand_in(np.array(function(*data, *real(args[len(data) :]), **real(options)), object), dtype)
+        is_logical = all(own.dtype == TRUTH for own in known) and function is not np.trace
+        return np.not_equal(result, 0) if is_logical else result
+
+
+for _function in np.matmul, np.dot, np.inner, np.outer, np.tensordot, np.kron, np.cross, np.convolve, np.polyval:
+    _of_sums_and_products(_function, 2)
+_of_sums_and_products(np.trace, 1)
+_of_sums_and_products(np.linalg.matrix_power, 1)
+_of_sums_and_products(np.einsum, None)
+rule(np.vdot)(lambda a, b: np.dot(np.ravel(traced(a)), np.ravel(traced(b))))
+rule(np.vecdot)(lambda a, b, axis=-1: np.sum(RULES[np.multiply](a, b), axis))
+rule(np.linalg.multi_dot)(lambda arrays: functools.reduce(RULES[np.dot], arrays))
+
+
+@rule(np.diff)
+def _differences(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
+    rows = np.moveaxis(traced(a), axis, 0)
+
+    def edge(given: Any) -> list[Any]:
+        if given is None:
+            return []
+        return (
+            list(np.moveaxis(traced(given), axis, 0)) if traced(given).ndim else [RULES[np.full](rows.shape[1:], given)]
+        )
+
+    rows = traced([*edge(prepend), *rows, *edge(append)])
+    for _ in range(n):
+        rows = rows[1:] - rows[:-1]
+    return np.moveaxis(rows, 0, axis)
+
+
+@rule(np.trapezoid, getattr(np, "trapz", np.trapezoid))
+def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+    rows = np.moveaxis(traced(y), axis, -1)
+    return np.sum((rows[..., 1:] + rows[..., :-1]) * (dx if x is None else _differences(x)) / 2, axis=-1)
+
+
+@rule(np.linalg.norm)
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    array = cast(traced(x), FLOAT)
+    if ord not in (None, "fro") and (array.ndim > 1 if axis is None else isinstance(axis, tuple)):
+        raise Untraceable("it takes this norm of a matrix")
+    if ord in (None, "fro", 2):
+        return np.sqrt(np.sum(array * array, axis, keepdims=keepdims))
+    if math.isinf(ord):
+        return (np.max if ord > 0 else np.min)(abs(array), axis, keepdims=keepdims)
+    return np.sum(abs(array) ** ord, axis, keepdims=keepdims) ** (1 / ord)
+
+
+class _Minors:
+    def __init__(self, matrix: Traced) -> None:
+        if matrix.ndim != 2 or len(matrix) > _LARGEST_SYSTEM:
+            raise Untraceable(f"its matrix depends on the actions, and is not one of at most {_LARGEST_SYSTEM} rows")
+        self.entries, self.all = cast(matrix, FLOAT).data, tuple(range(len(matrix)))
+        self._known: dict[Any, Any] = {((), ()): 1.0}
+
+    def determinant(self, rows: tuple[int, ...], columns: tuple[int, ...]) -> Any:
+        if (rows, columns) not in self._known:
+            self._known[rows, columns] = sum(
+                (-1) ** at * self.entries[rows[0], column] * self.determinant(rows[1:], _without(columns, at))
+                for at, column in enumerate(columns)
+            )
+        return self._known[rows, columns]
+
+    def cofactor(self, row: int, column: int) -> Any:
+        return (-1) ** (row + column) * self.determinant(_without(self.all, row), _without(self.all, column))
+
+
+def _without(places: tuple[int, ...], at: int) -> tuple[int, ...]:
+    return places[:at] + places[at + 1 :]
+
+
+@rule(np.linalg.det)
+def _determinant(a: Any) -> Any:
+    minors = _Minors(traced(a))
+    return stand_in(minors.determinant(minors.all, minors.all), FLOAT)
+
+
+@rule(np.linalg.inv)
+def _inverse(a: Any) -> Any:
+    if (matrix := traced(a)).is_constant:
+        return traced(np.linalg.inv(matrix.decided()))
+    minors = _Minors(matrix)
+    adjugate = np.array([[minors.cofactor(row, column) for row in minors.all] for column in minors.all], object)
+    return Traced(adjugate, FLOAT) / _determinant(matrix)
+
+
+rule(np.linalg.solve)(lambda a, b: RULES[np.matmul](_inverse(a), b))

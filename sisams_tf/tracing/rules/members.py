@@ -1,0 +1,69 @@
+"""The attributes and methods of an array or a number."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sisams_tf.tracing.border import adopt
+from sisams_tf.tracing.stand_ins import Traced, as_python, rule
+from sisams_tf.tracing.state import Untraceable
+
+_LIKE_NUMPYS = """all any argmax argmin argsort astype clip cumprod cumsum diagonal dot max mean min nonzero prod
+ravel repeat round searchsorted squeeze std sum swapaxes take trace var"""
+
+
+def _as_list(array: Any) -> Any:
+    return adopt([_as_list(row) for row in array]) if isinstance(array, Traced) and array.ndim else as_python(array)
+
+
+def _overwritten(array: Traced, value: Any) -> None:
+    array[...] = value
+
+
+def _one_argument(items: tuple[Any, ...]) -> Any:
+    return items[0] if len(items) == 1 else items
+
+
+_METHODS: dict[str, Callable[..., Any]] = {
+    "reshape": lambda array, *shape, **options: np.reshape(array, _one_argument(shape), **options),
+    "transpose": lambda array, *axes: np.transpose(array, _one_argument(axes) or None),
+    "copy": lambda array: np.astype(array, array.dtype),
+    "flatten": lambda array: np.copy(np.ravel(array)),
+    "item": lambda array, *place: as_python(
+        np.ravel(array)[place] if len(place) == 1 else array[place] if place else array
+    ),
+    "tolist": _as_list,
+    "fill": _overwritten,
+    "sort": lambda array, **options: _overwritten(array, np.sort(array, **options)),
+    "to_numpy": lambda array: array,
+    "numpy": lambda array: array,
+}
+_ATTRIBUTES: dict[str, Callable[[Any], Any]] = {
+    "shape": lambda array: array.shape,
+    "ndim": lambda array: array.ndim,
+    "dtype": lambda array: array.dtype,
+    "size": lambda array: as_python(np.size(array)),
+    "T": np.transpose,
+    "flat": np.ravel,
+    **dict.fromkeys(("real", "values", "iloc"), lambda array: array),  # pandas' names too, for a product with a table
+}
+
+
+def _method(name: str, array: Traced, *args: Any, **options: Any) -> Any:
+    return _METHODS[name](array, *args, **options)
+
+
+rule(_method, always=True)(_method)
+
+
+@rule((getattr, Traced))
+def _member(array: Traced, name: str) -> Any:
+    if name in _ATTRIBUTES:
+        return _ATTRIBUTES[name](array)
+    if name in _METHODS:
+        return functools.partial(_method, name, array)
+    if name in _LIKE_NUMPYS.split():
+        return functools.partial(getattr(np, name), array)
+    raise Untraceable(f"an array's {name} has no rule")

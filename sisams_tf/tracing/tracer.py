@@ -1,0 +1,67 @@
+"""Traces a function of a profile, and gives its results as terms."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sisams_tf.core.errors import InputError, summarise
+from sisams_tf.formulas.rewriting import all_terms
+from sisams_tf.formulas.terms import Term, Terms
+from sisams_tf.tracing import elements, frames
+from sisams_tf.tracing.joining import Path, joined
+from sisams_tf.tracing.operations import listed
+from sisams_tf.tracing.stand_ins import FLOAT, Form, Stream, Traced, cast, traced
+from sisams_tf.tracing.state import Fork, Raised, Trace, Untraceable
+
+_MOST_TERMS = 200_000
+"""Building so many takes a few seconds, which is more than a small game takes as a black box."""
+
+
+class Tracer:
+    """`shapes` are those of the players' actions in a plain call, and `floats` says that a number is Python's own."""
+
+    def __init__(self, shapes: Sequence[tuple[int, ...]], floats: bool) -> None:
+        self.terms, self._shapes, self._scalar = Terms(_MOST_TERMS), shapes, Form.PYTHON if floats else Form.SCALAR
+
+    def results(self, function: Callable[..., Any], seats: Sequence[int]) -> list[Term]:
+        """Every number that it returns for these players' actions. Raises Untraceable.
+
+        A branch that ends in an exception is left out, so the formula goes on there as it does beside it.
+        """
+        trace = Trace(self.terms)
+        with trace.running(), np.errstate(all="ignore"):
+            try:
+                exits = frames.run(function, [self._action(seat) for seat in seats])
+                ends = [_end(trace, each) for each in exits if not each.is_raised and _is_whole(each.value)]
+                if not ends:
+                    raise Untraceable(f"it ends in {summarise(exits[0].value)}")
+                if len(ends := joined(ends)) > 1:
+                    raise Untraceable("the number of its payoffs depends on the actions")
+                results = [elements.term_of(traced(each).data.item()) for each in ends[0].stack]
+            except InputError:
+                raise
+            except (Fork, Raised):
+                raise Untraceable("what it returns is not always one payoff for each player") from None
+            except Exception as error:
+                raise frames.as_stop(error) from None
+        if trace.stale.term in all_terms(results):
+            raise Untraceable("it writes to an array or a list that has another name on some branches only")
+        return results
+
+    def _action(self, seat: int) -> Traced:
+        shape = self._shapes[seat]
+        leaves = [elements.element(self.terms.leaf("Action", (seat, at))) for at in range(np.prod(shape, dtype=int))]
+        return Traced(np.array(leaves, object).reshape(shape), FLOAT, Form.ARRAY if shape else self._scalar)
+
+
+def _is_whole(result: Any) -> bool:
+    """A chain of `elif` that leaves no case out still has a branch on which it returns None."""
+    return all(map(_is_whole, result)) if isinstance(result, tuple) else result is not None
+
+
+def _end(trace: Trace, end: frames.Exit) -> Path:
+    trace.switch(end.branch)
+    parts = listed(end.value) if isinstance(end.value, list | tuple | Stream) else [end.value]
+    numbers = [number for part in parts for number in np.ravel(cast(traced(part), FLOAT))]
+    return Path(end.branch._replace(written={}), {}, numbers)
