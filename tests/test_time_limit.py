@@ -1,7 +1,9 @@
 """The time limit, on a clock that only the utility moves."""
 
 import io
+import itertools
 import math
+import re
 import sys
 import threading
 
@@ -16,7 +18,7 @@ from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.plan import plan_for
 from sisams_tf.solver.settings import Settings
 from tests.conftest import HANG_SECONDS
-from tools import known_games
+from tools import known_games, simulators
 from tools.known_games import mirrored
 
 
@@ -64,6 +66,62 @@ def test_the_limit_holds_in_the_checks_the_rounds_and_the_verdict(clock, seconds
     solution.save(tmp_path / "solution.json")
     assert repr(st.Solution.load(tmp_path)) == repr(solution)
     assert ("before any profile" in repr(solution)) == math.isinf(solution.exploitability) == (seconds == 1)
+
+
+def simulator(clock, seconds, name):
+    return simulators.behind(clock.charging(seconds, lambda: None), name)
+
+
+@pytest.mark.parametrize("seconds", [1e-5, 9e-5, 1.2e-4, 1e-3, 1e-2])
+@pytest.mark.parametrize(
+    "name", ["2 firms", "6 firms", "3 firms in 3 markets, unbounded", "price war", "Parrilo (mixed)"]
+)
+def test_no_cost_of_a_call_makes_a_small_game_fail(clock, name, seconds):
+    game, values = simulator(clock, seconds, name)
+    survey_of(game)
+    assert clock.now <= 120 / 5
+    assert simulators.is_right(st.solve(game), values)
+
+
+@pytest.mark.parametrize("limit", [60, 120, None])
+def test_six_firms_behind_a_wait_of_40_milliseconds(clock, limit):
+    game, values = simulator(clock, 0.04, "6 firms")
+    assert simulators.is_right(st.solve(game, time_limit=limit), values) and clock.now < 55
+
+
+@pytest.mark.parametrize("name", simulators.GAMES)
+@pytest.mark.parametrize("calls", [150, 500, 2000, 10_000])
+def test_the_checks_take_at_most_a_fifth_of_the_calls(clock, name, calls):
+    survey_of(simulator(clock, 60 / calls, name)[0], 60).complete()
+    assert clock.now <= 60 / 5
+
+
+@pytest.mark.parametrize("limit", [0.01, 8, 25])
+def test_too_short_a_limit_gives_the_best_so_far_and_the_time_needed(clock, limit):
+    game, values = simulator(clock, 0.04 if limit > 1 else 1, "6 firms")
+    solution = st.solve(game, time_limit=limit)
+    assert not solution.converged and "nan" not in repr(solution).lower() and not np.isnan(solution.payoff_ranges).any()
+    assert solution.values == pytest.approx(game.utility(*known_games.actions_of(solution)))
+    assert limit < 1 or solution.values == pytest.approx(values, rel=1e-3)
+    needed, clock.now = float(re.search(r"would need about ([\d.e+]+) s", solution.advice)[1]), 0
+    assert st.solve(game, time_limit=needed).converged and clock.now > needed / 3
+
+
+def test_a_resumed_black_box_keeps_its_budget(clock, tmp_path):
+    unbroken = st.solve(simulator(clock, 1e-3, "Parrilo (mixed)")[0])
+    game, _ = simulator(clock, 1e-3, "Parrilo (mixed)")
+    solver = Solver(plan_for(survey_of(game), Settings()))
+    list(itertools.islice(solver.rounds(), 2))
+    workdir.Workdir(tmp_path, solver, {})
+    resumed = st.solve(simulator(clock, 3e-5, "Parrilo (mixed)")[0], workdir=tmp_path)
+    assert resumed.converged and resumed.iterations == unbroken.iterations
+    assert known_games.actions_of(resumed).tobytes() == known_games.actions_of(unbroken).tobytes()
+
+
+def test_a_longer_limit_goes_on_with_a_larger_budget(clock, tmp_path):
+    game, values = simulator(clock, 1e-3, "security (mixed)")
+    assert not st.solve(game, time_limit=20, workdir=tmp_path).converged
+    assert st.solve(game, time_limit=600, tolerance=1e-3, workdir=tmp_path).values == pytest.approx(values, abs=1e-3)
 
 
 def test_a_verdict_that_is_cut_short_says_so_and_is_never_converged(clock):

@@ -17,7 +17,7 @@ import numpy as np
 from tools.measuring import print_header, print_row, quieten
 
 STYLES = ("numpy", "python", "tf", "tf with if")
-_CONSTANTS = ["0.25", "0.5", "2", "-1", "0.3", "1.5"]
+_CONSTANTS = ["0.25", "0.5", "2", "(-1)", "0.3", "1.5"]
 _PYTHON = {
     "s": "({s} + {s})|({s} - {s})|({s} * {s})|{s} / (1 + {s} ** 2)|abs({s})|max({s}, {s})|min({s}, {s}, {s})"
     "|math.tanh({s})|math.exp(-abs({s}))|math.sqrt(1 + {s} ** 2)|float({s})|({s} if {c} else {s})|({c} + {c}) * 0.5"
@@ -30,7 +30,7 @@ _PYTHON = {
 _NUMPY = {
     "s": "({s} + {s})|({s} - {s})|({s} * {s})|np.abs({s})|max({s}, {s})|np.sin({s})|({s} if {c} else {s})|np.sum({v})"
     "|{v}.mean()|np.max({v})|({v} @ {v})|np.linalg.norm({v})|{v}[{i}]|np.sum([{s}, {s}])|{v}[{v} > {s}].sum()"
-    "|{v}[np.argmax({v})]|np.interp({s}, [0, 0.4, 1], [1, 0, 2])|helper({s}, {s})|({c} + {c}) * 0.5|np.i0(np.tanh({s}))",
+    "|{v}[np.argmax({v})]|np.interp({s}, [0, 0.4, 1], [1, 0, 2])|helper({s}, {s})|({c} + {c}) * 0.5",
     "v": "({v} + {v})|({v} * {s})|({v} - {v})|np.tanh({v})|np.where({v} > {v}, {v}, {s})|np.clip({v}, 0.2, 0.7)"
     "|{v}[::-1]|np.cumsum({v})|np.roll({v}, 1)|np.array([{s}, {s}, {s}], float)|(M @ {v})|np.sort({v})|({v} / len({v}))",
     "c": "({s} > {s})|({s} <= {s})|({c} and {c})|({v} > {s}).any()|np.all({v} >= {v})",
@@ -56,7 +56,9 @@ class _Writer:
     def __call__(self, kind):
         if kind == "i":
             return self.rng.choice(["0", "1", "-1", "k"])
-        if kind in "sv" and self.rng.random() < self.depth / 3.5:
+        if kind == "c" and self.depth > 1:
+            return f"(x[{self('i')}] > {self('s')})"
+        if kind in "sv" and self.rng.random() < self.depth / 3:
             leaves = ["a", "b", "x[0]", "y[k]", self.rng.choice(_CONSTANTS)] if kind == "s" else ["x", "y", "u", "w"]
             return self.rng.choice(leaves)
         self.depth += 1
@@ -98,6 +100,7 @@ class _Writer:
 def source(style, seed):
     writer = _Writer(style, seed)
     lines = ["a, b, k = x[1], y[0], 2", _OPENINGS.get(style, "u, w = x, y * y"), *writer.block(0), *writer.block(0)]
+    lines += ["a += np.i0(x[0] - y[1])"] * (seed % 20 == 0)  # which has no rule, and so leaves a black box
     lines.append(f"return a + {writer('s')} + u[0], b - {writer('s')} + w[1]")
     helper = "def helper(p, q):\n    if p > q:\n        return p - q\n    return q * p\n"
     return f"{helper}def utility(x, y):\n" + "".join(f"    {line}\n" for line in lines)

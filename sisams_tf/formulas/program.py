@@ -7,6 +7,7 @@ registers nearly empty. Here terms of one pattern, such as the fields of a sum, 
 
 import abc
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -55,6 +56,11 @@ def _leaf(terms: Sequence[Term]) -> Instruction:
     return Instruction(op, (), values[0, 0], slice(rows[0], rows[-1] + 1) if (np.diff(rows) == 1).all() else rows)
 
 
+def _distinct(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    """Copies of a single term are left to broadcasting."""
+    return terms[:1] if len(set(terms)) == 1 else terms
+
+
 class Program:
     """Each output is terms of one pattern. Raises TooLarge if they would take more than `most` instructions.
 
@@ -72,10 +78,7 @@ class Program:
         self._schedules: dict[tuple[int, ...], list[tuple[int, set[int]]]] = {}
         self.instructions: list[Instruction] = []
         self._places: dict[tuple[Term, ...], int] = {}
-        try:
-            self.outputs = [self._place(terms) for terms in outputs]
-        except RecursionError:
-            raise TooLarge("too long a chain of ops") from None
+        self.outputs = [self._place(terms) for terms in outputs]
         self.rows = sum(map(len, self._places))
         """About how many terms it computes."""
         self._places.clear()
@@ -109,33 +112,42 @@ class Program:
             self._schedules[wanted] = backward[::-1]
         return self._schedules[wanted]
 
-    def _place(self, terms: tuple[Term, ...]) -> int:
-        """Where these terms of one pattern are computed. Copies of a single term are left to broadcasting."""
-        first = terms[0]
-        terms = (first,) if len(set(terms)) == 1 else terms
-        if terms not in self._places:
-            if first.op in REDUCTIONS:
-                parts = self._sums_of_like_terms(first) if len(terms) == 1 and self._grouped else self._arguments(terms)
-                place = functools.reduce(lambda a, b: self._add(Instruction(REDUCTIONS[first.op], (a, b))), parts)
-            else:
-                place = self._add(Instruction(first.op, tuple(self._arguments(terms))) if first.args else _leaf(terms))
-            self._places[terms] = place
-        return self._places[terms]
+    def _place(self, wanted: tuple[Term, ...]) -> int:
+        """Where these terms of one pattern are computed, after all that they need."""
+        waiting = [wanted := _distinct(wanted)]
+        while waiting:
+            if (terms := waiting[-1]) not in self._places:
+                inputs = self._inputs(terms)
+                if missing := [own for own in map(_distinct, inputs) if own not in self._places]:
+                    waiting += missing[::-1]
+                    continue
+                self._places[terms] = self._computed(terms, inputs)
+            waiting.pop()
+        return self._places[wanted]
 
-    def _arguments(self, terms: tuple[Term, ...]) -> list[int]:
-        return [self._place(column) for column in zip(*(term.args for term in terms), strict=True)]
+    def _is_grouped(self, terms: tuple[Term, ...]) -> bool:
+        return self._grouped and len(terms) == 1 and terms[0].op in REDUCTIONS
 
-    def _sums_of_like_terms(self, reduction: Term) -> list[int]:
+    def _inputs(self, terms: tuple[Term, ...]) -> list[tuple[Term, ...]]:
+        """Each argument of them all, or for a single reduction each group of like arguments."""
+        if not self._is_grouped(terms):
+            return list(zip(*(term.args for term in terms), strict=True))
         groups: dict[int, list[Term]] = {}
-        for term in reduction.args:
+        for term in terms[0].args:
             groups.setdefault(term.pattern, []).append(term)
-        parts = []
-        for group in groups.values():
-            if len(set(group)) == 1:
-                parts += [self._place((group[0],))] * len(group)
-            else:
-                parts.append(self._add(Instruction(reduction.op, (self._place(tuple(group)),))))
-        return parts
+        return list(map(tuple, groups.values()))
+
+    def _computed(self, terms: tuple[Term, ...], inputs: list[tuple[Term, ...]]) -> int:
+        op, parts = terms[0].op, [self._places[_distinct(own)] for own in inputs]
+        if op not in REDUCTIONS:
+            return self._add(Instruction(op, tuple(parts)) if parts else _leaf(terms))
+        if self._is_grouped(terms):
+            sums = (
+                [place] * len(group) if len(set(group)) == 1 else [self._add(Instruction(op, (place,)))]
+                for place, group in zip(parts, inputs, strict=True)
+            )
+            parts = list(itertools.chain.from_iterable(sums))
+        return functools.reduce(lambda a, b: self._add(Instruction(REDUCTIONS[op], (a, b))), parts)
 
     def _add(self, instruction: Instruction) -> int:
         if len(self.instructions) == self._most:

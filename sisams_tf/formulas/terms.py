@@ -8,6 +8,8 @@ REDUCTIONS = {"Sum": "AddV2", "Prod": "Mul", "Max": "Maximum", "Min": "Minimum"}
 """Ops of any number of arguments, each with the op that joins two."""
 _MOST_TERMS = 50_000
 """Reading more would take longer than a better layout saves."""
+_DEEPEST = 1000
+"""Each link of a chain is an instruction of its own. This stops a simulator's trace within its first steps."""
 
 
 class Unreadable(Exception):
@@ -32,13 +34,15 @@ class Term:
     value: Any
     pattern: int
     """The same for terms that differ only in their coordinates and constants, which one array op can compute."""
+    depth: int
+    """The longest chain of ops that leads to it. Adding to a running total does not count."""
 
 
 class Terms:
     """Makes terms. Equal ones are one object, so shared work shows as identity."""
 
     def __init__(self, most: int = _MOST_TERMS) -> None:
-        self._most = most
+        self._most, self._deepest = most, 0
         self._terms: dict[Hashable, Term] = {}
         self._patterns: dict[Hashable, int] = {}
         self.zero, self.one = self.leaf("Constant", 0.0), self.leaf("Constant", 1.0)
@@ -60,11 +64,15 @@ class Terms:
     def require_room(self, count: int) -> None:
         if len(self._terms) + count > self._most:
             raise TooLarge(f"more than {self._most:,} terms")
+        if self._deepest > _DEEPEST:
+            raise TooLarge(f"a chain of more than {_DEEPEST:,} ops")
 
     def _made(self, op: str, args: tuple[Term, ...], value: Any, kind: Hashable) -> Term:
         key = (op, args, repr(value))  # which tells -0.0 from 0.0, and True from 1.0
         if key not in self._terms:
-            self._terms[key] = Term(op, args, value, self._patterns.setdefault((op, kind), len(self._patterns)))
+            depth = max([arg.depth for arg in args], default=0) + (op not in ("AddV2", "Sub"))
+            self._terms[key] = Term(op, args, value, self._patterns.setdefault((op, kind), len(self._patterns)), depth)
+            self._deepest = max(self._deepest, depth)
         return self._terms[key]
 
 

@@ -32,7 +32,7 @@ class FormulaUtility(Utility):
         self._outputs = [(payoff,) for payoff in guarded(formula).payoffs]
         self.program = Program(self._outputs, formula.variables, most_instructions)
         self._slopes: dict[int, tuple[Program, list[int]]] = {}
-        for player in range(self.game.players):  # a gradient can be too long to read where its payoff is not
+        for player in range(self.game.players):  # so that an op with no derivative shows now
             self.gradient_program(player)
 
     def renewed(self) -> "FormulaUtility":

@@ -31,7 +31,7 @@ _MOST_PLAYERS_READ = 20
 """With more, a formula takes longer to build than calls on batches take to find a pure equilibrium."""
 _LEAST_INSTRUCTIONS, _INSTRUCTIONS_PER_OP = 200, 4
 """A longer program has unrolled something, such as a network's layers, that is quicker as its graph has it."""
-_SHORT, _LONG, _FOR_EACH_PLAYER = 600, 4000, 150
+_SHORT, _LONG, _FOR_EACH_PLAYER = 600, 2500, 150
 """Instructions of a traced program: past the first a batch is quicker, and past the second compiling is too slow."""
 
 
@@ -127,7 +127,7 @@ class Reading:
         return None
 
     def _from_bytecode(self) -> Formula:
-        tracer = Tracer(self.plain.shapes, floats=self.plain.kind is Kind.FLOATS)
+        tracer = Tracer(self.plain.shapes, self.plain.kind is Kind.FLOATS, self.plain.takes_tensors)
         payoffs = for_each_player(self.game, functools.partial(tracer.results, self.game.utility))
         if len(payoffs) != self.game.players:
             raise Untraceable("it does not return one number for each player")

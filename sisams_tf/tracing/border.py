@@ -66,7 +66,8 @@ def cell_of(owner: Any, name: Hashable, read: Callable[[], Any]) -> Cell:
 
 def own(container: Any) -> Any:
     """Marks a container that the trace has made itself."""
-    current().adopted[id(container)] = container, container
+    trace = current()
+    trace.adopted[id(container)], trace.births[id(container)] = (container, container), trace.lineage
     return container
 
 
@@ -76,8 +77,8 @@ def adopt(value: Any) -> Any:
     if id(value) in adopted:
         return adopted[id(value)][1]
     if kind in (list, set, *DICTS):
-        result = own(copy.copy(value))
-        adopted[id(value)] = value, result
+        result = copy.copy(value)
+        adopted[id(value)], adopted[id(result)] = (value, result), (result, result)
         for key in () if kind is set else range(len(value)) if kind is list else list(result):
             result[key] = adopt(result[key])
     elif isinstance(value, tuple) and (kind is tuple or hasattr(kind, "_make")):

@@ -73,7 +73,7 @@ def select(condition: Any, a: Any, b: Any) -> Any:
     second = second.args[2] if second.op == "SelectV2" and second.args[0] is test else second
     a, b = True if first is test else element(first), False if second is test else element(second)
     if first is second:
-        return a
+        return element(first)
     if isinstance(a, bool):
         return either(condition, b) if a else both(negation(condition), b)
     if isinstance(b, bool):

@@ -13,7 +13,7 @@ from sisams_tf.tracing.instructions import HANDLERS, YIELDED, Leave, Site
 from sisams_tf.tracing.joining import Path, joined
 from sisams_tf.tracing.operations import Invoke
 from sisams_tf.tracing.stand_ins import Stream
-from sisams_tf.tracing.state import Branch, Decision, Fork, Raised, Untraceable, current
+from sisams_tf.tracing.state import Branch, Fork, Raised, Untraceable, current
 
 _JUMPS = frozenset(dis.hasjrel)
 
@@ -97,7 +97,7 @@ class Frame:
         path.at, path.waits_for = site.number + 1, -1
         trace.handlers += is_guarded
         try:
-            trace.count_step()
+            trace.count_steps()
             if (name := site.instruction.opname) not in HANDLERS:
                 raise Untraceable(f"the tracer does not know Python's instruction {name}", is_own_limit=True)
             result = HANDLERS[name](path, site, self.function)
@@ -107,9 +107,8 @@ class Frame:
                 self.returned.append(Path(trace.branch(), {}, [result.value]))
             return not isinstance(result, Leave)
         except Fork as fork:
-            path.stack, path.at, (decisions, written) = stack, site.number, trace.branch()
-            for truth in (True, False):
-                self.forked.append(path.copy(Branch((*decisions, Decision(fork.condition, truth)), written)))
+            path.stack, path.at = stack, site.number
+            self.forked += map(path.copy, trace.forked(fork.condition))
         except Raised as raised:
             self._throw(path, site, Exit(trace.branch(), raised.error, is_raised=True))
         except InputError:

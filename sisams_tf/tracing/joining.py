@@ -60,7 +60,7 @@ def condition_of(decisions: Sequence[Decision]) -> Any:
 
 
 def _joined_pair(first: Path, second: Path) -> Path | None:
-    current().count_step()
+    current().count_steps(len(first.names) + len(first.branch.written) // 4)
     if len(first.stack) != len(second.stack):
         return None
     shared = common_start(first.branch.decisions, second.branch.decisions)
@@ -77,11 +77,13 @@ def _joined_pair(first: Path, second: Path) -> Path | None:
         stack = list(map(choice.value, first.stack, second.stack))
     except _Unlike:
         return None
+    if choice.twins and not current().may_pair:
+        return None
     for twins in choice.twins:
         current().pair(*twins)
     if (share := sum(math.prod(own.share for own in rest) for rest in rests)) < 1:
         shared += (Decision(elements.either(*map(condition_of, rests)), True, fractions.Fraction(share)),)
-    return Path(Branch(shared, written), names, stack, first.at)
+    return Path(Branch(shared, written, first.branch.lineage | second.branch.lineage), names, stack, first.at)
 
 
 class _Choice:
@@ -96,12 +98,13 @@ class _Choice:
         trace, (first, second) = current(), self.branches
         written = first.written | second.written
         differing = [key for key in written if first.written.get(key, UNBOUND) is not second.written.get(key, UNBOUND)]
-        holders = [trace.originals[key][0] for key in differing]
+        shared = first.lineage & second.lineage
+        holders = [trace.originals[key][0] for key in differing if not trace.births.get(key, 0) & ~shared]
         # Arrays come first, and are put in place, since a view has no contents of its own to look up.
         for holder in holders:
             if isinstance(holder, Traced):
                 written[id(holder)] = self._elements(*self._contents(holder, holder))
-        trace.switch(Branch(first.decisions, written))
+        trace.switch(first._replace(written=written))
         others = (holder for holder in holders if not isinstance(holder, Traced))
         return written | {id(holder): self._inside(holder, *self._contents(holder, holder)) for holder in others}
 
@@ -124,6 +127,7 @@ class _Choice:
             return a
         if a is UNBOUND:
             return b
+        current().count_steps()
         if (key := (id(a), id(b))) not in self._made:
             self._made[key] = self._between(a, b)
         return self._made[key]
@@ -152,6 +156,12 @@ class _Choice:
         dtype, form = np.result_type(a.dtype, b.dtype), max(a.form, b.form)
         dtype = FLOAT if dtype.kind == "f" else dtype
         result = stand_in(self._elements(cast(a, dtype).data, cast(b, dtype).data), dtype, form)
+        if (
+            form == Form.SCALAR
+            and (is_python := elements.select(self.condition, a.is_python, b.is_python)) is not False
+        ):
+            result = traced(result)
+            result.is_python = is_python
         if form == Form.ARRAY:
             self.twins.append((result, *(each.owner for each in (a, b) if each.form == Form.ARRAY)))
         return result

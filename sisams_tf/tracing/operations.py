@@ -120,7 +120,7 @@ def all_items(value: Any) -> list[Any]:
         return items
     items = []
     while stream.has_more():
-        current().count_step()
+        current().count_steps()
         items.append(stream.items[stream.contents])
         stream.move_to((stream.contents or 0) + 1)
     return items

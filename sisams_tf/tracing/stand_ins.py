@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import numbers
 import operator
 import sys
@@ -20,6 +21,7 @@ RULES: dict[Any, Callable[..., Any]] = {}
 FOR_CONSTANTS_TOO: set[Any] = set()
 """Other functions are simply called when no action reaches them. These return views, or look at types."""
 FLOAT, WHOLE, TRUTH = np.dtype(float), np.dtype(int), np.dtype(bool)
+_OF_BITS, _DIVISIONS = (np.bitwise_and, np.bitwise_or, np.bitwise_xor), (np.divide, np.floor_divide, np.remainder)
 
 
 def rule(*functions: Any, always: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -47,6 +49,8 @@ class Traced:
 
     def __init__(self, data: Array, dtype: np.dtype, form: Form = Form.ARRAY, base: "Traced | None" = None) -> None:
         self._data, self.dtype, self.form, self._base = data, dtype, form, base
+        self.is_python: Any = form == Form.PYTHON
+        """A condition, if it is Python's number on some branches and NumPy's on others."""
 
     @property
     def data(self) -> Array:
@@ -250,11 +254,16 @@ def require_exact(dtype: np.dtype) -> None:
         raise Untraceable(f"it computes in {dtype.name}")
 
 
+def _differs_in_python(ufunc: np.ufunc, operands: list[Traced]) -> bool:
+    is_logic = all(own.dtype == TRUTH for own in operands) and ufunc not in _OF_BITS
+    return is_logic or bool(current().handlers and ufunc in _DIVISIONS)
+
+
 def _in_python(ufunc: np.ufunc, operands: list[Traced]) -> Any:
     """The operator on Python's own numbers, which count truth as 1 and raise where NumPy returns infinity."""
-    if ufunc not in (np.bitwise_and, np.bitwise_or, np.bitwise_xor):
+    if ufunc not in _OF_BITS:
         operands = [cast(own, WHOLE) if own.dtype == TRUTH else own for own in operands]
-    if current().handlers and ufunc in (np.divide, np.floor_divide, np.remainder) and RULES[np.equal](operands[1], 0):
+    if current().handlers and ufunc in _DIVISIONS and RULES[np.equal](operands[1], 0):
         raise Raised(ZeroDivisionError("division by zero"))
     return as_python(RULES[ufunc](*operands))
 
@@ -274,8 +283,12 @@ def _operator(ufunc: np.ufunc, order: int = 1) -> Callable[..., Any]:
             if not (is_numeric(other) or (isinstance(other, list | tuple | range) and self.form == Form.ARRAY)):
                 return NotImplemented
         operands = [self, *map(traced, others)][::order]
-        is_python = all(own.form == Form.PYTHON for own in operands)
-        return _in_python(ufunc, operands) if is_python else RULES[ufunc](*operands)
+        is_python = functools.reduce(elements.both, (own.is_python for own in operands))
+        if isinstance(is_python, Symbol) and not _differs_in_python(ufunc, operands):
+            result = traced(RULES[ufunc](*operands))
+            result.is_python = is_python
+            return result
+        return _in_python(ufunc, operands) if current().answer(is_python) else RULES[ufunc](*operands)
 
     return method
 
@@ -283,6 +296,8 @@ def _operator(ufunc: np.ufunc, order: int = 1) -> Callable[..., Any]:
 def _in_place(ufunc: np.ufunc) -> Callable[..., Any]:
     def method(self: Traced, other: Any) -> Any:
         if self.form != Form.ARRAY or isinstance(self, Selection):
+            return NotImplemented
+        if current().on_tensors and not (self.is_constant and traced(other).is_constant):  # which cannot be written to
             return NotImplemented
         return RULES[ufunc](self, other, out=self)
 

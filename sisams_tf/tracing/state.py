@@ -8,18 +8,19 @@ import contextlib
 import contextvars
 import dataclasses
 import fractions
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.formulas.algebra import Symbol
-from sisams_tf.formulas.terms import Terms
+from sisams_tf.formulas.rewriting import all_terms
+from sisams_tf.formulas.terms import Term, Terms
 
-_MOST_STEPS = 1_000_000
+_MOST_STEPS = 300_000
 """So many instructions take a few seconds."""
 _MOST_OPEN_BRANCHES = 256
 """More come from a loop that ends when the actions say so, or from branches that cannot be joined."""
-_STEPS_BETWEEN_CHECKS = 256
+_STEPS_BETWEEN_CHECKS, _LOOKUPS_IN_A_STEP = 256, 16
 _CURRENT: contextvars.ContextVar["Trace"] = contextvars.ContextVar("trace")
 
 UNBOUND: Any = type("Unbound", (), {})()
@@ -38,6 +39,10 @@ class Untraceable(BaseException):
         """The file and the line, in the user's own code."""
         self.call = ""
         """The library function that was called there, if one was."""
+
+
+class Stale(BaseException):
+    """The code uses what a write to one of two `twins` may have changed."""
 
 
 class Fork(BaseException):
@@ -67,6 +72,8 @@ class Branch(NamedTuple):
     decisions: tuple[Decision, ...]
     written: dict[int, Any]
     """The contents of the objects that it has written to, by their ids."""
+    lineage: int
+    """A bit for each side of a fork that has led to it."""
 
 
 class Cell:
@@ -93,11 +100,14 @@ def _fill(holder: Any, contents: Any) -> None:
 
 
 class Trace:
-    def __init__(self, terms: Terms) -> None:
-        self.terms = terms
+    def __init__(self, terms: Terms, on_tensors: bool, may_pair: bool) -> None:
+        self.terms, self.on_tensors, self.may_pair = terms, on_tensors, may_pair
         self.stale = Symbol(self.terms, self.terms.leaf("Stale", (0, 0)))
         """Stands where a write may or may not have landed. No payoff may depend on it."""
         self.decisions: tuple[Decision, ...] = ()
+        self.lineage, self._sides = 0, 0
+        self.births: dict[int, int] = {}
+        """The lineage on which each of its own containers was made. A branch without those bits cannot reach it."""
         self.handlers = 0
         """How many of the calls under way are inside a `try`."""
         self.adopted: dict[int, tuple[Any, Any]] = {}
@@ -113,7 +123,8 @@ class Trace:
         """Each object that some open branch has written to, with its contents before that."""
         self._written: dict[int, Any] = {}
         self._dirty: set[int] = set()
-        self._steps = 0
+        self._has_stale = False
+        self._steps = self._next_check = 0
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -123,17 +134,18 @@ class Trace:
         finally:
             _CURRENT.reset(token)
 
-    def count_step(self) -> None:
-        self._steps += 1
-        if self._steps % _STEPS_BETWEEN_CHECKS == 0:
+    def count_steps(self, count: int = 1) -> None:
+        self._steps += count
+        if self._steps >= self._next_check:
+            self._next_check = self._steps + _STEPS_BETWEEN_CHECKS
             check_interrupt()
             self.terms.require_room(0)
             if self._steps > _MOST_STEPS:
-                raise Untraceable(f"more than {_MOST_STEPS:,} steps", is_own_limit=True)
+                raise Untraceable(f"it takes more than {_MOST_STEPS:,} steps", is_own_limit=True)
 
     def require_few(self, branches: int) -> None:
         if max(branches, len(self.decisions)) > _MOST_OPEN_BRANCHES:
-            raise Untraceable(f"more than {_MOST_OPEN_BRANCHES} branches that do not come together again")
+            raise Untraceable(f"it has more than {_MOST_OPEN_BRANCHES} branches that do not come together again")
 
     def answer(self, condition: Any) -> bool:
         """The truth of a condition on this branch. Raises Fork if it may be either."""
@@ -144,14 +156,20 @@ class Trace:
         for decision in self.decisions:
             if decision.condition.term is condition.term:
                 return decision.truth
+        self.require_fresh([condition.term])
         raise Fork(condition)
+
+    def require_fresh(self, results: Sequence[Term]) -> None:
+        if self._has_stale and self.stale.term in all_terms(results):
+            raise Stale
 
     def before_write(self, holder: Any) -> None:
         self._note(holder)
         for twin in self.twins.get(id(holder), ()):
             if twin is not holder:
                 self._note(twin)
-                _fill(twin, [Maybe(self.stale, None)] if isinstance(twin, list) else self.stale)
+                self._has_stale = True
+                _fill(twin, [Maybe(self.stale, 0.0)] if isinstance(twin, list) else self.stale)
 
     def _note(self, holder: Any) -> None:
         if self.decisions:
@@ -173,14 +191,23 @@ class Trace:
         if self._dirty:
             self._written = self._written | {key: contents_of(self.originals[key][0]) for key in self._dirty}
             self._dirty.clear()
-        return Branch(self.decisions, self._written)
+        return Branch(self.decisions, self._written, self.lineage)
+
+    def forked(self, condition: Symbol) -> list[Branch]:
+        decisions, written, lineage = self.branch()
+        self._sides += 2
+        return [
+            Branch((*decisions, Decision(condition, truth)), written, lineage | 1 << (self._sides + truth))
+            for truth in (True, False)
+        ]
 
     def switch(self, branch: Branch) -> None:
         if (before := self.branch().written) is not branch.written:
+            self.count_steps(len(self.originals) // _LOOKUPS_IN_A_STEP)
             for key, (holder, original) in self.originals.items():
                 if (contents := branch.written.get(key, original)) is not before.get(key, original):
                     _fill(holder, contents)
-        self.decisions, self._written = branch
+        self.decisions, self._written, self.lineage = branch
 
     def take_up(self, branch: Branch) -> None:
         """Switches to it for good. Once all branches have been joined, nothing will have to be put back."""

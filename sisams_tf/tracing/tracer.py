@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 
 from sisams_tf.core.errors import InputError, summarise
-from sisams_tf.formulas.rewriting import all_terms
 from sisams_tf.formulas.terms import Term, Terms
 from sisams_tf.tracing import elements, frames
 from sisams_tf.tracing.joining import Path, joined
 from sisams_tf.tracing.operations import listed
 from sisams_tf.tracing.stand_ins import FLOAT, Form, Stream, Traced, cast, traced
-from sisams_tf.tracing.state import Fork, Raised, Trace, Untraceable
+from sisams_tf.tracing.state import Fork, Raised, Stale, Trace, Untraceable
 
 _MOST_TERMS = 200_000
 """Building so many takes a few seconds, which is more than a small game takes as a black box."""
 
 
 class Tracer:
-    """`shapes` are those of the players' actions in a plain call, and `floats` says that a number is Python's own."""
+    """`shapes` are those of the players' actions in a plain call, where a number may be one of Python's `floats`."""
 
-    def __init__(self, shapes: Sequence[tuple[int, ...]], floats: bool) -> None:
+    def __init__(self, shapes: Sequence[tuple[int, ...]], floats: bool, on_tensors: bool = False) -> None:
+        self._on_tensors = on_tensors
         self.terms, self._shapes, self._scalar = Terms(_MOST_TERMS), shapes, Form.PYTHON if floats else Form.SCALAR
 
     def results(self, function: Callable[..., Any], seats: Sequence[int]) -> list[Term]:
@@ -29,7 +29,12 @@ class Tracer:
 
         A branch that ends in an exception is left out, so the formula goes on there as it does beside it.
         """
-        trace = Trace(self.terms)
+        try:
+            return self._results(Trace(self.terms, self._on_tensors, may_pair=True), function, seats)
+        except Stale:  # branches with unlike arrays have to stay apart, though that can take far longer
+            return self._results(Trace(self.terms, self._on_tensors, may_pair=False), function, seats)
+
+    def _results(self, trace: Trace, function: Callable[..., Any], seats: Sequence[int]) -> list[Term]:
         with trace.running(), np.errstate(all="ignore"):
             try:
                 exits = frames.run(function, [self._action(seat) for seat in seats])
@@ -45,8 +50,7 @@ class Tracer:
                 raise Untraceable("what it returns is not always one payoff for each player") from None
             except Exception as error:
                 raise frames.as_stop(error) from None
-        if trace.stale.term in all_terms(results):
-            raise Untraceable("it writes to an array or a list that has another name on some branches only")
+        trace.require_fresh(results)
         return results
 
     def _action(self, seat: int) -> Traced:
