@@ -60,8 +60,9 @@ READABLE = {
     "matvec": lambda x, y: total(tf.linalg.matvec(MATRIX, x) * y),
     "cumsum": lambda x, y: total(tf.cumsum(x, -1) * tf.cumsum(x * y, -1, exclusive=True, reverse=True)),
     "variable": lambda x, y: total(SCALE * x * y) + SCALE[1] * x[..., 0],
+    "sorted": lambda x, y: total(tf.sort(x * y) * x) + total(tf.math.top_k(x - y, 2).values),
     "one profile": lambda x, y: x[0] * y[1] - x[2] ** 2,
-    "stacked and squeezed": lambda x, y: tf.squeeze(tf.stack([x, y])[:1, None], 1)[0, 2] * y[1],
+    "stacked and squeezed": lambda x, y: tf.squeeze(tf.stack([x, y])[:1][:, None], 1)[0, 2] * y[1],
     "under tf.function": tf.function(lambda x, y: total(SCALE * tf.function(tf.sin)(x) * y)),
     "xlogy of 0": lambda x, y: total(tf.math.xlogy(tf.floor(x), tf.stop_gradient(tf.sqrt(y - 1))) + x * y),
     "constant": lambda x, y: 3.0 + 0 * total(y),
@@ -107,12 +108,12 @@ NETWORK = keras.Sequential([keras.Input([3], dtype="float64"), keras.layers.Dens
     "payoff",
     [
         lambda x, y: total(tf.math.special.dawsn(x - y)),
-        lambda x, y: total(tf.sort(x * y)[..., :2]),
+        lambda x, y: total(tf.gather(x, tf.argsort(x * y), batch_dims=-1)[..., :2]),
         lambda x, y: tf.cast(total(tf.cast(x * y, tf.float32) / 3), tf.float64),
         lambda x, y: tf.cast(total(NETWORK(x - y)), tf.float64),
         lambda x, y: total(tf.custom_gradient(lambda z: (z, lambda slope: 2 * slope))(x) * y),
     ],
-    ids=["an unknown op", "sort", "rounding", "a float32 network", "a custom gradient"],
+    ids=["an unknown op", "places in an order", "rounding", "a float32 network", "a custom gradient"],
 )
 def test_what_cannot_be_read_exactly_runs_as_written(payoff):
     utility = read(payoff)

@@ -39,7 +39,7 @@ def test_a_sum_over_the_players(flags):
     [
         (tf.reduce_sum, lambda y: y[::-1], [0.2, 0.8], [0.8, 0.2]),
         (tf.reduce_sum, tf.cumsum, [0.2, 0.3], [0.2, 0.5]),
-        (tf.reduce_sum, lambda y: tf.sort(y)[::-1], [0.2, 0.8], [0.8, 0.2]),  # which is no formula
+        (tf.reduce_sum, lambda y: tf.gather(y, tf.argsort(-y)), [0.2, 0.8], [0.8, 0.2]),  # which is no formula
         (tf.reduce_sum, lambda y: y / len(y), [0.4, 0.8], [0.2, 0.4]),
         (np.sum, lambda y: y / len(y), [0.4, 0.8], [0.2, 0.4]),
         (np.sum, lambda y: np.roll(y, 1), [0.4, 0.8], [0.8, 0.4]),

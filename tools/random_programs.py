@@ -25,14 +25,16 @@ _PYTHON = {
     "|sorted({v})[1]|helper({s}, {s})|math.floor(2 * math.sin({s}))",
     "v": "[{s}, {s}, {s}]|[p - q for p, q in zip({v}, {v})]|[p if p > {s} else -p for p in {v}]|list({v})|{v}[::-1]",
     "c": "({s} > {s})|({s} <= {s})|({c} and {c})|({c} or {c})|(not {c})|any(p > {s} for p in {v})",
-    "write": "a += {s}|b = {s}|u[{i}] = {s}|w[{i}] *= {s}|u = {v}|w = {v}|a, b = b, a|u[0 if {c} else 2] -= {s}|x[{i}] = {s}",
+    "write": "a += {s}|b = {s}|u[{i}] = {s}|w[{i}] *= {s}|u = {v}|w = {v}|a, b = b, a"
+    "|u[0 if {c} else 2] -= {s}|x[{i}] = {s}",
 }
 _NUMPY = {
     "s": "({s} + {s})|({s} - {s})|({s} * {s})|np.abs({s})|max({s}, {s})|np.sin({s})|({s} if {c} else {s})|np.sum({v})"
     "|{v}.mean()|np.max({v})|({v} @ {v})|np.linalg.norm({v})|{v}[{i}]|np.sum([{s}, {s}])|{v}[{v} > {s}].sum()"
     "|{v}[np.argmax({v})]|np.interp({s}, [0, 0.4, 1], [1, 0, 2])|helper({s}, {s})|({c} + {c}) * 0.5",
     "v": "({v} + {v})|({v} * {s})|({v} - {v})|np.tanh({v})|np.where({v} > {v}, {v}, {s})|np.clip({v}, 0.2, 0.7)"
-    "|{v}[::-1]|np.cumsum({v})|np.roll({v}, 1)|np.array([{s}, {s}, {s}], float)|(M @ {v})|np.sort({v})|({v} / len({v}))",
+    "|{v}[::-1]|np.cumsum({v})|np.roll({v}, 1)|np.array([{s}, {s}, {s}], float)|(M @ {v})|np.sort({v})"
+    "|({v} / len({v}))",
     "c": "({s} > {s})|({s} <= {s})|({c} and {c})|({v} > {s}).any()|np.all({v} >= {v})",
     "write": "a += {s}|b = {s}|u[{i}] = {s}|u += {v}|w *= {s}|w = {v}|u = {v}|u[1:] -= {s}|w[{v} > {s}] = {s}|y *= 0.5",
 }

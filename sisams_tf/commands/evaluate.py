@@ -29,15 +29,13 @@ def main(argv: Sequence[str] | None) -> int:
         require_writable(args.output.parent, "folder")
 
     from sisams_tf.probing.checks import describe
-    from sisams_tf.probing.survey import survey_of
-    from sisams_tf.runs.api import grade, read_profile
+    from sisams_tf.runs.api import grade
     from sisams_tf.runs.run import as_solution
     from sisams_tf.solver.outcome import judged
     from sisams_tf.solver.standard import Standard
 
     game, settings, _ = source.load()
-    graded = grade(survey_of(game, settings.time_limit), read_profile(game, strategies), settings)
-    survey = survey_of(game, settings.time_limit)  # the verdict may have had to fall back to another
+    graded, survey = grade(game, strategies, settings)
     solution = as_solution(game.spaces, judged(graded, Standard(survey, settings)))
     print(solution)
     for player, (space, deviation) in enumerate(zip(game.spaces, solution.deviations, strict=True)):

@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None) -> int:
     from sisams_tf.metagame.oracle import Oracle
     from sisams_tf.outputs.plots import deviations_figure, strategies_figure
     from sisams_tf.probing.survey import survey_of
-    from sisams_tf.runs.api import grade, read_profile
+    from sisams_tf.runs.api import grade
     from sisams_tf.runs.checkpoints import load_checkpoint
     from sisams_tf.runs.identity import game_difference
     from sisams_tf.runs.workdir import CHECKPOINTS
@@ -39,12 +39,10 @@ def main(argv: Sequence[str] | None) -> int:
     stored = None if args.config or args.overrides else load_checkpoint(folder / CHECKPOINTS)
     if stored and game_difference(survey, stored.game):
         raise InputError(f"{source.path} has changed since this run; name the game to draw it against with --config.")
-    profile = read_profile(game, strategies)
+    graded, survey = grade(game, strategies, Settings(prove=False))
     pictures = {
-        "strategies.png": strategies_figure(survey.game.spaces, profile, game.exact_cdf),
-        "deviations.png": deviations_figure(
-            Oracle.at_level(survey, 1), profile, grade(survey, profile, Settings(prove=False)).evaluation
-        ),
+        "strategies.png": strategies_figure(survey.game.spaces, graded.profile, game.exact_cdf),
+        "deviations.png": deviations_figure(Oracle.at_level(survey, 1), graded.profile, graded.evaluation),
     }
     for name, picture in pictures.items():
         write_atomically(path := (args.output_dir or folder) / name, picture.png())

@@ -133,7 +133,7 @@ def _devices(replicas: "Replicas | None") -> str:
 def _report(args: argparse.Namespace, solution: "Solution", folder: Path, export_dir: Path) -> int:
     # Exported first, so that a reader who closes the pipe early cannot prevent it.
     refused = unmet_flag(args, solution)
-    withheld = refused or all(map(math.isnan, solution.values))
+    withheld = refused or math.isinf(solution.exploitability)
     version = None if withheld else solution.export(export_dir, args.serving_path)
     print(f"\n{solution}\n")
     print(f"Solution  {folder / 'solution.json'}\nPicture   {folder / 'strategies.png'}")

@@ -12,7 +12,7 @@ from sisams_tf.probing.survey import Survey
 _AGAINST = 8
 """Profiles of the rivals that each deviation is tried against."""
 _SHARE = 1.0
-"""As many calls as the checks may have, which only a slow utility, or hundreds of players, would use up."""
+"""As many calls as the checks may have, which only a simulator, or hundreds of players, would use up."""
 _MOST_CALLS = 4096
 
 

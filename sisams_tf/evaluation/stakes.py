@@ -17,7 +17,7 @@ from sisams_tf.probing.scale import measure_ranges
 _IN_PROPORTION = 32
 """Times the space's `_dilution`."""
 _SAMPLES, _MOVED_SAMPLES, _BULK = (128, 24), (4, 1), (0.05, 0.95)
-"""Profiles drawn, as usual and for a slow utility. A rare action must not set the scale, hence quantiles."""
+"""Profiles drawn, as usual and with few calls. A rare action must not set the scale, hence quantiles."""
 _LENGTHS = np.append(1e-8, 4.0 ** np.arange(-8, 1))
 """Shares of a move. The first only steps off a tie. Short ones see what lies before a wall."""
 _WALL = 100

@@ -97,6 +97,8 @@ class _Reader:
             return [self.map(op.type, *inputs)]
         if op.type in REDUCTIONS:
             return [self.reduce(op.type, inputs[0], _axes(inputs[1])).reshape(op.outputs[0].shape)]
+        if op.type == "TopKV2" and not op.outputs[1].consumers():  # as in tf.sort, which drops the places
+            return [self._descending(inputs[0])[..., : op.outputs[0].shape[-1]], None]
         if op.type not in _COMPOSITES:
             raise Unreadable(f"the op {op.type}")
         return [np.reshape(_COMPOSITES[op.type](self, op, *inputs), op.outputs[0].shape)]
@@ -113,6 +115,15 @@ class _Reader:
             raise Unreadable("a reduction over nothing")
         rows = np.moveaxis(array, axes, range(-len(axes), 0)).reshape(int(np.prod(shape)), -1)
         return np.array([self.terms.apply(op, *row) for row in rows], object).reshape(shape)
+
+    def _descending(self, array: Array) -> Array:
+        """Along the last axis, by odd-even transposition sort."""
+        array, count = array.copy(), array.shape[-1]
+        self.terms.require_room(array.size * count)
+        for turn in range(count):
+            a, b = array[..., turn % 2 : -1 : 2], array[..., turn % 2 + 1 :: 2]
+            a[...], b[...] = self.map("Maximum", a, b), self.map("Minimum", a, b)
+        return array
 
     def _rearranged(self, op: tf.Operation, inputs: list[Array]) -> list[Array]:
         """TensorFlow itself runs the op, on the terms' serial numbers. Number 0 is the constant 0."""

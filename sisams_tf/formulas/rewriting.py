@@ -2,15 +2,11 @@
 
 import collections
 import hashlib
-import itertools
-import operator
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 from sisams_tf.formulas.derivatives import FLAT, in_order
 from sisams_tf.formulas.terms import Formula, Term, Terms
 
-T = TypeVar("T")
 _HARMLESS = {
     **dict.fromkeys(("Sqrt", "Rsqrt", "Log", "Log1p", "Reciprocal", "Exp", "Expm1", "Asin", "Acos", "Atanh"), (0, 0.5)),
     **dict.fromkeys(("Pow", "Lgamma", "Ndtri"), (0, 0.5)),
@@ -20,7 +16,7 @@ _HARMLESS = {
 """For each op that can be undefined or overflow: the argument that decides it, and a value at which it is not."""
 
 _Branch = tuple[tuple[Term, bool], ...]
-"""Conditions, outermost first, and how each has come out."""
+"""The conditions that have come out the same way wherever a term is used."""
 
 
 def all_terms(results: Sequence[Term]) -> list[Term]:
@@ -29,10 +25,6 @@ def all_terms(results: Sequence[Term]) -> list[Term]:
     for result in results:
         done.update(dict.fromkeys(in_order(result, done)))
     return list(done)
-
-
-def common_start(first: tuple[T, ...], second: tuple[T, ...]) -> tuple[T, ...]:
-    return first[: sum(itertools.takewhile(bool, map(operator.eq, first, second)))]
 
 
 def digest(formula: Formula) -> str:
@@ -105,7 +97,7 @@ def guarded(formula: Formula) -> Formula:
     for term in reversed(all_terms(formula.payoffs)):
         for place, arg in enumerate(term.args):
             branch = branches[term] + ((term.args[0], place == 1),) * (term.op == "SelectV2" and place > 0)
-            branches[arg] = common_start(branches.get(arg, branch), branch)
+            branches[arg] = tuple(own for own in branches.get(arg, branch) if own in branch)
 
     def build(term: Term, new: dict[Term, Term]) -> Term:
         args = [new[arg] for arg in term.args]

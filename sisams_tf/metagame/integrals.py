@@ -26,6 +26,8 @@ _PAIRS, _CELLS = 2**16, 2**14
 """Intervals in one quadrature, and sampled profiles in one call."""
 _MOST_STRATIFIED = 5
 """Unlike rivals. Their strata are 3 to this power."""
+_LEAST_CALLS = 2**19
+"""Of a black box. A verdict takes a quadrature for each action that it tries."""
 
 
 class Table(NamedTuple):
@@ -40,8 +42,11 @@ class Integrals:
     scale: float
 
     def __post_init__(self) -> None:
-        if self.oracle.survey.game.stochastic or self.oracle.survey.budget.is_tight:
-            raise InputError("Spreads cannot be integrated with a noisy or slow utility; give the strategies as atoms.")
+        if self.oracle.survey.game.stochastic or not self.oracle.survey.budget.allows(_LEAST_CALLS):
+            raise InputError(
+                "Spreads cannot be integrated with noise, or with so few calls as fit in time_limit; "
+                "give the strategies as atoms."
+            )
 
     @property
     def precision(self) -> float:

@@ -12,7 +12,7 @@ from sisams_tf.probing.utility import NO_SEED, Utility
 _HALVINGS = 12
 """Of the way to an allowed profile. That finds a region a few thousand times narrower than the spaces."""
 _SEEKERS = 32
-"""Profiles that are shrunk toward the origin and toward the middle, if none is allowed where it is."""
+"""Profiles that are shrunk toward the origin, the middle and their mean, if none is allowed where it is."""
 
 
 def is_allowed(utility: Utility, profiles: Array) -> Array:
@@ -22,9 +22,9 @@ def is_allowed(utility: Utility, profiles: Array) -> Array:
         raise explain(error) from None
 
 
-def pulled_inside(utility: Utility, spaces: Sequence[Space], profiles: Array, known: Array | None = None) -> Array:
+def pulled_inside(utility: Utility, profiles: Array, known: Array | None = None) -> Array:
     """Each profile that is not allowed is moved toward one that is, if there is one among them or the `known`."""
-    joint, is_inside = Product(*spaces), is_allowed(utility, profiles)
+    joint, is_inside = Product(*utility.game.spaces), is_allowed(utility, profiles)
     if is_inside.all():
         return profiles
     anchors = profiles[is_inside] if known is None else known[is_allowed(utility, known)]
@@ -42,10 +42,9 @@ def pulled_inside(utility: Utility, spaces: Sequence[Space], profiles: Array, kn
 
 def _sought(utility: Utility, joint: Space, profiles: Array) -> Array:
     middle = joint.from_cube(np.full((1, joint.dim), 0.5))
+    centres = joint.project(0 * middle), middle, profiles.mean(axis=0)
     for power in range(1, _HALVINGS):
-        trials = joint.project(
-            np.vstack([own + (profiles - own) / 4**power for own in (joint.project(0 * middle), middle)])
-        )
+        trials = joint.project(np.vstack([own + (profiles - own) / 4**power for own in centres]))
         if (is_inside := is_allowed(utility, trials)).any():
             return trials[is_inside]
     return profiles[:0]

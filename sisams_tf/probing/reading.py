@@ -45,6 +45,8 @@ class Reading:
         self._no_formula: BaseException | None = None
         self._no_batch: Exception | None = None
         self._for_proofs: FormulaUtility | None = None
+        # In Python 3.11 a cached property would make all threads that read a game wait for each other.
+        self._first_trace, self._first_graph = functools.cache(self._trace), functools.cache(self._graph)
         self._ways = filter(None, self._ways_to_try())
         self._take_next_way()
 
@@ -92,7 +94,7 @@ class Reading:
         if self._no_formula and not isinstance(self._no_formula, TooLarge):
             return None
         try:
-            formula, graph = self._first_trace
+            formula, graph = self._first_trace()
             if most and graph:
                 most = _LEAST_INSTRUCTIONS + _INSTRUCTIONS_PER_OP * len(graph.get_operations())
             elif most:
@@ -103,21 +105,16 @@ class Reading:
             return None
         return utility
 
-    @functools.cached_property
-    def _first_trace(self) -> tuple[Formula, Any]:
+    def _trace(self) -> tuple[Formula, Any]:
         """The formula, and the graph that it was read from if there is one."""
         if self.game.stochastic or self.game.black_box:
             raise Unreadable("noise" if self.game.stochastic else "")
-        if self._first_graph is None:
+        if (graph := self._first_graph()) is None:
             return self._from_bytecode(), None
         try:
-            return read(self._first_graph, self.game.players), self._first_graph
+            return read(graph, self.game.players), graph
         except (ValueError, TypeError, tf.errors.OpError):
             raise Unreadable("an op in an unusual form") from None
-
-    @functools.cached_property
-    def _first_graph(self) -> Any:
-        return self._graph()
 
     def _graph(self) -> Any:
         """TensorFlow's trace on one profile, unless the code is not its own, or branches in Python."""
@@ -194,7 +191,7 @@ class Reading:
 
     def _code_signature(self, again: bool = False) -> Hashable:
         if self.utility.graph:
-            graph = self._graph() if again else self._first_graph
+            graph = self._graph() if again else self._first_graph()
             return signature(graph) if graph and not calls_python(graph) else None
         if isinstance(self.utility, FormulaUtility):
             with contextlib.suppress(Untraceable):

@@ -36,7 +36,7 @@ def measure_ranges(utility: Utility, spaces: Sequence[Space]) -> Array:
     near_edges = [space.project(a + _NEAR_EDGE * (b - a)) for space, a, b in zip(spaces, edges, inner, strict=True)]
     points = [np.vstack(parts) for parts in zip(inner, near_edges, edges, strict=True)]
     if np.isneginf(draws := payoff_draws(utility, points)).any():
-        profiles = pulled_inside(utility, spaces, np.hstack(points))
+        profiles = pulled_inside(utility, np.hstack(points))
         draws = _allowed(payoff_draws(utility, [profiles[:, place] for place in utility.places]))
     payoffs = draws.mean(axis=0)
     ranges = np.ptp(payoffs, axis=-1)

@@ -21,7 +21,7 @@ _SLOPE_SHARE, _SLOPE_FLOOR, _WRONG_SHARE = 1e-2, 1e-5, 0.1
 """Slopes may differ by this share, plus this much of the range. Kinks alone spoil under this share of the points."""
 _CURVATURE_STEP, _CURVATURE_QUANTILE = 1e-2, 0.85
 """Bends are measured over about a step's length. A step that a boundary cut short looks sharp, hence a quantile."""
-_SLOPE_POINTS, _CURVATURE_POINTS = 64, (256, 12)
+_SLOPE_POINTS, _CURVATURE_POINTS = 64, 256
 """Enough profiles for those shares to be steady."""
 _ROUNDING_SEGMENTS, _ROUNDING_STEP = 16, 1e-6
 """In widths. A smooth payoff's high differences vanish over it, and float32 already shows its stairs."""
@@ -144,9 +144,9 @@ def find_singular_gradient(utility: Utility, points: Sequence[Array]) -> str | N
 def measure_curvatures(utility: Utility, ranges: Array) -> Array:
     """How fast each player's slope changes when anyone moves, in payoff ranges per squared width. At least 1."""
     players, step, rng = utility.game.players, _CURVATURE_STEP, np.random.default_rng(0)
-    points = [
-        rng.permutation(space.sample(rng, utility.budget.afford(*_CURVATURE_POINTS))) for space in utility.game.spaces
-    ]
+    if not (count := utility.budget.for_check(0.1, _CURVATURE_POINTS, 0, each=5 * players)):
+        return np.ones(players)
+    points = [rng.permutation(space.sample(rng, count)) for space in utility.game.spaces]
     moves = _random_moves(utility, points, rng)
     curvatures = []
     for player, own in enumerate(np.eye(players)):

@@ -1,5 +1,6 @@
 """Detects structure that the solver can use: symmetry, and payoffs that sum to zero."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,8 +18,8 @@ _ALIKE = 4
 """Profiles at which a difference between the players must be the same, before all the probes test it."""
 _MIXTURES = 64
 """Pairs of profiles on which the interactions of more players must cancel."""
-_TABLE_SIZE, _ZERO_SUM = (32, 6), 1e-6
-"""Two players' interactions must cancel to this share on a table of this many actions each."""
+_TABLE_SIZE, _TIES, _ZERO_SUM = 32, 4, 1e-6
+"""Two players' interactions must cancel to this share on a table of this many actions each, of which some are ties."""
 
 
 def find_offsets(utility: Utility, points: Sequence[Array], ranges: Array) -> Array:
@@ -65,8 +66,10 @@ def find_asymmetry(
 def sums_to_constant(utility: Utility, ranges: Array) -> bool:
     """Whether the payoffs, in some positive units, sum to terms that each depend on one action alone."""
     spaces, rng = utility.game.spaces, np.random.default_rng(0)
-    first, second = zip(*(np.split(rng.permutation(own.sample(rng, 2 * _MIXTURES)), 2) for own in spaces), strict=True)
-    swapped = rng.random((len(spaces), _MIXTURES, 1)) < 0.5
+    if (count := utility.budget.for_check(0.05, _MIXTURES, each=4)) < min(2 * len(spaces), _MIXTURES):
+        return False
+    first, second = zip(*(np.split(rng.permutation(own.sample(rng, 2 * count)), 2) for own in spaces), strict=True)
+    swapped = rng.random((len(spaces), count, 1)) < 0.5
     # Such terms add up to the same over two profiles, however the players' actions are dealt between them.
     dealt = [
         np.stack([a, b, np.where(s, b, a), np.where(s, a, b)]) for a, b, s in zip(first, second, swapped, strict=True)
@@ -80,12 +83,13 @@ def sums_to_constant(utility: Utility, ranges: Array) -> bool:
 
 def zero_sum_units(utility: Utility, ranges: Array) -> Array | None:
     """Payoff units in which a two-player game is zero-sum up to terms that depend on one action alone, if any."""
-    if utility.game.players != 2:
+    size = math.isqrt(utility.budget.for_check(0.05, _TABLE_SIZE**2))
+    if utility.game.players != 2 or size <= _TIES:
         return None
     rng = np.random.default_rng(0)
-    x, y = (space.sample(rng, utility.budget.afford(*_TABLE_SIZE)) for space in utility.game.spaces)
+    x, y = (space.sample(rng, size) for space in utility.game.spaces)
     if utility.game.spaces[0] == utility.game.spaces[1]:
-        y[:4] = x[:4]  # a game can be zero-sum everywhere but at ties
+        y[:_TIES] = x[:_TIES]  # a game can be zero-sum everywhere but at ties
     table = utility.arrays([x[:, None], y[None]]) / ranges[:, None, None]
     first, second = np.diff(np.diff(table, axis=1), axis=2)  # what is left is the interaction
     sizes = np.array([np.linalg.norm(first), np.linalg.norm(second)])

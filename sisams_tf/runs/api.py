@@ -19,6 +19,7 @@ from sisams_tf.metagame.strategy import Profile, is_alike
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, read_strategies
+from sisams_tf.probing.budget import USUAL_LIMIT
 from sisams_tf.probing.checks import Mismatch
 from sisams_tf.probing.context import without_tf32
 from sisams_tf.probing.survey import Survey, require_game, survey_of
@@ -98,7 +99,7 @@ def evaluate(game: Game, strategies: Any, *, seed: int = 0, **settings: Any) -> 
 
     `strategies` is a Solution, the path of a strategy file, or a list that has for each player an action, a Strategy,
     an (actions, probabilities) pair, or a dict with those two keys. `settings` are for the proof: `prove`, the
-    `tolerance` that it aims for, and its `time_limit`.
+    `tolerance` that it aims for, and its `time_limit`. A longer one than usual also gives a black box more calls.
 
     >>> import sisams_tf as st
     >>> evaluate(st.games.interval(), [([-1, 1], [0.5, 0.5]), 0.5]).regrets.round(6)
@@ -107,16 +108,18 @@ def evaluate(game: Game, strategies: Any, *, seed: int = 0, **settings: Any) -> 
     require_known_keys(settings, ("prove", "tolerance", "time_limit"), "setting")
     checked = Settings(seed=seed, **settings)
     with tuned():
-        return grade(survey_of(game, checked.time_limit), read_profile(game, strategies), checked).evaluation
+        return grade(game, strategies, checked)[0].evaluation
 
 
 @without_tf32()
-def grade(survey: Survey, profile: Profile, settings: Settings) -> Candidate:
-    """`evaluate`, for a profile that has been read and checked."""
-    try:
-        return _graded(survey, profile, settings)
-    except Mismatch as mismatch:
-        return grade(survey.fallen_back(mismatch), profile, settings)
+def grade(game: Game, strategies: Any, settings: Settings) -> tuple[Candidate, Survey]:
+    """`evaluate`, with the survey that it ended on. A short limit cuts the proof, and never the search."""
+    survey, profile = survey_of(game, max(settings.time_limit, USUAL_LIMIT)), read_profile(game, strategies)
+    while True:
+        try:
+            return _graded(survey, profile, settings), survey
+        except Mismatch as mismatch:
+            survey = survey.fallen_back(mismatch)
 
 
 def _graded(survey: Survey, profile: Profile, settings: Settings) -> Candidate:

@@ -1,7 +1,5 @@
 """The likely remedy for a run that did not converge."""
 
-import numpy as np
-
 from sisams_tf.core.game import Game
 from sisams_tf.metagame.strategy import is_pure
 from sisams_tf.probing.budget import Budget
@@ -17,8 +15,9 @@ _NOISY_ERRORS = 6
 """A regret within this many standard errors is at least half allowance for noise."""
 _NEAR_ROUNDING = 1e-8
 """A stall this low usually comes from cancellation in the payoffs."""
-_PURE_CALLS, _MIXED_CALLS = (300, 130, 4), 15_000
-"""About what a black box takes: for a pure equilibrium, a polynomial in the coordinates; for a mixed one, for each."""
+_PURE_CALLS, _MIXED_CALLS = (650, 22), 15_000
+"""About what a black box with n coordinates takes: a + b n^2 for a pure equilibrium, which fits Cournot markets from 2
+to 12 within a fifth, and c n for a mixed one."""
 
 
 def advise_on_time(game: Game, budget: Budget, may_be_pure: bool = True) -> str:
@@ -29,7 +28,7 @@ def _time_needed(game: Game, budget: Budget, may_be_pure: bool) -> str:
     if not budget.call_seconds:
         return ""
     coordinates = sum(space.freedom for space in game.spaces)
-    calls = np.polyval(_PURE_CALLS[::-1], coordinates), _MIXED_CALLS * coordinates
+    calls = _PURE_CALLS[0] + _PURE_CALLS[1] * coordinates**2, _MIXED_CALLS * coordinates
     pure, mixed = (float(f"{max(own, 2 * budget.calls) * budget.call_seconds:.2g}") for own in calls)
     text = f" At about {budget.call_seconds:.2g} s a call, it would need about "
     if may_be_pure and pure < mixed:

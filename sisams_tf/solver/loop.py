@@ -101,7 +101,7 @@ class Solver:
                 leader, spent = self.best.candidate, self.state.spent
                 self._latest = leader.profile if leader else self._latest
                 self.state = State(self.plan.attempt(1), spent=spent)  # none of its grades may outlive a deadline
-                with self.clock.for_work():
+                with self.clock.for_work():  # with no replicas, since other workers still step by the old way
                     self._follow(plan_for(self.survey.fallen_back(mismatch), self.settings, self.plan.start))
                 self.state = State(self.plan.attempt(1), spent=spent)
 

@@ -108,7 +108,7 @@ _MOST_FRUITLESS_WHEN_LIMITED = 2
 _ROUNDING = 1e-12
 """A score this low is held back by float64, and not by its start."""
 _PURE_STARTS = (3, 2)
-"""In the first attempt, as usual and for a slow utility."""
+"""In the first attempt, as usual and with few calls."""
 _CALLS_FOR_STEPS = 2**23
 """Steps take a black box over a million calls, where tables take some thousands."""
 _MOST_PLAYERS_STEPPED = 4

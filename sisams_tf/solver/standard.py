@@ -16,7 +16,7 @@ _MOST_PLAYERS_SPREAD, _MOST_PLAYERS_TIGHT = 20, 8
 _JUMPS_ON_A_LINE = 5e-3
 """With jumps and atoms alone, regret falls only as 1 / atoms. The default support reaches about half of this."""
 _OTHER_JUMPS = 2e-2
-"""In more dimensions it falls more slowly still, and more players or a slow utility can afford fewer atoms."""
+"""In more dimensions it falls more slowly still, and more players or a tight budget can afford fewer atoms."""
 _NOISE = 1e-2
 """Three standard errors of a few thousand draws."""
 _PURE = 1e-8

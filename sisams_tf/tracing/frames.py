@@ -16,6 +16,8 @@ from sisams_tf.tracing.stand_ins import Stream
 from sisams_tf.tracing.state import Branch, Fork, Raised, Untraceable, current
 
 _JUMPS = frozenset(dis.hasjrel)
+_MOST_OPEN_BRANCHES = 256
+"""More come from a loop that ends when the actions say so, or from branches that cannot be joined."""
 
 
 class Exit(NamedTuple):
@@ -68,7 +70,6 @@ class Frame:
 
     def run(self) -> list[Exit]:
         while self.waiting or self.forked:
-            self.trace.require_few(len(self.waiting) + len(self.returned))
             if self.forked:
                 self._advance(self.forked.pop(), lambda _: True)
                 continue
@@ -107,6 +108,9 @@ class Frame:
                 self.returned.append(Path(trace.branch(), {}, [result.value]))
             return not isinstance(result, Leave)
         except Fork as fork:
+            if max(len(self.waiting) + len(self.returned), len(trace.decisions)) > _MOST_OPEN_BRANCHES:
+                stop = Untraceable(f"it has more than {_MOST_OPEN_BRANCHES} branches that do not come together again")
+                raise self._located(stop, site) from None
             path.stack, path.at = stack, site.number
             self.forked += map(path.copy, trace.forked(fork.condition))
         except Raised as raised:

@@ -4,14 +4,15 @@ import collections
 import dataclasses
 import fractions
 import functools
+import itertools
 import math
 import numbers
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from sisams_tf.formulas.rewriting import common_start
 from sisams_tf.tracing import elements
 from sisams_tf.tracing.border import Function, own
 from sisams_tf.tracing.stand_ins import FLOAT, Form, Selection, Stream, Traced, cast, mapped, stand_in, traced
@@ -42,7 +43,7 @@ def joined(paths: Sequence[Path]) -> list[Path]:
     """As few as can be made of these paths, which are all at one instruction. The closest relatives join first."""
     if len(paths) == 1:
         return list(paths)
-    depth = len(functools.reduce(common_start, (path.branch.decisions for path in paths)))
+    depth = len(functools.reduce(_common_start, (path.branch.decisions for path in paths)))
     families = collections.defaultdict(list)
     for path in paths:
         families[path.branch.decisions[depth]].append(path)
@@ -54,6 +55,10 @@ def joined(paths: Sequence[Path]) -> list[Path]:
     return results
 
 
+def _common_start(first: tuple[Decision, ...], second: tuple[Decision, ...]) -> tuple[Decision, ...]:
+    return first[: sum(itertools.takewhile(bool, map(operator.is_, first, second)))]
+
+
 def condition_of(decisions: Sequence[Decision]) -> Any:
     conditions = (own.condition if own.truth else elements.negation(own.condition) for own in decisions)
     return functools.reduce(elements.both, conditions, True)
@@ -63,7 +68,7 @@ def _joined_pair(first: Path, second: Path) -> Path | None:
     current().count_steps(len(first.names) + len(first.branch.written) // 4)
     if len(first.stack) != len(second.stack):
         return None
-    shared = common_start(first.branch.decisions, second.branch.decisions)
+    shared = _common_start(first.branch.decisions, second.branch.decisions)
     rests = [path.branch.decisions[len(shared) :] for path in (first, second)]
     if len(rests[1]) < len(rests[0]):
         return _joined_pair(second, first)

@@ -18,8 +18,6 @@ from sisams_tf.formulas.terms import Term, Terms
 
 _MOST_STEPS = 300_000
 """So many instructions take a few seconds."""
-_MOST_OPEN_BRANCHES = 256
-"""More come from a loop that ends when the actions say so, or from branches that cannot be joined."""
 _STEPS_BETWEEN_CHECKS, _LOOKUPS_IN_A_STEP = 256, 16
 _CURRENT: contextvars.ContextVar["Trace"] = contextvars.ContextVar("trace")
 
@@ -142,10 +140,6 @@ class Trace:
             self.terms.require_room(0)
             if self._steps > _MOST_STEPS:
                 raise Untraceable(f"it takes more than {_MOST_STEPS:,} steps", is_own_limit=True)
-
-    def require_few(self, branches: int) -> None:
-        if max(branches, len(self.decisions)) > _MOST_OPEN_BRANCHES:
-            raise Untraceable(f"it has more than {_MOST_OPEN_BRANCHES} branches that do not come together again")
 
     def answer(self, condition: Any) -> bool:
         """The truth of a condition on this branch. Raises Fork if it may be either."""

@@ -20,7 +20,7 @@ PATIENCE = 9
 _EXACT = 1e-15
 """A score that rounding alone can cause."""
 _LEAST_POOL = (32, 4)
-"""Even a small support needs this many peaks in view, or it cycles among them. A slow utility gets fewer."""
+"""Even a small support needs this many peaks in view, or it cycles among them. A tight budget gets fewer."""
 _FARTHEST_MOVE = 4.0
 """In a roomy space, how many windows away a new atom may be. Farther ones would swamp the payoff scale."""
 _SMALL_SUPPORTS = (8, 24)

@@ -87,7 +87,7 @@ def _allowed(this: Round, point: Array) -> Array:
     survey = this.survey
     if not survey.forbids:
         return point
-    return pulled_inside(survey.utility, survey.game.spaces, point[None], np.hstack(survey.probes))[0]
+    return pulled_inside(survey.utility, point[None], np.hstack(survey.probes))[0]
 
 
 def _opening(this: Round, start: int) -> Array:

@@ -12,7 +12,7 @@ class Settle(Stateless):
 
     def step(self, this: Round, state: NoState) -> NoState | None:
         attempt, (looser, obstacle) = this.attempt, this.standard.loosest(this.current, this.is_sampled)
-        # With a slow utility, or jumps among several opponents, one more round would cost more than all before it.
+        # With a tight budget, or jumps among several opponents, one more round would cost more than all before it.
         is_dear = this.survey.budget.is_tight or (this.survey.game.players > 2 and not this.survey.smooth)
         is_gaining = attempt.idle == 0 and not is_dear
         if attempt.settled or not obstacle or is_gaining or this.current.score > this.margin * looser:

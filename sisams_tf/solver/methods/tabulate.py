@@ -1,4 +1,4 @@
-"""For a slow utility: solves the game on a small grid, and zooms the grid in on the actions in use."""
+"""With too few calls for steps: solves the game on a small grid, and zooms the grid in on the actions in use."""
 
 import dataclasses
 

@@ -26,7 +26,7 @@ _TURNS_WITH_JUMPS = 2
 _WORSE, _FAR_BETTER = 2, 0.01
 """Newton's result is kept unless it multiplies the gain by the first. Among jumps it must multiply it by the second."""
 _NEWTON_STEPS = (25, 8)
-"""As usual, and for a slow utility. Far from a pole a step may only double an action."""
+"""As usual, and with few calls. Far from a pole a step may only double an action."""
 _STEP, _NOISY_STEP = 1e-4, 0.04
 """In units. A mean over draws has a kink for each, and a difference has to span many."""
 _EXACT, _EXACT_WITH_JUMPS, _NOISY_EXACT = 1e-13, 1e-10, 1e-3
@@ -56,6 +56,7 @@ class PureSearch:
         self.oracle, self.survey, self.rng, self.note = oracle, oracle.survey, rng, note
         survey, noisy = self.survey, self.survey.game.stochastic
         self.scan = _SLOW_SCAN if survey.budget.is_tight else _SCAN
+        self._is_thrifty = survey.budget.is_tight and survey.smooth
         step = _NOISY_STEP if noisy else difference_step(survey.rounding, _STEP)
         # Differences cost a profile for each freedom, and a formula's gradients one for each player.
         is_wide = max(space.dim for space in survey.game.spaces) > survey.game.players
@@ -103,6 +104,8 @@ class PureSearch:
 
     def rounded(self, found: Found) -> Found:
         """At round numbers, where those are as good: ties and kinks often lie exactly on one."""
+        if self._is_thrifty:  # the verdict would lose the payoffs that are remembered, a sixth of all its calls
+            return found
         chart = self.oracle.chart(found.point)
         short = np.array([float(f"{number:.{_NICE_DIGITS - 1}e}") for number in chart.at])
         short[np.abs(chart.at) < _NICE_WITHIN * chart.units] = 0
@@ -130,7 +133,7 @@ class PureSearch:
         return advanced(chart, move).point if np.abs(move).max() < 10 * counts[0] ** -0.5 else chart.point
 
     def _if_as_good(self, point: Array, found: Found, slack: float) -> Found | None:
-        if self.survey.budget.is_tight and self.survey.smooth and self._is_near(point, found.point):
+        if self._is_thrifty and self._is_near(point, found.point):
             candidate = dataclasses.replace(found.graded.candidate, profile=self.oracle.axes.profile(point))
             return Found(point, found.graded._replace(candidate=candidate), found.gain)  # the verdict will tell
         other = found if np.array_equal(point, found.point) else self.graded(point)

@@ -2,8 +2,9 @@
 
 With x [freedoms] the profile in a chart, g its owners' slopes and J the Jacobian of g, a step d solves J d = -g in the
 freedoms that are free. The others are held: on a bound or a wall of -inf that their slope presses against, or on a kink
-or a jump. A freedom that the step would carry past a bound is put on it and held, and the rest is solved again. Everything is in
-the chart's units, and each row is divided by its stiffness, so that the residual is a distance to the player's peak.
+or a jump. A freedom that the step would carry past a bound is put on it and held, and the rest is solved again.
+Everything is in the chart's units, and each row is divided by its stiffness, so that the residual is a distance to the
+player's peak.
 
 Slopes are finite differences, from one call for all players. Nothing is compiled, and a black box is as good as any.
 """
@@ -111,7 +112,8 @@ class Stationary:
         if self.exact_slopes:
             slopes, kinked = _exact_slopes(chart)(0 * chart.at), np.zeros_like(kinked)
         is_walled = np.isneginf(np.where(slopes > 0, payoffs[:, 2], payoffs[:, 4]))
-        return Slopes(chart, slopes, bends.sum(axis=1) / count, kinked | is_walled, np.isfinite(payoffs[:, 0]).all())
+        is_allowed = bool(np.isfinite(payoffs[:, 0]).all())
+        return Slopes(chart, slopes, bends.sum(axis=1) / count, kinked | is_walled, is_allowed)
 
     def jacobian(self, chart: Chart) -> Array | None:
         """`[freedoms, freedoms]`, from mixed differences toward the inside. None if products with it are cheaper."""

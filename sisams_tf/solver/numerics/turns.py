@@ -14,7 +14,7 @@ _LEAST_MOVE = 1e-10
 _ONWARD = 0.25 * 0.5 ** np.arange(36)
 """In units: the distances tried beyond a jump."""
 _SLOW_ONWARD = slice(0, 36, 2)
-"""Those that a slow utility gets."""
+"""Those that a tight budget gets."""
 
 
 def take_turns(chart: Chart, freedoms: Array, scan: Scan, jumps: bool, rng: np.random.Generator) -> Chart:
