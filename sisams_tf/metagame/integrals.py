@@ -44,7 +44,7 @@ class Integrals:
     def __post_init__(self) -> None:
         if self.oracle.survey.game.stochastic or not self.oracle.survey.budget.allows(_LEAST_CALLS):
             raise InputError(
-                "Spreads cannot be integrated with noise, or with so few calls as fit in time_limit; "
+                "Spreads cannot be integrated with a noisy utility, or with so few calls as fit in time_limit; "
                 "give the strategies as atoms."
             )
 

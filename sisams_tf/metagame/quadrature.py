@@ -26,8 +26,9 @@ _INSET, _LEAST_ULPS = 1e-11, 4
 """The end nodes lie this share inside, since a tie at an end has no weight."""
 _DEEP, _SHARP = 1e-6, 1e3
 """An interval this short holds a jump if its differences are still this many times the precision."""
-_CROWDED, _LEAST_ROOM = 16, 4096
-"""If this many times the intervals are still in doubt, the function is noise at that scale, and cutting stops."""
+_CROWDED, _LEAST_ROOM, _MANY_JUMPS = 16, 4096, 4
+"""If this many times the intervals are still in doubt, the function is noise at that scale, and cutting stops. Their
+errors count several times over, since the jumps in one interval partly cancel in its differences."""
 _BLOCK = 4096
 
 
@@ -48,7 +49,8 @@ def means(function: Callable[[Array, Array], Array], low: Array, high: Array, pr
         found = np.hstack([_measured(function, numbers[own], low[own], high[own], ulps[own]) for own in blocks])
         rough = np.nan_to_num(np.abs(found[1:]).max(axis=0), posinf=0)
         is_open = (_ERROR * share * rough > precision) & (high - low > 8 * ulps)
-        is_open &= is_open.sum() <= _CROWDED * count + _LEAST_ROOM
+        if is_open.sum() > _CROWDED * count + _LEAST_ROOM:
+            is_open[:], rough = False, rough * np.where(is_open, _MANY_JUMPS, 1)
         values += np.bincount(numbers, np.where(is_open, 0, share * found[0]), count)
         errors += np.bincount(numbers, np.where(is_open, 0, _ERROR * share * rough), count)
         if share <= _DEEP:

@@ -15,7 +15,7 @@ _NOISY_ERRORS = 6
 """A regret within this many standard errors is at least half allowance for noise."""
 _NEAR_ROUNDING = 1e-8
 """A stall this low usually comes from cancellation in the payoffs."""
-_PURE_CALLS, _MIXED_CALLS = (650, 22), 15_000
+_PURE_CALLS, _MIXED_CALLS = (650, 17), 15_000
 """About what a black box with n coordinates takes: a + b n^2 for a pure equilibrium, which fits Cournot markets from 2
 to 12 within a fifth, and c n for a mixed one."""
 
