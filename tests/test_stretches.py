@@ -1,5 +1,6 @@
 """Strategies with even stretches: drawing from them, grading them, and storing them."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -44,15 +45,15 @@ def test_sample_and_distribution_draw_from_the_stretches():
 
 
 @pytest.mark.parametrize("precision", [1e-6, 1e-10])
-def test_quadrature_does_not_take_a_staircase_for_a_line(precision):
-    steps = np.repeat([5, 25, 100, 101, 250, 1000, 5000], 3)
-    shifts = np.resize([0.1, 0.5, 0.77], len(steps))
-
-    def staircases(numbers, points):
-        return np.floor(steps[numbers] * points + shifts[numbers]) / steps[numbers]
-
-    found = means(staircases, np.zeros(len(steps)), np.ones(len(steps)), precision)
-    assert (np.abs(found.values - (steps - 1 + 2 * shifts) / (2 * steps)) <= found.errors + 1e-12).all()
+@pytest.mark.parametrize(
+    ("parts", "counts"), [(1, [5, 25, 100, 101, 250]), (256, [5, 101, 1000, 1280, 2560, 5000, 6400, 32_000])]
+)
+def test_quadrature_does_not_take_a_staircase_for_a_line(precision, parts, counts):
+    """A verdict starts from 256 parts."""
+    edges = np.linspace(0, 1, parts + 1)
+    for steps, shift in itertools.product(counts, [0.1, 0.5, 0.77]):
+        found = means(lambda _, x, n=steps, s=shift: np.floor(n * x + s) / n, edges[:-1], edges[1:], precision)
+        assert abs(found.values.mean() - (steps - 1 + 2 * shift) / (2 * steps)) <= found.errors.mean() + 1e-12
 
 
 def test_quadrature_finds_jumps_and_kinks_and_bounds_its_error():

@@ -55,9 +55,21 @@ def test_a_random_program_keeps_its_payoffs_and_its_bounds(seed):
     assert trial.is_faithful and trial.is_bounded, random_programs.source(random_programs.STYLES[seed % 4], seed)
 
 
+def caught_in_a_loop(x, y):
+    total = 0
+    for a, b in zip(x, y, strict=True):
+        try:
+            gain = math.sqrt(a - b)
+        except ValueError:
+            gain = -a
+        total += gain
+    return total
+
+
 @pytest.mark.parametrize(
     "payoff",
     [
+        caught_in_a_loop,
         lambda x, y: sum(1 if a > b else 0.5 if a == b else 0 for a, b in zip(x, y, strict=True)),
         lambda x, y: len([a for a, b in zip(x, y, strict=True) if a > b and a > 0.01]),
         lambda x, y: (x + 1)[x > y].sum(),

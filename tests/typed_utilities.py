@@ -15,7 +15,7 @@ from math import exp, log
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 A = np.random.default_rng(0).normal(size=(3, 3))
 WORTH = [1.0, 2, 3.5]
@@ -328,6 +328,7 @@ TYPED = {
     "systems": lambda x, y: np.linalg.solve(A, x) @ np.linalg.solve(A + 4 * np.diag(1 + y), x) + np.linalg.det(A * x),
     "where": lambda x, y: np.where(x > y, np.sqrt(x - y), -x).sum() + np.select([x < 0.3, x < 0.6], [1, y], x)[0],
     "clip": lambda x, y: np.clip(x - y, -0.2, 0.3).sum() + x.clip(min=0.4)[0] + np.isclose(x, y, atol=0.1)[0],
+    "SciPy's systems": lambda x, y: linalg.solve(A + 4 * np.diag(1 + y), x) @ y + linalg.norm(x) * linalg.det(A * y),
     "interp": lambda x, y: np.interp(x, [0.2, 0.5, 0.7], [1, 3, 2]).sum() + np.interp(0.4, [0, 0.3, 1], y),
     "calculus": lambda x, y: np.trapezoid(x * y, dx=0.5) + np.diff(x, prepend=0) @ y + np.polyval(WORTH, x[0]),
     "steps": lambda x, y: (

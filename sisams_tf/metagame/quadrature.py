@@ -1,8 +1,7 @@
 """The means of many functions, each over its own interval, with jumps and kinks wherever they lie.
 
-Each interval gets Lobatto's rule on six nodes. Its ends are among them, so any jump lies between two, and shows in
-their fourth differences. The nodes are uneven, since a staircase can put even ones on a straight line. An interval in
-which those differences are too large is cut in five.
+Each interval gets the interpolating rule on six nodes. Its ends are among them, so any jump lies between two, and shows
+in their fourth differences. An interval in which those are too large is cut in five.
 """
 
 from collections.abc import Callable
@@ -13,22 +12,21 @@ import numpy as np
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
 
-_OFFSETS = np.array([1, *np.sqrt(1 / 3 + np.array([2, -2]) * 7**0.5 / 21)]) / 2
-_NODES, _CUTS = np.append(0.5 - _OFFSETS, 0.5 + _OFFSETS[::-1])[:, None], np.linspace(0, 1, 6)[:, None]
-_FOURTH = 24 * 0.2**4 / (_NODES[:5] - _NODES[:5].T + np.eye(5)).prod(axis=1)
+_NODES, _CUTS = np.sqrt([0, 0.02, 0.13, 0.37, 0.7, 1])[:, None], np.linspace(0, 1, 6)[:, None]
+"""A staircase can put even nodes on a straight line, and with symmetric ones the two differences are one test."""
+_FOURTHS = [24 * 0.2**4 / (own - own.T + np.eye(5)).prod(axis=1) for own in (_NODES[:5], _NODES[1:])]
 _RULES = np.array(
-    [np.linalg.solve(_NODES.T ** np.arange(6)[:, None], 1 / np.arange(1, 7)), [*_FOURTH, 0], [0, *_FOURTH[::-1]]]
+    [np.linalg.solve(_NODES.T ** np.arange(6)[:, None], 1 / np.arange(1, 7)), [*_FOURTHS[0], 0], [0, *_FOURTHS[1]]]
 )
 """The mean, and two divided differences, scaled to a step of a fifth. A kink can hide from one, but not from both."""
-_ERROR = 0.12
+_ERROR = 0.11
 """The most by which a jump can put the rule out, for each unit of those differences. A smooth error is far less."""
 _INSET, _LEAST_ULPS = 1e-11, 4
 """The end nodes lie this share inside, since a tie at an end has no weight."""
 _DEEP, _SHARP = 1e-6, 1e3
 """An interval this short holds a jump if its differences are still this many times the precision."""
-_CROWDED, _LEAST_ROOM, _MANY_JUMPS = 16, 4096, 4
-"""If this many times the intervals are still in doubt, the function is noise at that scale, and cutting stops. Their
-errors count several times over, since the jumps in one interval partly cancel in its differences."""
+_CROWDED, _LEAST_ROOM = 16, 4096
+"""If this many times the intervals are still in doubt, the function is noise at that scale, and cutting stops."""
 _BLOCK = 4096
 
 
@@ -49,8 +47,7 @@ def means(function: Callable[[Array, Array], Array], low: Array, high: Array, pr
         found = np.hstack([_measured(function, numbers[own], low[own], high[own], ulps[own]) for own in blocks])
         rough = np.nan_to_num(np.abs(found[1:]).max(axis=0), posinf=0)
         is_open = (_ERROR * share * rough > precision) & (high - low > 8 * ulps)
-        if is_open.sum() > _CROWDED * count + _LEAST_ROOM:
-            is_open[:], rough = False, rough * np.where(is_open, _MANY_JUMPS, 1)
+        is_open &= is_open.sum() <= _CROWDED * count + _LEAST_ROOM
         values += np.bincount(numbers, np.where(is_open, 0, share * found[0]), count)
         errors += np.bincount(numbers, np.where(is_open, 0, _ERROR * share * rough), count)
         if share <= _DEEP:

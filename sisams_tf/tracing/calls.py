@@ -20,7 +20,7 @@ from sisams_tf.tracing.state import Untraceable, current
 
 _NEVER_FOLLOWED = {"numpy", "scipy", "pandas", "tensorflow", "keras", *sys.stdlib_module_names}
 _WITHOUT_EFFECTS = {"numpy", "scipy", "pandas", "tensorflow", "math", "cmath", "statistics", "fractions", "decimal"}
-_WITHOUT_EFFECTS |= {"builtins", "operator", "_operator", "itertools", "contextlib", "warnings"}
+_WITHOUT_EFFECTS |= {"builtins", "operator", "_operator", "itertools", "collections", "contextlib", "warnings"}
 """Only these are really called on a branch, which no plain call might ever take."""
 _REFUSED = {"open", "input", "exec", "eval", "breakpoint", "globals", "locals", "vars"}
 

@@ -1,21 +1,19 @@
 """Runs one call's bytecode on every branch. The branch that is furthest behind goes first, so that they meet again."""
 
-import dis
 import inspect
-import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from sisams_tf.core.errors import InputError, is_library, summarise
 from sisams_tf.formulas.terms import TooLarge, Unreadable
 from sisams_tf.tracing.border import Function, own
-from sisams_tf.tracing.instructions import HANDLERS, YIELDED, Leave, Site
+from sisams_tf.tracing.instructions import HANDLERS, YIELDED, Leave
 from sisams_tf.tracing.joining import Path, joined
 from sisams_tf.tracing.operations import Invoke
+from sisams_tf.tracing.sites import Site, sites_of
 from sisams_tf.tracing.stand_ins import Stream
 from sisams_tf.tracing.state import Branch, Fork, Raised, Untraceable, current
 
-_JUMPS = frozenset(dis.hasjrel)
 _MOST_OPEN_BRANCHES = 256
 """More come from a loop that ends when the actions say so, or from branches that cannot be joined."""
 
@@ -24,20 +22,6 @@ class Exit(NamedTuple):
     branch: Branch
     value: Any
     is_raised: bool = False
-
-
-def _sites(code: types.CodeType) -> list[Site]:
-    listing = list(dis.get_instructions(code))
-    numbers = {instruction.offset: number for number, instruction in enumerate(listing)}
-    targets = [numbers[each.argval] if each.opcode in _JUMPS else None for each in listing]
-    loop_ends = {target: number for number, target in enumerate(targets) if target is not None and target <= number}
-    entries = dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
-    sites = []
-    for number, each in enumerate(listing):
-        entry = next((entry for entry in entries if entry.start <= each.offset < entry.end), None)
-        handler = entry and (numbers[entry.target], entry.depth, entry.lasti)
-        sites.append(Site(each, number, targets[number], loop_ends, handler, number in targets))
-    return sites
 
 
 def _arguments(call: Invoke) -> dict[str, Any]:
@@ -56,7 +40,7 @@ class Frame:
         self.trace, self.function = current(), call.function
         code = call.function.code
         if code not in self.trace.codes:
-            self.trace.codes[code] = _sites(code)
+            self.trace.codes[code] = sites_of(code)
         self.sites: list[Site] = self.trace.codes[code]
         self.may_catch = any(site.instruction.opname == "PUSH_EXC_INFO" for site in self.sites)
         names = _arguments(call) | dict(zip(code.co_freevars, call.function.closure, strict=True))
@@ -73,15 +57,19 @@ class Frame:
             if self.forked:
                 self._advance(self.forked.pop(), lambda _: True)
                 continue
-            turn = min(map(_turn, self.waiting))
-            ready = [path for path in self.waiting if _turn(path) == turn]
-            self.waiting = [path for path in self.waiting if _turn(path) != turn]
+            turn = min(map(self._turn, self.waiting))
+            ready = [path for path in self.waiting if self._turn(path) == turn]
+            self.waiting = [path for path in self.waiting if self._turn(path) != turn]
             for path in joined(ready):
                 is_alone = not self.waiting and len(ready) == 1
                 self._advance(path, (lambda _: False) if is_alone else lambda site: site.is_target)
         paths = joined(self.returned) if self.returned else []
         is_generator = self.function.code.co_flags & inspect.CO_GENERATOR
         return [Exit(p.branch, Stream(p.stack[0]) if is_generator else p.stack[0]) for p in paths] + self.raised
+
+    def _turn(self, path: Path) -> tuple[float, int]:
+        turn = self.sites[path.at].turns[path.at]
+        return path.waits_for + 0.5 if path.waits_for >= 0 else turn, turn
 
     def _advance(self, path: Path, waits_at: Callable[[Site], bool]) -> None:
         """Until it ends, forks, or comes to where it may meet another."""
@@ -149,10 +137,6 @@ class Frame:
         if not stop.place and not is_library(code.co_filename):
             stop.place = f"{code.co_filename}, line {(positions and positions.lineno) or code.co_firstlineno}"
         return stop
-
-
-def _turn(path: Path) -> tuple[float, int]:
-    return path.waits_for + 0.5 if path.waits_for >= 0 else path.at, path.at
 
 
 def _run_call(call: Invoke) -> list[Exit]:

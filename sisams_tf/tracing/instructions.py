@@ -5,7 +5,6 @@ A handler may be stopped by a `Fork` and run again, so it asks its questions bef
 
 import builtins
 import contextlib
-import dis
 import sys
 import warnings
 from collections.abc import Callable
@@ -18,33 +17,13 @@ from sisams_tf.tracing.border import TEXT, Function, cell_of, is_real, own, real
 from sisams_tf.tracing.calls import call
 from sisams_tf.tracing.joining import Path
 from sisams_tf.tracing.operations import Invoke, all_items, truth
+from sisams_tf.tracing.sites import Site
 from sisams_tf.tracing.stand_ins import as_truth, settled
 from sisams_tf.tracing.state import UNBOUND, Cell, Maybe, Raised, Untraceable, current
 
 YIELDED = ".yielded"
 _NULL, _KEYWORDS = object(), ".keywords"
 _VERSION = sys.version_info[:2]
-
-
-class Site(NamedTuple):
-    """An instruction in its code. Instructions go by their numbers, and not by their offsets."""
-
-    instruction: dis.Instruction
-    number: int
-    target: int | None
-    loop_ends: dict[int, int]
-    """For the head of each loop, the last instruction that jumps back to it."""
-    handler: tuple[int, int, bool] | None
-    """Where an exception goes, how much of the stack stays, and whether its place is pushed."""
-    is_target: bool
-
-    @property
-    def arg(self) -> int:
-        return self.instruction.arg or 0
-
-    @property
-    def value(self) -> Any:
-        return self.instruction.argval
 
 
 class Leave(NamedTuple):
@@ -197,35 +176,8 @@ _UNARY: dict[str, Callable[[Any], Any]] = {
     "LIST_TO_TUPLE": lambda value: tuple(settled(value)),
     "GET_ITER": operations.iterator,
 }
-_SIGNS = [
-    "+",
-    "add",
-    "-",
-    "sub",
-    "*",
-    "mul",
-    "/",
-    "truediv",
-    "//",
-    "floordiv",
-    "%",
-    "mod",
-    "**",
-    "pow",
-    "@",
-    "matmul",
-    "&",
-    "and",
-    "|",
-    "or",
-    "^",
-    "xor",
-    "<<",
-    "lshift",
-    ">>",
-    "rshift",
-]
-_OPERATORS = dict(zip(_SIGNS[::2], _SIGNS[1::2], strict=True))
+_OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "truediv", "//": "floordiv", "%": "mod", "**": "pow"}
+_OPERATORS |= {"@": "matmul", "&": "and", "|": "or", "^": "xor", "<<": "lshift", ">>": "rshift"}
 _OPERATORS |= {f"{sign}=": f"i{name}" for sign, name in _OPERATORS.items()}
 _OPERATORS |= {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
 
@@ -304,8 +256,8 @@ def _format(path: Path, site: Site, _: Function) -> None:
 def _go(path: Path, site: Site, target: int | None) -> None:
     assert target is not None
     path.at = target
-    if target <= site.number:
-        path.waits_for = site.loop_ends.get(target, site.number)
+    if site.turns[target] <= (turn := site.turns[site.number]):
+        path.waits_for = site.loop_ends.get(target, turn)
 
 
 @_handles("JUMP_FORWARD JUMP_BACKWARD JUMP_BACKWARD_NO_INTERRUPT")

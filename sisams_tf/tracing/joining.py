@@ -29,7 +29,7 @@ class Path:
     at: int = 0
     """The next instruction's number."""
     waits_for: int = -1
-    """On its way back to the head of a loop: the loop's last instruction, which others may have yet to reach."""
+    """On its way back to the head of a loop: the turn of the loop's end, which others may have yet to reach."""
 
     def copy(self, branch: Branch) -> "Path":
         return Path(branch, self.names.copy(), self.stack.copy(), self.at)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from sisams_tf.tracing.border import adopt, real
 from sisams_tf.tracing.stand_ins import FLOAT, RULES, TRUTH, WHOLE, Selection, Traced, cast, rule, stand_in, traced
@@ -71,7 +72,7 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
     return np.sum((rows[..., 1:] + rows[..., :-1]) * (dx if x is None else _differences(x)) / 2, axis=-1)
 
 
-@rule(np.linalg.norm)
+@rule(np.linalg.norm, linalg.norm)
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     array = cast(traced(x), FLOAT)
     if ord not in (None, "fro") and (array.ndim > 1 if axis is None else isinstance(axis, tuple)):
@@ -106,13 +107,13 @@ def _without(places: tuple[int, ...], at: int) -> tuple[int, ...]:
     return places[:at] + places[at + 1 :]
 
 
-@rule(np.linalg.det)
+@rule(np.linalg.det, linalg.det)
 def _determinant(a: Any) -> Any:
     minors = _Minors(traced(a))
     return stand_in(minors.determinant(minors.all, minors.all), FLOAT)
 
 
-@rule(np.linalg.inv)
+@rule(np.linalg.inv, linalg.inv)
 def _inverse(a: Any) -> Any:
     if (matrix := traced(a)).is_constant:
         return traced(np.linalg.inv(matrix.decided()))
@@ -121,4 +122,4 @@ def _inverse(a: Any) -> Any:
     return Traced(adjugate, FLOAT) / _determinant(matrix)
 
 
-rule(np.linalg.solve)(lambda a, b: RULES[np.matmul](_inverse(a), b))
+rule(np.linalg.solve, linalg.solve)(lambda a, b: RULES[np.matmul](_inverse(a), b))

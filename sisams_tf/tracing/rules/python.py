@@ -156,26 +156,8 @@ rule(divmod)(lambda a, b: (a // b, a % b))
 rule(abs)(functools.partial(operations.operate, "abs"))
 rule(pow)(functools.partial(operations.operate, "pow"))
 rule(operator.getitem)(operations.item)
-for _name in [
-    "add",
-    "sub",
-    "mul",
-    "truediv",
-    "floordiv",
-    "mod",
-    "pow",
-    "matmul",
-    "neg",
-    "abs",
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "eq",
-    "ne",
-    "and_",
-    "or_",
-]:
+_OPERATORS = "add sub mul truediv floordiv mod pow matmul neg abs lt le gt ge eq ne and_ or_"
+for _name in _OPERATORS.split():
     rule(getattr(operator, _name))(functools.partial(operations.operate, _name.strip("_")))
 
 
