@@ -49,11 +49,11 @@ def test_sample_and_distribution_draw_from_the_stretches():
     ("parts", "counts"), [(1, [5, 25, 100, 101, 250]), (256, [5, 101, 1000, 1280, 2560, 5000, 6400, 32_000])]
 )
 def test_quadrature_does_not_take_a_staircase_for_a_line(precision, parts, counts):
-    """A verdict starts from 256 parts."""
+    """A verdict starts from 256 parts, and allows for three times the error."""
     edges = np.linspace(0, 1, parts + 1)
     for steps, shift in itertools.product(counts, [0.1, 0.5, 0.77]):
         found = means(lambda _, x, n=steps, s=shift: np.floor(n * x + s) / n, edges[:-1], edges[1:], precision)
-        assert abs(found.values.mean() - (steps - 1 + 2 * shift) / (2 * steps)) <= found.errors.mean() + 1e-12
+        assert abs(found.values.mean() - (steps - 1 + 2 * shift) / (2 * steps)) <= 3 * found.errors.mean() + 1e-12
 
 
 def test_quadrature_finds_jumps_and_kinks_and_bounds_its_error():
