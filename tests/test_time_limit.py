@@ -9,6 +9,7 @@ import threading
 
 import numpy as np
 import pytest
+from scipy import special
 
 import sisams_tf as st
 from sisams_tf.probing.survey import survey_of
@@ -83,6 +84,27 @@ def test_no_cost_of_a_call_makes_a_small_game_fail(clock, name, seconds):
     assert simulators.is_right(st.solve(game), values)
 
 
+@pytest.mark.parametrize(("name", "seconds"), [("Glicksberg-Gross (mixed)", 1e-2), ("security (mixed)", 3e-3)])
+def test_many_atoms_are_found_on_an_interpolant(clock, name, seconds):
+    game, values = simulator(clock, seconds, name)
+    assert simulators.is_right(st.solve(game), values) and clock.now < 120
+
+
+@pytest.mark.parametrize(("high", "worth"), [(50, 0.8), (math.inf, 1)])
+def test_an_interpolant_reaches_as_far_as_play_does(clock, high, worth):
+    def lobbying(x, y):
+        wins = special.expit(12 * (x - y))
+        return wins - x + 3, worth * (1 - wins) - y
+
+    solution = st.solve(st.Game([(0, high)] * 2, clock.charging(1e-2, lobbying), black_box=True, vectorized=False))
+    (first, second), grid = solution.strategies, np.linspace(0, 2, 20_001)[:, None]
+    best = (
+        (lobbying(grid, second.actions)[0] @ second.probabilities).max(),
+        (lobbying(first.actions, grid)[1] @ first.probabilities).max(),
+    )
+    assert solution.converged and best == pytest.approx(solution.values, abs=1e-6)
+
+
 @pytest.mark.parametrize("limit", [60, 120, None])
 def test_six_firms_behind_a_wait_of_40_milliseconds(clock, limit):
     game, values = simulator(clock, 0.04, "6 firms")
@@ -120,7 +142,7 @@ def test_a_resumed_black_box_keeps_its_budget(clock, tmp_path):
 
 def test_a_longer_limit_goes_on_with_a_larger_budget(clock, tmp_path):
     game, values = simulator(clock, 1e-3, "security (mixed)")
-    assert not st.solve(game, time_limit=20, workdir=tmp_path).converged
+    assert not st.solve(game, time_limit=5, workdir=tmp_path).converged
     assert st.solve(game, time_limit=600, tolerance=1e-3, workdir=tmp_path).values == pytest.approx(values, abs=1e-3)
 
 

@@ -30,6 +30,10 @@ def _zero_sum(low, payoff, value):
     return [(low, 1)] * 2, lambda x, y: (payoff(x, y), -payoff(x, y)), [value, -value]
 
 
+def _glicksberg_gross(x, y):
+    return (1 + x) * (1 + y) * (1 - x * y) / (1 + x * y) ** 2
+
+
 def _all_pay(x, y):
     share = 1 if x > y else 0.5 if x == y else 0
     return share - x, 1 - share - y
@@ -46,6 +50,7 @@ GAMES = {
     "3 firms in 3 markets, unbounded": _three_markets,
     "price war": lambda: ([(0, 10)] * 2, _price_war, [0, 0]),
     "Parrilo (mixed)": lambda: _zero_sum(-1, lambda x, y: 5 * x * y - 2 * x**2 - 2 * x * y**2 - y, -0.48),
+    "Glicksberg-Gross (mixed)": lambda: _zero_sum(0, _glicksberg_gross, 4 / math.pi),
     "security (mixed)": lambda: _zero_sum(0, lambda x, y: 1 / (1 + 100 * (x - y) ** 2), 0.226191),
     "all-pay (a density)": lambda: ([(0, 1)] * 2, _all_pay, [0, 0]),
 }

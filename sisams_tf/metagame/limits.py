@@ -18,8 +18,8 @@ _SMOOTH_ATOMS = 64
 """Smooth payoffs in a few dimensions have equilibria of a few dozen atoms, to many digits."""
 _ROUGH_ATOMS, _WIDE_ROUGH_ATOMS = 256, 768
 """With jumps the error falls only as 1 / atoms, and in several dimensions more slowly still."""
-_SLOW_ATOMS, _COSTLY_ROUGH_ATOMS = 16, 128
-"""Fewer where each payoff is a Python call: for a slow smooth utility, and for any with jumps."""
+_SLOW_ATOMS, _COSTLY_ROUGH_ATOMS = 20, 128
+"""Fewer where each payoff is a Python call: for a smooth one with few calls, and for any with jumps."""
 _TRIALS = 2**17
 """A verdict holds about this many actions at once, copies included."""
 _CROWD_ATOMS = 32

@@ -3,17 +3,20 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import OutOfTime, check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.confirming import confirm
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.probing.checks import Mismatch
+from sisams_tf.probing.survey import survey_of
 from sisams_tf.proofs.proof import Effort
 from sisams_tf.solver.advice import advise, advise_on_time
 from sisams_tf.solver.attempt import Attempt, Standing
@@ -23,12 +26,15 @@ from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.outcome import Outcome, judged, proved, ungraded
 from sisams_tf.solver.plan import Plan, plan_for
 from sisams_tf.solver.round import Round
+from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.state import Results, Spent, State
 
 T = TypeVar("T")
 _BLAS = ThreadpoolController()
 _CONFIRMED_ROUNDS = {4**power for power in range(1, 8)}
 """Plain calls check where play is, so that a wrong formula cannot use up the time before any verdict."""
+_MOST_ROUNDS_ASIDE = 64
+"""For a game that stands in for this one. A few attempts fit in them."""
 
 
 class Solver:
@@ -121,7 +127,9 @@ class Solver:
         # A copy, so that an interrupt in the middle of a round leaves the state as it was.
         attempt, spent, settings = dataclasses.replace(self.state.attempt), self.state.spent, self.settings
         rng, clock = np.random.default_rng([settings.seed, 2, spent.rounds]), self.clock
-        this = Round(self.survey, settings, self.plan.sizes, attempt, rng, clock.is_up, spent.steps, spent.rounds)
+        this = Round(
+            self.survey, settings, self.plan.sizes, attempt, rng, clock.is_up, spent.steps, self._aside, spent.rounds
+        )
         this.note = functools.partial(setattr, self, "_latest")
         in_time = clock.for_verdict if attempt.is_on_trial else clock.for_work
         # BLAS threads spin while they wait, which starves XLA's; one thread also makes sums repeatable.
@@ -140,6 +148,14 @@ class Solver:
                     self.state = State(attempt, self.state.earlier, spent)
                     return method.name
         return None
+
+    def _aside(self, game: Game, settings: Settings) -> Candidate:
+        solver = Solver(plan_for(survey_of(game, call_seconds=0.0), settings), self.clock)
+        for _ in itertools.islice(solver.rounds(), _MOST_ROUNDS_ASIDE):
+            pass
+        if solver.best.candidate is None:
+            raise OutOfTime
+        return solver.leader
 
     @property
     def best(self) -> Best:

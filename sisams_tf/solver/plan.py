@@ -17,6 +17,7 @@ from sisams_tf.solver.methods import optimism, tabulate
 from sisams_tf.solver.methods.exchange import Exchange
 from sisams_tf.solver.methods.follow import Follow
 from sisams_tf.solver.methods.homotopy import Homotopy
+from sisams_tf.solver.methods.interpolate import Interpolate
 from sisams_tf.solver.methods.newton import Newton
 from sisams_tf.solver.methods.paper import Paper
 from sisams_tf.solver.methods.prove import Prove
@@ -142,6 +143,7 @@ class AutoPlan(Plan):
             Reopen(),
             *finish,
             Follow(),
+            Interpolate(),
             self._opener(attempt),
             Exchange(),
             Resample(),

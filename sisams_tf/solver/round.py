@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.regret import assess, new_key
 from sisams_tf.evaluation.search import MOST_DIMENSIONS_COVERED, ROUTINE, Effort
@@ -40,6 +41,8 @@ class Round:
     out_of_time: Callable[[], bool]
     steps: int
     """SISAMS iterations over all attempts. A method that runs some adds them."""
+    solve: Callable[[Game, Settings], Candidate]
+    """The best profile of another game, whose calls cost nothing."""
     number: int = 0
     """How many rounds came before it."""
     note: Callable[[Profile], None] = lambda _: None

@@ -46,7 +46,7 @@ class Tabulate(Method[Size]):
             profile = this.oracle.seated(this.current.profile)
         if not smooth:
             deviations = attempt.responses if attempt.standing == Standing.REFINED else ()
-            profile = _solved(
+            profile = solved_on_grids(
                 this, _regions(this, profile, state.cells, [own.peaks[:1] for own in deviations]), state.cells
             )
         windows = this.oracle.windows(profile)
@@ -60,7 +60,7 @@ class Tabulate(Method[Size]):
 def _zoomed(this: Round) -> Profile:
     regions = [space.window(space.sample(this.rng, 1), np.ones(1)) for space in this.survey.game.spaces]
     for _ in range(_MOST_ZOOMS):
-        profile = _solved(this, regions, _ZOOMING_CELLS)
+        profile = solved_on_grids(this, regions, _ZOOMING_CELLS)
         before, regions = regions, _regions(this, profile, _ZOOMING_CELLS, [], regions)
         ratios = np.concatenate([new.widths / old.widths for new, old in zip(regions, before, strict=True)])
         if (np.minimum(ratios, 1 / ratios) > _WORTH_A_ZOOM).all():
@@ -105,7 +105,7 @@ def _staggered(count: int, share: float) -> Array:
     return np.append(ticks[:-1], 1)[:, None]
 
 
-def _solved(this: Round, regions: list[Space], cells: int) -> Profile:
+def solved_on_grids(this: Round, regions: list[Space], cells: int) -> Profile:
     count, key = _count(this, cells), this.rng.integers(2**31)
     grids = [
         region.project(region.from_cube(_staggered(count, player / len(regions))))
