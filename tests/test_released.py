@@ -15,8 +15,9 @@ from tests.test_samplers import linux_only, serve
 FIXTURES = Path(__file__).with_name("fixtures")
 
 
-def test_a_program_written_against_b0ec72c_runs_and_opens_its_files(cli):
-    shutil.copytree(FIXTURES / "b0ec72c", ".", dirs_exist_ok=True)
+@pytest.mark.parametrize("release", ["b0ec72c", "f6a176e"])
+def test_a_program_written_against_a_release_runs_and_opens_its_files(cli, release):
+    shutil.copytree(FIXTURES / release, ".", dirs_exist_ok=True)
     runpy.run_path("program.py")["main"](lambda *words: cli(*words).code)
 
 

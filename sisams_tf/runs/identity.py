@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sisams_tf.probing.checks import defined_payoffs
+from sisams_tf.core.spaces import Array
+from sisams_tf.probing.checks import defined_payoffs, nudged
 from sisams_tf.probing.survey import Survey
 
 _PROFILES = 128
@@ -29,12 +30,19 @@ def game_difference(survey: Survey, identity: Mapping[str, Any]) -> str | None:
         return f"a different game, on the spaces {', '.join(identity['spaces'])}"
     if identity["smooth"] != bool(survey.game.smooth):
         return f"a different game, with smooth={identity['smooth']}"
-    payoffs, _ = defined_payoffs(survey.utility, [np.array(rows) for rows in identity["actions"]])
-    stored = np.array(identity["payoffs"], float)  # NaN where it is not allowed; earlier releases read beside that
-    is_same = np.isneginf(payoffs) | np.isclose(payoffs, stored, rtol=1e-13, atol=1e-10 * survey.ranges[:, None])
+    profiles, stored = np.hstack(identity["actions"]), np.array(identity["payoffs"], float)
+    stored[np.isnan(stored)] = -np.inf
+    is_same = _agrees(survey, profiles, stored)
+    if (rows := ~is_same.all(axis=0)).any():  # at a pole, the stored payoff may have been read just beside it
+        is_same[:, rows] |= _agrees(survey, nudged(survey.utility, profiles[rows]), stored[:, rows])
     if not is_same.all():
         return "a different game: the spaces are the same, but the payoffs are not"
     return None
+
+
+def _agrees(survey: Survey, profiles: Array, stored: Array) -> Array:
+    payoffs, _ = defined_payoffs(survey.utility, [profiles[:, place] for place in survey.utility.places])
+    return np.isclose(payoffs, stored, rtol=1e-13, atol=1e-10 * survey.ranges[:, None])
 
 
 def settings_difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str | None:
