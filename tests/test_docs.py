@@ -118,7 +118,7 @@ def test_examples_run(page, cli, capsys):
 def test_benchmarks_run_in_their_short_form(line, cli, monkeypatch, capsys):
     """Fresh processes serve only to keep the measurements apart, so here they are used only where devices need them."""
 
-    def in_this_process(module, function, *arguments, environment=None):
+    def in_this_process(module, function, *arguments, environment=None, tree=None):
         if environment:
             return in_forked_process(module, function, *arguments, environment=environment)
         result = getattr(importlib.import_module(module), function)(*json.loads(json.dumps(arguments)))

@@ -2,8 +2,10 @@
 
 import ast
 import contextlib
+import graphlib
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
@@ -18,15 +20,21 @@ MAY_IMPORT = {
     "games": {"core"},
     "formulas": {"core"},
     "tracing": {"core", "formulas"},
-    "probing": {"core", "formulas", "tracing"},
-    "metagame": {"core", "formulas", "probing"},
-    "sisams": {"core", "probing", "metagame"},
-    "evaluation": {"core", "probing", "metagame"},
-    "proofs": {"core", "formulas", "probing", "metagame", "evaluation"},
-    "solver": {"core", "probing", "metagame", "sisams", "evaluation", "proofs"},
-    "outputs": {"core", "probing", "metagame", "evaluation", "solver"},
-    "runs": {"core", "probing", "metagame", "sisams", "evaluation", "proofs", "solver", "outputs"},
-    "commands": {"core", "probing", "metagame", "evaluation", "solver", "outputs", "runs"},
+    "utilities": {"core", "formulas", "tracing"},
+    "survey": {"core", "formulas", "utilities"},
+    "metagame": {"core"},
+    "payoffs": {"core", "formulas", "utilities", "survey", "metagame"},
+}
+_MEASURES = {"core", "utilities", "survey", "metagame", "payoffs"}
+MAY_IMPORT |= {
+    "sisams": _MEASURES,
+    "best_response": _MEASURES,
+    "evaluation": {*_MEASURES, "best_response"},
+    "proofs": {*_MEASURES, "formulas", "best_response", "evaluation"},
+    "solver": {*_MEASURES, "sisams", "best_response", "evaluation", "proofs"},
+    "outputs": {*_MEASURES, "evaluation", "solver"},
+    "runs": {*_MEASURES, "sisams", "best_response", "evaluation", "proofs", "solver", "outputs"},
+    "commands": {*_MEASURES, "evaluation", "solver", "outputs", "runs"},
 }
 
 
@@ -42,8 +50,28 @@ def test_imports_run_one_way():
                         assert package != "sisams_tf" or used in {layer, *allowed}, f"{path} imports {name}"
 
 
+def test_no_modules_import_each_other_even_late_or_for_types():
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("sisams_tf/*/**/*.py")}
+    imports = {
+        module: {
+            name
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        }
+        for module, path in paths.items()
+    }
+    order = list(graphlib.TopologicalSorter(imports).static_order())  # it raises on a circle
+    assert order.index("sisams_tf.outputs.report") < order.index("sisams_tf.outputs.solution")
+
+
+def test_only_a_space_knows_its_kind():
+    for path in set(ROOT.glob("sisams_tf/**/*.py")) - set(ROOT.glob("sisams_tf/core/spaces/*.py")):
+        assert not re.search(r"(isinstance\(.*|case )\b(Box|Simplex|Sphere|Ball|Product)\b", path.read_text()), path
+
+
 def test_the_solver_names_no_game():
-    for layer in ("core", "formulas", "tracing", "probing", "metagame", "sisams", "evaluation", "proofs", "solver"):
+    for layer in set(MAY_IMPORT) - {"games", "outputs", "runs", "commands"}:
         for path in (ROOT / "sisams_tf" / layer).rglob("*.py"):
             assert not any(name in path.read_text().lower() for name in ("blotto", "chopstick", "all_pay", "security"))
 

@@ -10,7 +10,7 @@ import pytest
 
 import sisams_tf as st
 from sisams_tf.runs.checkpoints import load_checkpoint
-from tests.test_samplers import linux_only, serve
+from tests.outputs.test_samplers import linux_only, serve
 
 FIXTURES = Path(__file__).with_name("fixtures")
 

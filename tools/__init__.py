@@ -1,1 +1,1 @@
-"""Benchmarks and developer scripts. Run them from the top of the checkout, as `python -m tools.NAME`."""
+"""Scripts for developers. Run them from the top of the checkout, as `python -m tools.FOLDER.NAME`."""

@@ -1,13 +1,18 @@
-"""What the benchmarks share: fresh processes, peak memory and tables."""
+"""What the tools share: fresh processes, other commits, timed solves, peak memory and tables."""
 
+import contextlib
 import json
 import os
 import resource
+import runpy
 import socket
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
+ROOT = Path(__file__).parents[1]
 QUIET = {"TF_CPP_MIN_LOG_LEVEL": "3", "TF_ENABLE_ONEDNN_OPTS": "0"}
 
 
@@ -23,9 +28,13 @@ def peak_megabytes():
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**10
 
 
-def in_fresh_process(module, function, *arguments, environment=None):
-    """`module.function(*arguments)`, with arguments and result passed as JSON."""
-    program = f"import json, {module} as m; print(json.dumps(m.{function}(*json.loads({json.dumps(arguments)!r}))))"
+def in_fresh_process(module, function, *arguments, environment=None, tree=None):
+    """`module.function(*arguments)`, with arguments and result passed as JSON, and the package taken from `tree`."""
+    program = f"""
+import json, sys, tools
+sys.path.insert(0, {str(tree or ROOT)!r})
+import {module} as module
+print(json.dumps(module.{function}(*json.loads({json.dumps(arguments)!r}))))"""
     variables = {**os.environ, **QUIET, **(environment or {})}
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=variables)
     if done.returncode:
@@ -54,9 +63,34 @@ def print_header(*cells):
     print_row(*["---"] * len(cells))
 
 
-def timed_solve(name, parameters, settings):
-    """A built-in game's solution, and the seconds of that call alone."""
+def timed_solve(game, **settings):
+    """The solution, and the seconds of that call alone, without the import."""
     import sisams_tf as st
 
-    solve, game, started = st.solve, getattr(st.games, name)(**parameters), time.perf_counter()
+    solve, started = st.solve, time.perf_counter()
     return solve(game, **settings), time.perf_counter() - started
+
+
+def solve_built_in(name, parameters, settings):
+    import sisams_tf as st
+
+    return timed_solve(getattr(st.games, name)(**parameters), **settings)
+
+
+def solve_config(name, **changes):
+    """A shipped config, from the same commit as the package. It uses only public names, which every commit has."""
+    import sisams_tf as st
+
+    config = runpy.run_path(str(Path(st.__file__).parents[1] / f"configs/{name}.py"))["get_config"]()
+    settings = {key: config[key] for key in ("support_size", "tolerance", "spread") if key in config}
+    return timed_solve(config.game(**config.parameters), **settings | changes)
+
+
+@contextlib.contextmanager
+def checked_out(commit):
+    with tempfile.TemporaryDirectory() as tree:
+        subprocess.run(["git", "worktree", "add", "--quiet", "--detach", tree, commit], cwd=ROOT, check=True)
+        try:
+            yield tree
+        finally:
+            subprocess.run(["git", "worktree", "remove", "--force", tree], cwd=ROOT, check=True)

@@ -28,15 +28,15 @@ def main(argv: Sequence[str] | None) -> int:
     if args.output:
         require_writable(args.output.parent, "folder")
 
-    from sisams_tf.probing.checks import describe
     from sisams_tf.runs.api import grade
     from sisams_tf.runs.run import as_solution
+    from sisams_tf.solver.criterion import Criterion
     from sisams_tf.solver.outcome import judged
-    from sisams_tf.solver.standard import Standard
+    from sisams_tf.utilities.checks import describe
 
     game, settings, _ = source.load()
     graded, survey = grade(game, strategies, settings)
-    solution = as_solution(game.spaces, judged(graded, Standard(survey, settings)))
+    solution = as_solution(game.spaces, judged(graded, Criterion(survey, settings)))
     print(solution)
     for player, (space, deviation) in enumerate(zip(game.spaces, solution.deviations, strict=True)):
         print(f"Best deviation of player {player}: {describe([space], [deviation])}")

@@ -25,14 +25,15 @@ def main(argv: Sequence[str] | None) -> int:
     folder = run if run.is_dir() else run.parent
     require_writable(args.output_dir or folder, "output_dir")
 
-    from sisams_tf.metagame.oracle import Oracle
-    from sisams_tf.outputs.plots import deviations_figure, strategies_figure
-    from sisams_tf.probing.survey import survey_of
+    from sisams_tf.outputs.deviations import deviations_figure
+    from sisams_tf.outputs.plots import strategies_figure
+    from sisams_tf.payoffs.oracle import Oracle
     from sisams_tf.runs.api import grade
     from sisams_tf.runs.checkpoints import load_checkpoint
     from sisams_tf.runs.identity import game_difference
     from sisams_tf.runs.workdir import CHECKPOINTS
     from sisams_tf.solver.settings import Settings
+    from sisams_tf.survey.survey import survey_of
 
     game, _, _ = source.load()
     survey = survey_of(game)

@@ -72,13 +72,13 @@ def main(argv: Sequence[str] | None) -> int:
 
 
 def _train(args: argparse.Namespace, source: ConfigSource, replicas: "Replicas | None") -> int:
-    from sisams_tf.probing.survey import survey_of
     from sisams_tf.runs.api import read_profile
     from sisams_tf.runs.progress import showing_progress
     from sisams_tf.runs.run import Interrupted, run, unsolved
     from sisams_tf.runs.workdir import Workdir, held, surveyed_for
     from sisams_tf.solver.loop import Solver
     from sisams_tf.solver.plan import plan_for
+    from sisams_tf.survey.survey import survey_of
 
     game, settings, parameters = source.load()
     start = None if args.start is None else read_profile(game, args.start)

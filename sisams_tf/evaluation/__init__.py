@@ -1,1 +1,1 @@
-"""Best responses and regrets in the full game. Nothing here knows how a strategy was found."""
+"""Regrets in the full game. Nothing here knows how a strategy was found."""

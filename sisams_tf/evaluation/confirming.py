@@ -7,7 +7,7 @@ import numpy as np
 from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.cumulative import atoms_of
 from sisams_tf.metagame.strategy import Profile
-from sisams_tf.probing.survey import Survey
+from sisams_tf.survey.survey import Survey
 
 _AGAINST = 8
 """Profiles of the rivals that each deviation is tried against."""

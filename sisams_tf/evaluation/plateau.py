@@ -3,8 +3,8 @@
 import numpy as np
 
 from sisams_tf.core.spaces import Array
-from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, has_stretches
+from sisams_tf.payoffs.oracle import Oracle
 
 _SHAKES, _SHAKE = 8, 1e-3
 """Everyone moves at once, this many times, by about this share of the action's size."""
@@ -20,5 +20,5 @@ def is_flat_penalty(oracle: Oracle, profile: Profile, values: Array) -> bool:
         return False
     chart = oracle.with_draws(1).chart(oracle.axes.point(profile))
     shakes = _SHAKE * chart.units * np.random.default_rng(0).normal(size=(_SHAKES, len(chart.at)))
-    payoffs = oracle.paired.everyones(chart.profiles(np.clip(chart.at + shakes, chart.low, chart.high)), chart.draws)
+    payoffs = oracle.pure.everyones(chart.profiles(np.clip(chart.at + shakes, chart.low, chart.high)), chart.draws)
     return bool((payoffs == payoffs[:, :1]).all() and np.allclose(payoffs[:, 0], values, rtol=1e-12, atol=0))

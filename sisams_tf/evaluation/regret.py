@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from sisams_tf.best_response.lines import Scan, climb_lines, line_responses
+from sisams_tf.best_response.peaks import Responses
+from sisams_tf.best_response.search import GLANCE, THOROUGH, SearchSize, best_responses
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.confirming import confirm
-from sisams_tf.evaluation.lines import Scan, climb_lines, line_responses
-from sisams_tf.evaluation.peaks import Responses
-from sisams_tf.evaluation.search import GLANCE, THOROUGH, Effort, best_responses
-from sisams_tf.evaluation.stakes import stakes, stakes_past_penalties
+from sisams_tf.evaluation.payoff_ranges import payoff_ranges, ranges_past_penalties
 from sisams_tf.evaluation.statistics import mean_and_error
 from sisams_tf.evaluation.stretches import Integration
 from sisams_tf.metagame.cumulative import atoms_of
-from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, has_stretches
-from sisams_tf.probing.survey import Survey
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.survey.survey import Survey
 
 NO_BOUNDS: Any = math.inf
 _GROUPS = 16
@@ -80,14 +80,14 @@ class Evaluation:
 
 
 def assess(
-    oracle: Oracle, profile: Profile, effort: Effort, rng: np.random.Generator, hints: Sequence[Array] = ()
+    oracle: Oracle, profile: Profile, size: SearchSize, rng: np.random.Generator, hints: Sequence[Array] = ()
 ) -> tuple[Evaluation, list[Responses]]:
     """Searches on the oracle's own random numbers, once for each strategy in `profile`."""
     if has_stretches(profile):
-        return _with_stretches(oracle, profile, effort.polish, rng, hints, len(profile))
-    ranges = stakes(oracle, profile)
+        return _with_stretches(oracle, profile, size.polish, rng, hints, len(profile))
+    ranges = payoff_ranges(oracle, profile)
     found = _all_at_once(oracle, profile, rng, hints)[: len(profile)] or [
-        best_responses(oracle, profile, player, ranges[player], effort, rng, hints[player] if hints else None)
+        best_responses(oracle, profile, player, ranges[player], size, rng, hints[player] if hints else None)
         for player in range(len(profile))
     ]
     return _past_penalties(oracle, profile, evaluation_of(oracle.survey, profile, found, ranges)), found
@@ -112,7 +112,7 @@ def _all_at_once(oracle: Oracle, profile: Profile, rng: np.random.Generator, hin
 
 def evaluation_of(survey: Survey, profile: Profile, found: Sequence[Responses], ranges: Array) -> Evaluation:
     spaces = survey.game.spaces
-    seats = [(found[seat % len(profile)], profile[seat % len(profile)]) for seat in range(len(spaces))]
+    pairs = [(found[player % len(profile)], profile[player % len(profile)]) for player in range(len(spaces))]
 
     offsets = survey.offsets * (len(profile) < len(spaces))
 
@@ -123,15 +123,15 @@ def evaluation_of(survey: Survey, profile: Profile, found: Sequence[Responses], 
         return max(0.0, mean) if np.isfinite(mean) else np.inf
 
     return Evaluation(
-        values=np.array([strategy.probabilities @ own.atom_values for own, strategy in seats]) + offsets,
+        values=np.array([strategy.probabilities @ own.atom_values for own, strategy in pairs]) + offsets,
         regrets=np.array(
-            [gain(max(own.peak_values[0], own.atom_values.max()), own, s.probabilities) for own, s in seats]
+            [gain(max(own.peak_values[0], own.atom_values.max()), own, s.probabilities) for own, s in pairs]
         ),
-        deviations=[own.peaks[0].reshape(space.shape) for (own, _), space in zip(seats, spaces, strict=True)],
+        deviations=[own.peaks[0].reshape(space.shape) for (own, _), space in zip(pairs, spaces, strict=True)],
         value_errors=np.zeros(len(spaces)),
         regret_errors=np.zeros(len(spaces)),
         payoff_ranges=ranges,
-        metagame_exploitability=sum(gain(own.atom_values.max(), own, s.probabilities) for own, s in seats),
+        metagame_exploitability=sum(gain(own.atom_values.max(), own, s.probabilities) for own, s in pairs),
     )
 
 
@@ -150,15 +150,15 @@ def _searched(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints:
     oracle = dataclasses.replace(oracle, key=new_key(rng))
     if has_stretches(profile):  # past two players, symmetry has to stand in for the others' searches
         return _with_stretches(oracle, profile, True, rng, hints, 2 if survey.game.players == 2 else len(profile))[0]
-    profile, effort, ranges = oracle.seated(profile), THOROUGH, stakes(oracle, profile)
+    profile, size, ranges = oracle.per_player(profile), THOROUGH, payoff_ranges(oracle, profile)
     if len(profile) > _MOST_PLAYERS_SEARCHED_IN_FULL or oracle.draws > 1:
-        effort = dataclasses.replace(_COSTLY, cells=effort.cells / len(profile) ** 2)
+        size = dataclasses.replace(_COSTLY, cells=size.cells / len(profile) ** 2)
     found = _all_at_once(oracle, profile, rng, hints)
     for player in range(len(found), len(profile)):
         known = hints[player] if hints else None
         if shared and found:  # the search for player 0 serves this one too, as far as the game really is symmetric
-            effort, known = GLANCE, found[0].peaks
-        found.append(best_responses(oracle, profile, player, ranges[player], effort, rng, known))
+            size, known = GLANCE, found[0].peaks
+        found.append(best_responses(oracle, profile, player, ranges[player], size, rng, known))
     evaluation = evaluation_of(survey, profile, found, ranges)
     if survey.game.stochastic or not oracle.is_listed(profile):
         evaluation = _rescore(oracle, profile, evaluation, found, rng)
@@ -166,20 +166,21 @@ def _searched(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints:
 
 
 def _past_penalties(oracle: Oracle, profile: Profile, found: Evaluation) -> Evaluation:
-    ranges = stakes_past_penalties(oracle, profile, found.payoff_ranges, found.regrets, found.deviations)
+    ranges = ranges_past_penalties(oracle, profile, found.payoff_ranges, found.regrets, found.deviations)
     return dataclasses.replace(found, payoff_ranges=ranges)
 
 
 def _with_stretches(
-    oracle: Oracle, profile: Profile, is_thorough: bool, rng: np.random.Generator, hints: Sequence[Array], seats: int
+    oracle: Oracle, profile: Profile, is_thorough: bool, rng: np.random.Generator, hints: Sequence[Array], players: int
 ) -> tuple[Evaluation, list[Responses]]:
-    ranges = stakes(oracle, atoms_of(profile))
-    known = [hints[seat % len(hints)].ravel() if hints else np.empty(0) for seat in range(seats)]
+    ranges = payoff_ranges(oracle, atoms_of(profile))
+    known = [hints[player % len(hints)].ravel() if hints else np.empty(0) for player in range(players)]
     found = [
-        Integration(oracle, profile, seat, ranges[seat], is_thorough).graded(known[seat], rng) for seat in range(seats)
+        Integration(oracle, profile, player, ranges[player], is_thorough).graded(known[player], rng)
+        for player in range(players)
     ]
     responses = [own.responses for own in found]
-    rough = evaluation_of(oracle.survey, (profile * seats)[:seats], responses, ranges)
+    rough = evaluation_of(oracle.survey, (profile * players)[:players], responses, ranges)
     corrections, regrets, value_errors, regret_errors = np.resize([own[1:] for own in found], (len(ranges), 4)).T
     figures = {"regrets": regrets, "value_errors": value_errors, "regret_errors": regret_errors}
     return dataclasses.replace(rough, values=rough.values + corrections, **figures), responses
@@ -198,7 +199,7 @@ def _rescore(
     for player, (strategy, responses) in enumerate(zip(profile, found, strict=True)):
         trials = np.vstack([strategy.points, responses.peaks[:_RESCORED]])
         groups = [dataclasses.replace(oracle, key=new_key(rng)) for _ in range(2 * _GROUPS)]
-        payoffs = np.stack([group.landscape(player, profile).values(trials) for group in groups])
+        payoffs = np.stack([group.against(player, profile).values(trials) for group in groups])
         values = payoffs[:, : len(strategy)] @ strategy.probabilities
         picking, scoring = np.split(payoffs - values[:, None], 2)
         (hoped, hoped_errors), (gains, errors) = mean_and_error(picking), mean_and_error(scoring)

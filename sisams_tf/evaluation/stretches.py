@@ -8,20 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sisams_tf.best_response.peaks import Responses
+from sisams_tf.best_response.ties import Ties
 from sisams_tf.core.spaces import FARTHEST, Array
-from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.evaluation.statistics import mean_and_error
-from sisams_tf.evaluation.ties import Ties
 from sisams_tf.metagame.cumulative import Cumulative
-from sisams_tf.metagame.integrals import Integrals, Table, unit_samples
-from sisams_tf.metagame.oracle import Oracle
-from sisams_tf.metagame.quadrature import means
 from sisams_tf.metagame.strategy import Profile
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.payoffs.quadrature import means
 
-_GRID, _PARTS, _ZOOMS, _SAMPLES = (256, 4096), (16, 256), (5, 12), (1536, 6144)
-"""For a round and for a verdict: trial actions, the least parts of a rival's support, zooms on a peak, and samples."""
-_THINNING = 8
-"""Of the grid and the parts, where each payoff is a Python call or a mean of samples."""
+_GRID, _ZOOMS = (256, 4096), (5, 12)
+"""For a round and for a verdict: trial actions, and zooms on a peak."""
 _PEAKS, _ZOOMED, _TICKS = 32, 8, np.linspace(0, 1, 9)
 _OUTER, _OUTER_SAMPLED = 100, 1e4
 """The precision of a value, over that of the payoffs under it."""
@@ -41,30 +38,17 @@ class Found(NamedTuple):
 
 class Integration:
     def __init__(self, oracle: Oracle, profile: Profile, player: int, scale: float, is_thorough: bool) -> None:
-        self.integrals, self.is_thorough = Integrals(oracle, player, scale), is_thorough
-        self.strategy, self.rivals = profile[player % len(profile)], oracle.opponents(profile, player)
+        self.expected, self.is_thorough = oracle.against_stretches(player, profile, scale, is_thorough), is_thorough
+        self.integrals, self.others = self.expected.integrals, self.expected.distributions
+        self.strategy, self.is_sampled = profile[player % len(profile)], self.expected.is_sampled
         self.space, self.windows = oracle.survey.game.spaces[player], lambda zoom: oracle.windows(profile, zoom)[player]
-        cumulative = {id(own): Cumulative(own) for own in profile}
-        self.own, self.others = cumulative[id(self.strategy)], [cumulative[id(own)] for own in self.rivals]
-        self.is_sampled, utility = len(self.rivals) != 1, oracle.survey.utility
-        self.thinning = _THINNING if self.is_sampled or utility.singly else 1
-        self.unit = (
-            unit_samples(len(self.rivals), _SAMPLES[is_thorough], np.random.default_rng(oracle.key))
-            if self.is_sampled
-            else None
-        )
-        self._tried: list[Array] = []
+        self.own, self._tried = Cumulative(self.strategy), list[Array]()
 
     def payoffs(self, trials: Array) -> Array:
         """They are remembered, with their errors."""
-        if self.unit is not None:
-            found = Table(self.integrals.sampled(trials, self.others, self.unit), np.zeros(len(trials)))
-        else:
-            ends, weights = self._parts()
-            found = Table(*(own @ weights for own in self.integrals.against(trials, ends)))
-        values = np.where(np.isfinite(found.values), found.values, -np.inf)
-        self._tried.append(np.stack([trials, values, found.errors]))
-        return values
+        found = self.expected.with_errors(trials)
+        self._tried.append(np.stack([trials, *found]))
+        return found.values
 
     def graded(self, hints: Array, rng: np.random.Generator) -> Found:
         grid = self._grid(rng)
@@ -82,23 +66,14 @@ class Integration:
         tried, peaks = self._peaks()
         points, values, errors = tried[:, peaks[:_PEAKS]]
         responses = Responses(points[:, None], values, pieces, np.zeros(len(pieces), int))
-        if self.is_sampled and self.is_thorough and self.rivals:
+        if self.is_sampled and self.is_thorough and self.others:
             return self._rescored(responses, rng)
         with np.errstate(invalid="ignore"):
             regret = np.nan_to_num(self.strategy.probabilities @ (values[0] - pieces), nan=np.inf, posinf=np.inf)
         return Found(responses, 0.0, max(0.0, regret), value_error, value_error + (values + errors).max() - values[0])
 
-    def _parts(self) -> tuple[Array, Array]:
-        """The rival's pieces, cut small so that nothing narrow hides between nodes, and their probabilities."""
-        (low, high), count = self.rivals[0].ends, _PARTS[self.is_thorough] // self.thinning
-        cuts = np.ceil(count * (high - low) / max((high - low).sum(), 1e-300)).clip(1).astype(int)
-        pieces = np.repeat(np.arange(len(cuts)), cuts)
-        shares = (np.arange(len(pieces)) - (cuts.cumsum() - cuts)[pieces] + [[0], [1]]) / cuts[pieces]
-        ends = np.minimum(low[pieces] + shares * (high - low)[pieces], high[pieces])
-        return ends, (self.rivals[0].probabilities / cuts)[pieces]
-
     def _grid(self, rng: np.random.Generator) -> Array:
-        count, knots = _GRID[self.is_thorough] // self.thinning, self.own.knots
+        count, knots = _GRID[self.is_thorough] // self.expected.thinning, self.own.knots
         windows = [self.windows(zoom) for zoom in (np.geomspace(1e-6, FARTHEST, 13) if self.space.roomy else ())]
         trials = [own.cover(rng, 8 + count // 32) for own in windows] + [self.windows(1).cover(rng, count)]
         return np.unique(np.append(np.vstack(trials), rng.uniform(knots[0], knots[-1], count // 2)))
@@ -143,7 +118,7 @@ class Integration:
         groups, peaks = [], responses.peaks[:_ZOOMED, 0]
         for _ in range(_GROUPS):
             own = self.own.quantiles((np.arange(_OWN_SAMPLES) + rng.random(_OWN_SAMPLES)) / _OWN_SAMPLES)
-            unit = unit_samples(len(self.rivals), _SAMPLES[True], rng)
+            unit = self.expected.fresh_samples(rng)
             payoffs = self.integrals.sampled(np.append(peaks, own), self.others, unit)
             value = payoffs[len(peaks) :].mean()
             groups.append([value, *(payoffs[: len(peaks)] - value)])

@@ -1,1 +1,1 @@
-"""Mixed strategies, and the payoffs of playing against them."""
+"""Strategies with a finite support, and their profiles."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sisams_tf.core.errors import InputError
-from sisams_tf.core.spaces import Space, is_interval
+from sisams_tf.core.spaces import Space
 from sisams_tf.metagame.strategy import Profile, Strategy, mixture, stretches
 
 _ROUNDING = 1e-2
@@ -65,7 +65,7 @@ def as_profile(spaces: Sequence[Space], given: Any) -> Profile:
                 f"{field}.actions have shape {list(strategy.actions.shape[1:])} each; "
                 f"give actions of {space}, with shape {list(space.shape)}."
             )
-        if strategy.has_stretches and not all(map(is_interval, spaces)):
+        if strategy.has_stretches and not all(space.is_interval for space in spaces):
             raise InputError(f"{field} has spreads, which need every player's action to be a number; give atoms.")
         ends = strategy.points + strategy.spreads.reshape(len(strategy), -1) * np.reshape([-1, 1], (2, 1, 1))
         inside = space.project(ends)

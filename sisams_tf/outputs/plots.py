@@ -1,26 +1,21 @@
-"""Pictures of strategies, and of what every deviation from them would earn."""
+"""Pictures of strategies. Drawing them needs no TensorFlow."""
 
 import io
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from sisams_tf.core.spaces import Array, Ball, Simplex, Space, Sphere
+from sisams_tf.core.spaces import Array, Space
 from sisams_tf.metagame.cumulative import Cumulative, as_atoms
-from sisams_tf.metagame.strategy import Profile, Strategy, has_stretches
-from sisams_tf.outputs.report import counted
-
-if TYPE_CHECKING:  # drawing a stored solution needs no TensorFlow
-    from sisams_tf.evaluation.regret import Evaluation
-    from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.metagame.strategy import Profile, Strategy
+from sisams_tf.outputs.words import counted
 
 _MOST_PANELS, _MOST_MARGINALS = 12, 10
 _SHOWN = 0.9
 """The share of the probability whose density must fit in the panel. The rest may have no limit."""
-_TRIANGLE = np.array([[0, 0], [1, 0], [0.5, math.sqrt(3) / 2]])
 
 
 class Picture(Figure):
@@ -43,7 +38,7 @@ def strategies_figure(
         strategy = profile[player]
         space = spaces[player].window((atoms := as_atoms(strategy)).points, atoms.probabilities)
         if space.dim == 1:
-            grid = _line(space, 400)[:, 0]
+            grid = line_across(space, 400)[:, 0]
             _cdf(axes, strategy, 0, grid[[0, -1]], label="solution")
             if strategy.has_stretches:
                 _density(axes.twinx(), Cumulative(strategy))
@@ -53,9 +48,8 @@ def strategies_figure(
             axes.set(
                 xlim=grid[[0, -1]] + space.widths * [-0.03, 0.03], xlabel="action", ylabel="cumulative probability"
             )
-        elif _is_flat(space):
-            _outline(axes, space)
-            _dots(axes, space, strategy, "tab:blue")
+        elif space.plane:
+            draw_atoms(axes, space, strategy, "tab:blue")
         else:
             for coordinate in range(min(space.dim, _MOST_MARGINALS)):
                 _cdf(
@@ -69,55 +63,10 @@ def strategies_figure(
             axes.legend(fontsize="x-small", ncols=2)
             axes.set(xlabel="coordinate's value", ylabel="cumulative probability")
 
-    return _panels(len(spaces), profile, draw)
+    return panels(len(spaces), profile, draw)
 
 
-def deviations_figure(oracle: "Oracle", profile: Profile, graded: "Evaluation") -> Picture:
-    """What each action gains over the player's value. At an equilibrium that is 0 at the atoms, and no more."""
-
-    def draw(axes: Any, player: int) -> None:
-        strategy, space = profile[player], oracle.windows(profile)[player]
-        payoffs, rng = _payoffs(oracle, profile, player, graded), np.random.default_rng(0)
-        at_atoms, best = payoffs(strategy.points), graded.deviations[player].reshape(1, -1)
-        value = graded.values[player] if strategy.has_stretches else at_atoms @ strategy.probabilities
-        trials = np.vstack([best, _line(space, 1000) if space.dim == 1 else space.cover(rng, 6000)])
-        gains = payoffs(trials) - value
-        if _is_flat(space) and not isinstance(space, Sphere):
-            lowest = min(np.quantile(gains, 0.3), -1e-12)
-            levels = np.linspace(lowest, max(gains.max(), 0) - 1e-3 * lowest, 25)
-            filled = axes.tricontourf(*_flatten(space, trials).T, gains, levels, cmap="viridis", extend="min")
-            ticks, label = np.linspace(lowest, 0, 5), f"gain from deviating (best: {gains[0]:+.1e})"
-            axes.figure.colorbar(filled, ax=axes, label=label, shrink=0.8, ticks=ticks, format="%.2g")
-            _outline(axes, space)
-            _dots(axes, space, strategy, "tab:red")
-            return
-        circle = isinstance(space, Sphere) and space.dim == 2
-
-        def position(points: Array) -> Array:
-            return np.arctan2(points[:, 1], points[:, 0]) if circle else points[:, 0]
-
-        order = np.argsort(position(trials))
-        axes.plot(position(trials)[order], gains[order], "-" if space.dim == 1 or circle else ",", label="deviations")
-        label = "pieces' middles" if strategy.has_stretches else "atoms"
-        axes.scatter(position(strategy.points), at_atoms - value, _areas(strategy), "tab:red", zorder=3, label=label)
-        axes.plot(position(best), gains[:1], "kx", zorder=4, label=f"best: {gains[0]:+.1e}")
-        axes.axhline(0, color="grey", linewidth=0.5)
-        axes.set(xlabel="angle" if circle else "action" + "[0]" * (space.dim > 1), ylabel="gain from deviating")
-        axes.legend(fontsize="small")
-
-    return _panels(oracle.survey.game.players, profile, draw)
-
-
-def _payoffs(oracle: "Oracle", profile: Profile, player: int, graded: "Evaluation") -> Callable[[Array], Array]:
-    from sisams_tf.evaluation.stretches import Integration
-
-    if not has_stretches(profile):
-        return oracle.landscape(player, profile).values
-    integration = Integration(oracle, profile, player, graded.payoff_ranges[player], is_thorough=True)
-    return lambda points: integration.payoffs(points.ravel())
-
-
-def _panels(players: int, profile: Profile, draw: Callable[[Any, int], None]) -> Picture:
+def panels(players: int, profile: Profile, draw: Callable[[Any, int], None]) -> Picture:
     count = min(len(profile), _MOST_PANELS)
     columns = min(count, 4)
     rows = math.ceil(count / columns)
@@ -130,9 +79,8 @@ def _panels(players: int, profile: Profile, draw: Callable[[Any, int], None]) ->
     return figure
 
 
-def _line(space: Space, count: int) -> Array:
-    middle = space.from_cube(np.array([[0.5]])) * (not isinstance(space, Ball))
-    return space.project(middle + space.widths * np.linspace(-0.5, 0.5, count)[:, None])
+def line_across(space: Space, count: int) -> Array:
+    return space.project(space.middle + space.widths * np.linspace(-0.5, 0.5, count)[:, None])
 
 
 def _cdf(axes: Any, strategy: Strategy, coordinate: int, ends: Any, **style: Any) -> None:
@@ -149,33 +97,21 @@ def _density(axes: Any, whole: Cumulative) -> None:
     axes.set(ylabel="density (shaded)", ylim=(0, 1.5 * tall))
 
 
-def _is_flat(space: Space) -> bool:
-    return space.dim == (3 if isinstance(space, Simplex) else 2)
-
-
-def _flatten(space: Space, points: Array) -> Array:
-    return points / space.total @ _TRIANGLE if isinstance(space, Simplex) else points
-
-
-def _outline(axes: Any, space: Space) -> None:
-    if isinstance(space, Simplex):
-        axes.fill(*_TRIANGLE.T, fill=False, linewidth=1)
-        for field, corner in enumerate(_TRIANGLE):
-            axes.text(*corner + [0, 0.03 if field == 2 else -0.04], f"all on {field}", ha="center", va="center", size=8)
-        axes.set_aspect("equal")
-        axes.set_axis_off()
-    elif isinstance(space, Sphere | Ball):
-        angles = np.linspace(0, 2 * np.pi, 200)
-        axes.plot(np.cos(angles), np.sin(angles), "k", linewidth=1)
-        axes.set_aspect("equal")
-    else:
-        low, high = space.from_cube(np.array([[-0.03] * 2, [1.03] * 2]))
+def draw_atoms(axes: Any, space: Space, strategy: Strategy, colour: str) -> None:
+    """On a space that lies in a plane."""
+    assert space.plane
+    matrix, outline, labels = space.plane
+    if outline is None:
+        low, high = space.start + space.widths * [[-0.03], [1.03]]
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="action[0]", ylabel="action[1]")
+    else:
+        axes.fill(*outline.T, fill=False, linewidth=1)
+        axes.set_aspect("equal")
+    for label, place in labels:
+        axes.text(*place, label, ha="center", va="center", size=8)
+        axes.set_axis_off()
+    axes.scatter(*(strategy.points @ matrix).T, dot_areas(strategy), colour, alpha=0.75, linewidths=0, clip_on=False)
 
 
-def _areas(strategy: Strategy) -> Array:
+def dot_areas(strategy: Strategy) -> Array:
     return 1 + min(120, 3000 / len(strategy)) * strategy.probabilities / strategy.probabilities.max()
-
-
-def _dots(axes: Any, space: Space, strategy: Strategy, colour: str) -> None:
-    axes.scatter(*_flatten(space, strategy.points).T, _areas(strategy), colour, alpha=0.75, linewidths=0, clip_on=False)

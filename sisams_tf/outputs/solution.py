@@ -2,19 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sisams_tf.core.errors import InputError
-from sisams_tf.core.spaces import Array, Box, Space
+from sisams_tf.core.spaces import Box
 from sisams_tf.metagame.given import as_strategy
 from sisams_tf.metagame.strategy import Strategy, has_stretches
 from sisams_tf.outputs.atoms_csv import parse_atoms_csv
 from sisams_tf.outputs.files import PathLike, read_json, read_text, require_known_format, write_json
 from sisams_tf.outputs.report import report
+from sisams_tf.outputs.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 2
 """It added spreads. A file without any keeps format 1, which every release reads."""
 FILE_NAME = "solution.json"
-_NO_BOUNDS: Any = math.inf
 _FIGURES = {
     "values": "value",
     "regrets": "regret",
@@ -38,7 +37,7 @@ _WORDS = ("remarks", "unproved_reason")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Result):
     """A profile of strategies, and how good it is. Arrays have one entry per player, in payoff units.
 
     Attributes:
@@ -68,41 +67,6 @@ class Solution:
     >>> solution.converged, solution.strategies[0].probabilities.round(6), version
     (True, array([0.5, 0.5]), 1)
     """
-
-    strategies: list[Strategy]
-    values: Array
-    regrets: Array
-    value_errors: Array
-    regret_errors: Array
-    payoff_ranges: Array
-    deviations: list[Array]
-    converged: bool = False
-    stop_reason: str = ""
-    advice: str = ""
-    tolerance: float = 0.0
-    method: str = ""
-    iterations: int = 0
-    metagame_exploitability: float = 0.0
-    equilibria: Sequence["Solution"] = ()
-    notices: Sequence[str] = ()
-    seconds: float = 0.0
-    remarks: Sequence[str] = ()
-    spaces: Sequence[Space] = ()
-    regret_bounds: Array = _NO_BOUNDS
-    unproved_reason: str = ""
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "regret_bounds", np.full(len(self.regrets), self.regret_bounds))
-
-    @property
-    def proved(self) -> bool:
-        """Whether it is converged, and every regret is proved to be within the tolerance."""
-        return bool(self.converged and (self.regret_bounds <= self.tolerance * self.payoff_ranges).all())
-
-    @property
-    def exploitability(self) -> float:
-        """The sum of the regrets."""
-        return float(self.regrets.sum())
 
     def save(self, path: PathLike) -> None:
         """Writes the solution file, whole or not at all."""

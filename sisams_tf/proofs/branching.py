@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sisams_tf.core.spaces import Array
+from sisams_tf.proofs.bracket import Bracket
 from sisams_tf.proofs.expansion import CALL_COST, Expansion
-from sisams_tf.proofs.hunt import Hunt
 from sisams_tf.proofs.intervals import Interval
 from sisams_tf.proofs.quadratics import Quadratics
 from sisams_tf.proofs.regions import HALVINGS, Region
@@ -43,8 +43,8 @@ class _Boxes(NamedTuple):
         return _Boxes(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
 
 
-def branch_and_bound(hunt: Hunt, region: Region, expansion: Expansion, ties: Array) -> Iterator[float]:
-    """Lowers the hunt's ceiling. It yields the cost of each batch first, and may be dropped at any point.
+def branch_and_bound(bracket: Bracket, region: Region, expansion: Expansion, ties: Array) -> Iterator[float]:
+    """Lowers the bracket's ceiling. It yields the cost of each batch first, and may be dropped at any point.
 
     `ties` is `[dim, count]`, sorted: the coordinates at which the payoff is likely to jump.
     """
@@ -54,21 +54,21 @@ def branch_and_bound(hunt: Hunt, region: Region, expansion: Expansion, ties: Arr
     least = max(2, int(_OVERHEADS * (expansion.cost(1) + calls * CALL_COST) / per_box))
     waiting = _Boxes(*region.box, np.ones((dim, 1)), np.full(1, np.inf), np.zeros(1, bool))
     closed = given_up = -math.inf
-    while len(waiting.tops) and not hunt.is_over and given_up < math.inf:
+    while len(waiting.tops) and not bracket.is_over and given_up < math.inf:
         parents, waiting = _highest(waiting, max(least // 2, len(waiting.tops) // _SHARE_OF_WAITING), widths)
         for _ in range(int(np.clip(math.log2(least / len(parents.tops)), 1, _MOST_HALVINGS))):
             parents = _halved(parents, ties)
         yield expansion.cost(len(parents.tops)) + calls * (CALL_COST + dim * len(parents.tops))
-        children = _bounded(hunt, region, expansion, parents)
+        children = _bounded(bracket, region, expansion, parents)
         is_stuck = ~children.needs.any(axis=0)
-        if is_stuck.any() and (tops := np.where(is_stuck, children.tops, -np.inf)).max() > max(hunt.goal, given_up):
-            hunt.stuck_at, given_up = children.low[:, tops.argmax()], tops.max()
+        if is_stuck.any() and (tops := np.where(is_stuck, children.tops, -np.inf)).max() > max(bracket.goal, given_up):
+            bracket.stuck_at, given_up = children.low[:, tops.argmax()], tops.max()
         waiting = waiting.joined(children)
         if len(waiting.tops) * dim > _MOST_NUMBERS:
             given_up = max(given_up, float(np.median(waiting.tops)))
-        hunt.ceiling = min(hunt.ceiling, waiting.tops.max(initial=max(closed, given_up)))
+        bracket.ceiling = min(bracket.ceiling, waiting.tops.max(initial=max(closed, given_up)))
         # Around a bound that has to stay, closer work is wasted.
-        is_open = waiting.tops > max(hunt.goal, given_up + _NEAR * max(0, given_up - hunt.goal))
+        is_open = waiting.tops > max(bracket.goal, given_up + _NEAR * max(0, given_up - bracket.goal))
         closed, waiting = waiting.tops[~is_open].max(initial=closed), waiting.take(np.flatnonzero(is_open))
 
 
@@ -101,20 +101,20 @@ def _halved(boxes: _Boxes, ties: Array) -> _Boxes:
     return first.joined(second.take(np.flatnonzero(low < high)))
 
 
-def _bounded(hunt: Hunt, region: Region, expansion: Expansion, boxes: _Boxes) -> _Boxes:
+def _bounded(bracket: Bracket, region: Region, expansion: Expansion, boxes: _Boxes) -> _Boxes:
     ends, reaches = region.trimmed(Interval(boxes.low, boxes.high))
     boxes = boxes._replace(low=ends.low, high=ends.high).take(np.flatnonzero(reaches))
     if not len(boxes.tops):
         return boxes
-    low, high, action = boxes.low, boxes.high, hunt.action[:, None]
+    low, high, action = boxes.low, boxes.high, bracket.action[:, None]
     # About the best action itself, a concave payoff is bounded exactly, however wide the box.
     centres = np.where(((low <= action) & (action <= high)).all(axis=0), action, (low + high) / 2)
     quadratics = expansion.over(Interval(low, high), centres)
     tops, peaks = region.highest(quadratics)
     tops = np.minimum(tops, boxes.tops)
-    if tops.max() > hunt.goal:
+    if tops.max() > bracket.goal:
         tried = np.concatenate([np.argsort(-own)[:_TRIED] for own in (tops, np.minimum(quadratics.values[0], tops))])
-        hunt.offer(np.hstack([(low[:, tried] + high[:, tried]) / 2, peaks[:, tried]]).T)
+        bracket.offer(np.hstack([(low[:, tried] + high[:, tried]) / 2, peaks[:, tried]]).T)
     return _Boxes(low, high, _needs(region, quadratics, Interval(low, high)), tops, quadratics.jumps[0])
 
 

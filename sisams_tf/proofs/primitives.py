@@ -33,17 +33,17 @@ class Primitives:
         self.reads: dict[Term, frozenset[int]] = {self.zero: frozenset(), self.terms.one: frozenset()}
         """The player's own coordinates that each term depends on. A rival's is -1."""
 
-    def seated(self, payoff: Term, player: int, dims: Sequence[int]) -> Term:
+    def for_player(self, payoff: Term, player: int, dims: Sequence[int]) -> Term:
         """A formula's payoff, as this player sees it. Raises Unreadable."""
 
-        def renamed(seat: int, coordinate: int) -> tuple[int, int]:
-            before = sum(dims[:seat]) - dims[player] * (seat > player)
-            return (OWN, coordinate) if seat == player else (RIVALS, before + coordinate)
+        def renamed(other: int, coordinate: int) -> tuple[int, int]:
+            before = sum(dims[:other]) - dims[player] * (other > player)
+            return (OWN, coordinate) if other == player else (RIVALS, before + coordinate)
 
         return self._rewritten(payoff, renamed)
 
     def plain(self, term: Term) -> Term:
-        """The same for a term that was built from seated ones."""
+        """The same for a term that was built from such terms."""
         return self._rewritten(term, lambda owner, coordinate: (owner, coordinate))
 
     def moves(self, term: Term) -> bool:

@@ -8,19 +8,19 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.formulas.terms import Formula, Unreadable
-from sisams_tf.metagame.expectation import seated
-from sisams_tf.metagame.kernels import CHUNK_CELLS
 from sisams_tf.metagame.listing import listing
 from sisams_tf.metagame.strategy import Profile
-from sisams_tf.probing.survey import Survey
+from sisams_tf.payoffs.in_graph import all_actions
+from sisams_tf.payoffs.payoff_tables import CHUNK_CELLS
 from sisams_tf.proofs import intervals, separable
+from sisams_tf.proofs.bracket import Bracket
 from sisams_tf.proofs.branching import branch_and_bound
 from sisams_tf.proofs.expansion import MOST_COORDINATES_SQUARED, Derivatives, Expansion, Rivals
 from sisams_tf.proofs.functions import InIntervals
-from sisams_tf.proofs.hunt import Hunt
 from sisams_tf.proofs.intervals import ROUNDING, Interval
 from sisams_tf.proofs.primitives import Primitives
 from sisams_tf.proofs.regions import Region
+from sisams_tf.survey.survey import Survey
 
 _TERM_COST = 3000
 """Of differentiating a term, in ops on one interval."""
@@ -33,7 +33,7 @@ class _Programs:
 
     def __init__(self, formula: Formula, player: int, dims: list[int], may_split: bool) -> None:
         self._primitives, self._dim, self._variables = Primitives(), dims[player], len(formula.variables)
-        self._payoff = self._primitives.seated(formula.payoffs[player], player, dims)
+        self._payoff = self._primitives.for_player(formula.payoffs[player], player, dims)
         self._parts = self._primitives.separated(self._payoff, self._dim) if may_split else None
         self.is_split, self.terms = self._parts is not None, len(self._primitives.reads)
 
@@ -47,12 +47,12 @@ class _Programs:
 
 
 class Problem:
-    """`work` leaves its result in `hunt`, or says in `obstacle` why there is none."""
+    """`work` leaves its result in `bracket`, or says in `obstacle` why there is none."""
 
     def __init__(self, survey: Survey, profile: Profile, player: int) -> None:
         self.survey, self.player, self.strategy = survey, player, profile[player]
         self._others, self._space = profile[:player] + profile[player + 1 :], survey.written[player]
-        self.hunt: Hunt | None = None
+        self.bracket: Bracket | None = None
         self.obstacle = ""
 
     def work(self, allowed: float, deviation: Array, is_patient: bool) -> Iterator[float]:
@@ -83,23 +83,26 @@ class Problem:
         yield 3 * _TERM_COST * programs.terms if programs.is_split else whole_cost
         first = self._expansion(programs.split if programs.is_split else programs.whole)
         yield first.cost_of_points(len(self.strategy))
-        self.hunt = hunt = self._opened(first, allowed, deviation)
-        if programs.is_split and hunt.stuck_at is None:
-            yield from separable.bound_by_parts(hunt, region, first)
-        if not hunt.is_over and hunt.stuck_at is None:
+        self.bracket = bracket = self._opened(first, allowed, deviation)
+        if programs.is_split and bracket.stuck_at is None:
+            yield from separable.bound_by_parts(bracket, region, first)
+        if not bracket.is_over and bracket.stuck_at is None:
             yield whole_cost * programs.is_split
             alike = [own.points for own in self._others if own.points.shape[1] == dim]
             ties = np.sort(np.vstack([np.empty((0, dim)), *alike]), axis=0).T
-            yield from branch_and_bound(hunt, region, self._expansion(programs.whole), ties)
+            yield from branch_and_bound(bracket, region, self._expansion(programs.whole), ties)
 
-    def _opened(self, expansion: Expansion, allowed: float, action: Array) -> Hunt:
+    def _opened(self, expansion: Expansion, allowed: float, action: Array) -> Bracket:
         at_atoms = intervals.total(expansion.at(self.strategy.points.T))
         earned = intervals.mean(Interval(at_atoms.low.T, at_atoms.high.T), *_listed([self.strategy])[1:])
-        hunt = Hunt(self._space, self._payoffs, (earned.low.item(), earned.high.item()), allowed, action)
+        bracket = Bracket(self._space, self._payoffs, (earned.low.item(), earned.high.item()), allowed, action)
         if not earned.is_finite.all():
-            hunt.earned, hunt.stuck_at = (-math.inf, math.inf), self.strategy.points[at_atoms.is_finite[0].argmin()]
-        hunt.offer(action[None])
-        return hunt
+            bracket.earned, bracket.stuck_at = (
+                (-math.inf, math.inf),
+                self.strategy.points[at_atoms.is_finite[0].argmin()],
+            )
+        bracket.offer(action[None])
+        return bracket
 
     def _expansion(self, derivatives: Derivatives) -> Expansion:
         return Expansion(derivatives, InIntervals(self._utility.values), self._rivals)
@@ -108,7 +111,7 @@ class Problem:
         profiles, weights, _ = self._rivals
         values, step = np.zeros(len(points)), max(1, CHUNK_CELLS // points.size)
         for at in range(0, len(weights), step):
-            actions = seated(self.survey.written, self.player, points[:, None], profiles[None, at : at + step])
+            actions = all_actions(self.survey.written, self.player, points[:, None], profiles[None, at : at + step])
             values += self._utility.own_array(self.player, actions) @ weights[at : at + step]
         return np.where(np.isfinite(values), values, -np.inf)
 

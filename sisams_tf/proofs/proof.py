@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sisams_tf.best_response.gradient_ascent import gradient_ascent
 from sisams_tf.core.interrupts import OutOfTime, check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.confirming import confirm
-from sisams_tf.evaluation.gradient_ascent import gradient_ascent
 from sisams_tf.evaluation.regret import Evaluation
-from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, has_stretches
-from sisams_tf.probing.checks import describe
-from sisams_tf.probing.survey import Survey
-from sisams_tf.proofs.hunt import Hunt
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.proofs.bracket import Bracket
 from sisams_tf.proofs.problem import Problem
+from sisams_tf.survey.survey import Survey
+from sisams_tf.utilities.checks import describe
 
 # A short attempt's budget follows a rough count of the solve's work, and not the clock, so that it can be repeated.
 _ROUND_COST, _ROUND_TRIALS, _VERDICT_TRIALS, _MOST_PROFILES = 4e6, 4e3, 6e4, 4096
@@ -33,7 +33,7 @@ _LEAST_COST = 4e6
 _CLIMB_STEPS, _CLIMB_PRECISION = 60, 1e-12
 
 
-class Effort(NamedTuple):
+class ProofLimit(NamedTuple):
     """`prove` is the setting. `rounds` is how many the solve has taken."""
 
     prove: bool | None
@@ -41,26 +41,26 @@ class Effort(NamedTuple):
     rounds: int = 0
 
 
-def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: float, effort: Effort) -> Evaluation:
+def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: float, limit: ProofLimit) -> Evaluation:
     """It works until each bound is within the tolerance, or close to a regret that is not."""
-    if effort.prove is False:
+    if limit.prove is False:
         return dataclasses.replace(found, unproved_reason="prove is False")
     if has_stretches(profile):
         return dataclasses.replace(found, unproved_reason="a proof does not cover stretches")
-    profile, allowed = Oracle(survey).seated(profile), tolerance * found.payoff_ranges
+    profile, allowed = Oracle(survey).per_player(profile), tolerance * found.payoff_ranges
     problems = [Problem(survey, profile, player) for player in range(len(profile))]
-    work = [own.work(allowed[i], found.deviations[i].ravel(), bool(effort.prove)) for i, own in enumerate(problems)]
+    work = [own.work(allowed[i], found.deviations[i].ravel(), bool(limit.prove)) for i, own in enumerate(problems)]
     searched = found
     with np.errstate(all="ignore"):
-        is_cut_short = _share_out(work, math.inf if effort.prove else _short_budget(profile, effort.rounds), effort)
+        is_cut_short = _share_out(work, math.inf if limit.prove else _short_budget(profile, limit.rounds), limit)
         for problem in problems:
-            found = _including(survey, profile, found, problem.player, problem.hunt) if problem.hunt else found
+            found = _including(survey, profile, found, problem.player, problem.bracket) if problem.bracket else found
     if not np.array_equal(found.regrets, searched.regrets):
         confirm(survey, profile, found.deviations, found.payoff_ranges, most=4 * len(profile))
     reasons = [_obstacle(problem) for problem in problems]
     if is_cut_short:
-        reasons.append("time ran out; raise time_limit" if effort.prove else "the short attempt ended; set prove=True")
-    elif any(own.hunt and not own.hunt.is_over for own in problems):
+        reasons.append("time ran out; raise time_limit" if limit.prove else "the short attempt ended; set prove=True")
+    elif any(own.bracket and not own.bracket.is_over for own in problems):
         reasons.append("a closer bound needs more boxes than fit in memory")
     elif (found.regrets <= allowed).all() and (found.regret_bounds > allowed).any():
         reasons.append("rounding allows no closer bound")
@@ -68,20 +68,20 @@ def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: f
 
 
 def _obstacle(problem: Problem) -> str:
-    if not (hunt := problem.hunt) or hunt.stuck_at is None or hunt.is_over:
+    if not (bracket := problem.bracket) or bracket.stuck_at is None or bracket.is_over:
         return problem.obstacle
-    fault = "may have a pole, or be undefined," if hunt.ceiling == math.inf else "has no closer bound"
-    return f"player {problem.player}'s payoff {fault} near {describe([hunt.space], [hunt.stuck_at])}"
+    fault = "may have a pole, or be undefined," if bracket.ceiling == math.inf else "has no closer bound"
+    return f"player {problem.player}'s payoff {fault} near {describe([bracket.space], [bracket.stuck_at])}"
 
 
-def _share_out(work: list[Iterator[float]], budget: float, effort: Effort) -> bool:
+def _share_out(work: list[Iterator[float]], budget: float, limit: ProofLimit) -> bool:
     """Gives each step to the player who has had least. Returns whether any work was left undone."""
     queue, spent = [(0.0, 0.0, player) for player in range(len(work))], 0.0
     with contextlib.suppress(OutOfTime):
         while queue:
             share, cost, player = queue[0]
             # Past the limit, a long proof still gets about as far as a short one would.
-            if spent + cost > budget or (effort.prove and spent > _LEAST_COST and effort.out_of_time()):
+            if spent + cost > budget or (limit.prove and spent > _LEAST_COST and limit.out_of_time()):
                 break
             check_interrupt()
             spent += cost
@@ -101,18 +101,18 @@ def _short_budget(profile: Profile, rounds: int) -> float:
     return max(_LEAST_COST * len(profile), share * solving)
 
 
-def _including(survey: Survey, profile: Profile, found: Evaluation, player: int, hunt: Hunt) -> Evaluation:
+def _including(survey: Survey, profile: Profile, found: Evaluation, player: int, bracket: Bracket) -> Evaluation:
     regrets, bounds, deviations = found.regrets.copy(), found.regret_bounds.copy(), list(found.deviations)
-    if not hunt.is_over and survey.smooth and hunt.grid_action is not None:
+    if not bracket.is_over and survey.smooth and bracket.grid_action is not None:
         with contextlib.suppress(OutOfTime):
-            hunt.offer(_climbed(survey, profile, player, hunt.grid_action, found.payoff_ranges[player]))
-    if (gain := hunt.best - hunt.earned[1]) > regrets[player]:
-        regrets[player], deviations[player] = gain, hunt.action.reshape(hunt.space.shape)
-    bounds[player] = max(hunt.regret_bound, regrets[player] * (not found.regret_errors[player]))
+            bracket.offer(_climbed(survey, profile, player, bracket.grid_action, found.payoff_ranges[player]))
+    if (gain := bracket.best - bracket.earned[1]) > regrets[player]:
+        regrets[player], deviations[player] = gain, bracket.action.reshape(bracket.space.shape)
+    bounds[player] = max(bracket.regret_bound, regrets[player] * (not found.regret_errors[player]))
     return dataclasses.replace(found, regrets=regrets, regret_bounds=bounds, deviations=deviations)
 
 
 def _climbed(survey: Survey, profile: Profile, player: int, start: Array, scale: float) -> Array:
-    landscape, space = Oracle(survey).landscape(player, profile).in_passing(), survey.game.spaces[player]
-    climb = functools.partial(gradient_ascent, landscape, space, space.widths)
+    expected, space = Oracle(survey).against(player, profile).in_passing(), survey.game.spaces[player]
+    climb = functools.partial(gradient_ascent, expected, space, space.widths)
     return climb(start[None], scale, _CLIMB_PRECISION, _CLIMB_STEPS).points

@@ -3,11 +3,9 @@
 A constraint is priced into a bound by a Lagrange multiplier. Any price gives a true bound, so it need not be exact.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from sisams_tf.core.spaces import Array, Ball, Box, Simplex, Space, Sphere
+from sisams_tf.core.spaces import Array, PowerSum, Space
 from sisams_tf.proofs.intervals import ROUNDING, Interval, absolute
 from sisams_tf.proofs.quadratics import Quadratics, sum_above
 
@@ -15,47 +13,32 @@ HALVINGS = 36
 """Of the range of prices."""
 
 
-class Constraint(NamedTuple):
-    place: slice
-    power: int
-    level: float
-    is_slack: bool = False
-    """Whether the sum may be less."""
-
-    def priced(self, whole: Quadratics) -> tuple[Array, Array]:
-        """`[forms, boxes]`: the most that its coordinates add within the constraint; and their moves to that point."""
-        own = whole.coordinates(self.place)
-        normal, curved = self.power * own.centres ** (self.power - 1), 2.0 * (self.power - 1)
-        length = np.maximum(own.reach, curved)
-        high = 2 * (np.abs(own.slopes) + np.abs(own.bends) * length).max(axis=0).sum(axis=1, keepdims=True)
-        low = -high * (not self.is_slack)
-        for _ in range(HALVINGS):
-            price = (low + high) / 2
-            reached = own.centres + own.peaks(price * normal, price * curved)[1]
-            is_over = (reached**self.power).sum(axis=1, keepdims=True) > self.level
-            low, high = np.where(is_over, price, low), np.where(is_over, high, price)
-        rises, moves = own.rises(low * normal, low * curved)
-        used, price = (own.centres**self.power).sum(axis=0), low[:, 0]
-        return sum_above(rises.sum(axis=1), price * self.level, -price * used, count=len(own.centres)), moves
+def _priced(constraint: PowerSum, whole: Quadratics) -> tuple[Array, Array]:
+    """`[forms, boxes]`: the most that its coordinates add within the constraint; and their moves to that point."""
+    place, power, level, is_slack = constraint
+    own = whole.coordinates(place)
+    normal, curved = power * own.centres ** (power - 1), 2.0 * (power - 1)
+    length = np.maximum(own.reach, curved)
+    high = 2 * (np.abs(own.slopes) + np.abs(own.bends) * length).max(axis=0).sum(axis=1, keepdims=True)
+    low = -high * (not is_slack)
+    for _ in range(HALVINGS):
+        price = (low + high) / 2
+        reached = own.centres + own.peaks(price * normal, price * curved)[1]
+        is_over = (reached**power).sum(axis=1, keepdims=True) > level
+        low, high = np.where(is_over, price, low), np.where(is_over, high, price)
+    rises, moves = own.rises(low * normal, low * curved)
+    used, price = (own.centres**power).sum(axis=0), low[:, 0]
+    return sum_above(rises.sum(axis=1), price * level, -price * used, count=len(own.centres)), moves
 
 
 class Region:
     """Of a bounded space."""
 
     def __init__(self, space: Space) -> None:
-        self.space, self.constraints, self.is_free = space, list[Constraint](), np.zeros(space.dim, bool)
-        self.box = low, high = Interval(np.full((space.dim, 1), -1.0), np.ones((space.dim, 1)))
-        for part, place in space.parts:
-            match part:
-                case Box():
-                    low[place, 0], high[place, 0], self.is_free[place] = part.low, part.high, True
-                case Simplex():
-                    low[place], high[place] = 0, part.total
-                    self.constraints.append(Constraint(place, 1, part.total))
-                case Sphere() | Ball():
-                    self.constraints.append(Constraint(place, 2, 1.0, isinstance(part, Ball)))
-                case _:
-                    raise TypeError(f"No region for {part!r}")
+        self.space, self.constraints, self.is_free = space, space.sums, np.ones(space.dim, bool)
+        self.box = Interval(space.low[:, None], space.high[:, None])
+        for constraint in self.constraints:
+            self.is_free[constraint.place] = False
 
     def trimmed(self, boxes: Interval) -> tuple[Interval, Array]:
         """The boxes without some of what lies outside the space, and which of them may still reach it."""
@@ -75,7 +58,7 @@ class Region:
         rises, moves = quadratics.rises()
         added = [rises[:, self.is_free].sum(axis=1)]
         for constraint in self.constraints:
-            rise, moves[:, constraint.place] = constraint.priced(quadratics)
+            rise, moves[:, constraint.place] = _priced(constraint, quadratics)
             added.append(rise)
         first, second = sum_above(quadratics.values[0], *added, count=self.space.dim)
         points = quadratics.centres + np.nan_to_num(np.where(first < second, *moves))

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sisams_tf.core.interrupts import check_interrupt
-from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces import Array, PowerSum
+from sisams_tf.proofs.bracket import Bracket
 from sisams_tf.proofs.expansion import CALL_COST, Expansion
-from sisams_tf.proofs.hunt import Hunt
 from sisams_tf.proofs.intervals import ROUNDING, Interval
 from sisams_tf.proofs.quadratics import Quadratics, sum_above
-from sisams_tf.proofs.regions import HALVINGS, Constraint, Region
+from sisams_tf.proofs.regions import HALVINGS, Region
 
 _FIRST_CELLS, _MOST_CELLS = 64, 2**46
 _FEW_NUMBERS, _MOST_NUMBERS = 2**10, 2**19
@@ -34,29 +34,29 @@ def suits(region: Region) -> bool:
     return region.space.dim > 1 and all(constraint.power == 1 for constraint in region.constraints)
 
 
-def bound_by_parts(hunt: Hunt, region: Region, expansion: Expansion) -> Iterator[float]:
-    """Lowers the hunt's ceiling. It yields the cost of each grid first, and may be dropped at any point."""
+def bound_by_parts(bracket: Bracket, region: Region, expansion: Expansion) -> Iterator[float]:
+    """Lowers the bracket's ceiling. It yields the cost of each grid first, and may be dropped at any point."""
     dim, count, dropped = region.space.dim, _FIRST_CELLS, -math.inf
     finest = min(_MOST_SHARES, _MOST_STATES // dim) if region.constraints else _MOST_CELLS
     finest = _SHARES_WHEN_FEW if region.constraints and dim <= _FEW_COORDINATES else finest
     cells = np.tile(np.arange(count + 1), (dim, 1))  # the last is the upper end alone, and -1 is none
-    while not hunt.is_over and count <= finest and 0 < cells.size <= _MOST_NUMBERS:
+    while not bracket.is_over and count <= finest and 0 < cells.size <= _MOST_NUMBERS:
         sums = sum(2 * count * (cells[own.place] >= 0).sum() for own in region.constraints)
         calls = HALVINGS + 4 * dim * bool(region.constraints)
         enclosing = expansion.cost(cells.shape[1]) + expansion.cost_of_points(cells.shape[1])
         yield enclosing + _SUM_COST * sums + calls * CALL_COST
-        bound, reach = _bound(hunt, region, expansion, cells, count)
-        hunt.ceiling = min(hunt.ceiling, max(bound, dropped))
-        is_live = (cells >= 0) & (reach > hunt.goal)
+        bound, reach = _bound(bracket, region, expansion, cells, count)
+        bracket.ceiling = min(bracket.ceiling, max(bound, dropped))
+        is_live = (cells >= 0) & (reach > bracket.goal)
         dropped = reach[(cells >= 0) & ~is_live].max(initial=dropped)
         if not is_live.any(axis=1).all():
-            hunt.ceiling = min(hunt.ceiling, dropped)
+            bracket.ceiling = min(bracket.ceiling, dropped)
             return
         parts = 8 if is_live.sum() < _FEW_NUMBERS and not region.constraints else 2
         cells, count = _divided(cells, is_live, parts, parts * count), parts * count
 
 
-def _bound(hunt: Hunt, region: Region, expansion: Expansion, cells: Array, count: int) -> tuple[float, Array]:
+def _bound(bracket: Bracket, region: Region, expansion: Expansion, cells: Array, count: int) -> tuple[float, Array]:
     """A bound for all actions in these cells, and one for those that use each. It offers the best of their ends."""
     boxes = Interval(*(_edges(region, (np.maximum(cells, 0) + end) / count) for end in (0, 1)))
     at_ends = np.where(cells >= 0, np.nan_to_num(expansion.at(boxes.low).low, nan=-np.inf, neginf=-np.inf), -np.inf)
@@ -64,8 +64,8 @@ def _bound(hunt: Hunt, region: Region, expansion: Expansion, cells: Array, count
     for constraint in region.constraints:
         prices[constraint.place] = _price(constraint, at_ends[constraint.place], boxes.low[constraint.place])
         picks[constraint.place] = _best_split(at_ends[constraint.place], cells[constraint.place], count)
-    hunt.grid_action = boxes.low[np.arange(len(cells)), picks]
-    hunt.offer(hunt.grid_action[None])
+    bracket.offer(action := boxes.low[np.arange(len(cells)), picks][None])
+    bracket.grid_action = region.space.project(action)[0]
 
     tops = np.where(cells >= 0, _tops(expansion.over(boxes, (boxes.low + boxes.high) / 2), boxes, prices), -np.inf)
     best = tops.max(axis=1)
@@ -74,7 +74,7 @@ def _bound(hunt: Hunt, region: Region, expansion: Expansion, cells: Array, count
     slack = (len(cells) + 2) * ROUNDING * np.where(cells >= 0, np.abs(tops), 0).max(axis=1).sum()
     by_price = float(sum_above(best.sum(), *refunds, slack, count=1))
     reach = np.where(np.isfinite(by_price), by_price + 2 * slack - (best[:, None] - tops), np.inf)
-    if not hunt.goal < by_price < math.inf:
+    if not bracket.goal < by_price < math.inf:
         return by_price, reach
     # Cell k of each coordinate holds between k and k + 1 shares.
     within = [
@@ -99,7 +99,7 @@ def _tops(quadratics: Quadratics, boxes: Interval, prices: Array) -> Array:
     return np.minimum(sum_above(quadratics.plain, -cheapest, count=1), forms.min(axis=0))
 
 
-def _price(constraint: Constraint, values: Array, amounts: Array) -> float:
+def _price(constraint: PowerSum, values: Array, amounts: Array) -> float:
     """The price at which the best amounts, chosen one by one, use up the budget."""
     finite, rows = values[np.isfinite(values)], np.arange(len(values))
     unit = np.ptp(finite) / constraint.level if finite.size else 0.0

@@ -14,16 +14,12 @@ from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import OutOfTime
 from sisams_tf.evaluation.regret import Evaluation, verify
 from sisams_tf.metagame.given import as_profile
-from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, is_alike
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, read_strategies
-from sisams_tf.probing.budget import USUAL_LIMIT
-from sisams_tf.probing.checks import Mismatch
-from sisams_tf.probing.context import without_tf32
-from sisams_tf.probing.survey import Survey, require_game, survey_of
-from sisams_tf.proofs.proof import Effort
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.proofs.proof import ProofLimit
 from sisams_tf.runs.config import require_known_keys
 from sisams_tf.runs.progress import showing_progress
 from sisams_tf.runs.replicas import Replicas
@@ -32,11 +28,15 @@ from sisams_tf.runs.tuning import tuned
 from sisams_tf.runs.workdir import Workdir, held, surveyed_for
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.clock import Clock
+from sisams_tf.solver.criterion import Criterion
 from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.outcome import proved
 from sisams_tf.solver.plan import plan_for
 from sisams_tf.solver.settings import Settings
-from sisams_tf.solver.standard import Standard
+from sisams_tf.survey.survey import Survey, require_game, survey_of
+from sisams_tf.utilities.budget import USUAL_LIMIT
+from sisams_tf.utilities.checks import Mismatch
+from sisams_tf.utilities.context import without_tf32
 
 
 def solve(
@@ -127,7 +127,7 @@ def _graded(survey: Survey, profile: Profile, settings: Settings) -> Candidate:
     searched = profile[:1] if is_alike(profile) and survey.asymmetry is None else profile
     found = Candidate(profile, verify(Oracle.at_level(survey, 2), searched, rng), verified=True)
     with clock.for_verdict():
-        return proved(Standard(survey, settings), found, Effort(settings.prove, clock.is_up))
+        return proved(Criterion(survey, settings), found, ProofLimit(settings.prove, clock.is_up))
 
 
 def read_profile(game: Game, given: Any) -> Profile:

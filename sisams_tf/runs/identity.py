@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sisams_tf.core.spaces import Array
-from sisams_tf.probing.checks import defined_payoffs, nudged
-from sisams_tf.probing.survey import Survey
+from sisams_tf.survey.survey import Survey
+from sisams_tf.utilities.checks import defined_payoffs, nudged
 
 _PROFILES = 128
 """Enough to tell two games apart, and few enough to store in every checkpoint."""

@@ -81,7 +81,7 @@ def showing_progress(visible: bool | None) -> Iterator[Progress]:
 def _share_done(solver: Solver) -> float:
     """The nearest of the ways to stop."""
     spent, settings = solver.state.spent, solver.settings
-    digits = math.log(max(solver.leader.score, 1e-300)) / math.log(settings.tolerance) if settings.tolerance else 0
+    digits = math.log(max(solver.incumbent.score, 1e-300)) / math.log(settings.tolerance) if settings.tolerance else 0
     steps = spent.steps / max(1, settings.steps) if settings.method == "paper" or not settings.tolerance else 0
     solved = digits if settings.trials == 1 else solver.best.successes / settings.trials
     return min(1, max(solved, steps, spent.seconds / settings.time_limit))

@@ -17,8 +17,8 @@ import tensorflow as tf
 
 from sisams_tf.core.errors import InputError, require_integer, summarise
 from sisams_tf.core.spaces import Array
-from sisams_tf.metagame.tables import Shard
 from sisams_tf.sisams.model import SISAMS
+from sisams_tf.sisams.tensor import Shard
 
 _DISMISSED = -1
 _NETWORK_ERRORS = (

@@ -11,7 +11,6 @@ from sisams_tf.core.interrupts import StopRequests, deferred_ctrl_c, deferred_si
 from sisams_tf.core.spaces import Space
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.outputs.solution import Solution
-from sisams_tf.probing.budget import Budget
 from sisams_tf.runs.heartbeat import heartbeat
 from sisams_tf.runs.workdir import Workdir
 from sisams_tf.solver.advice import advise_on_time
@@ -20,6 +19,7 @@ from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.outcome import Judged, Outcome, ungraded
 from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.state import Spent
+from sisams_tf.utilities.budget import Budget
 
 
 class Interrupted(KeyboardInterrupt):

@@ -12,7 +12,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from sisams_tf.evaluation.peaks import Responses
+from sisams_tf.best_response.peaks import Responses
 from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.solver.attempt import Attempt

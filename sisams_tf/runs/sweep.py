@@ -12,7 +12,6 @@ from sisams_tf.core.errors import InputError, logger
 from sisams_tf.outputs.files import read_json, require_known_format, write_json
 from sisams_tf.outputs.parameter_report import write_parameter_reports
 from sisams_tf.outputs.sweep_report import Trial, write_report
-from sisams_tf.probing.survey import Survey, survey_of
 from sisams_tf.runs.config import ConfigSource
 from sisams_tf.runs.identity import game_difference, game_identity, settings_difference
 from sisams_tf.runs.run import run
@@ -22,6 +21,7 @@ from sisams_tf.runs.workdir import held
 from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.plan import plan_for
 from sisams_tf.solver.settings import Settings
+from sisams_tf.survey.survey import Survey, survey_of
 
 FORMAT_VERSION = 1
 _RATES = ("weight_learning_rate", "support_learning_rate")

@@ -4,9 +4,9 @@ import contextlib
 import gc
 from collections.abc import Iterator
 
-from sisams_tf.metagame.dispatch import spread_over
-from sisams_tf.probing.context import outside_strategy, without_tf32
+from sisams_tf.payoffs.dispatch import spread_over
 from sisams_tf.runs.replicas import Replicas
+from sisams_tf.utilities.context import outside_strategy, without_tf32
 
 
 @contextlib.contextmanager

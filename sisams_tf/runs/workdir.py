@@ -18,11 +18,11 @@ from sisams_tf.outputs.files import PathLike, require_writable, write_atomically
 from sisams_tf.outputs.plots import strategies_figure
 from sisams_tf.outputs.solution import FILE_NAME, Solution
 from sisams_tf.outputs.summaries import Summaries
-from sisams_tf.probing.survey import Survey, survey_of
 from sisams_tf.runs.checkpoints import Checkpoint, load_checkpoint, save_checkpoint, stored_call_seconds
 from sisams_tf.runs.identity import game_difference, game_identity, settings_difference
 from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.settings import Settings
+from sisams_tf.survey.survey import Survey, survey_of
 
 CHECKPOINTS = "checkpoints"
 CHECKPOINT_SECONDS = 2.0
@@ -127,7 +127,7 @@ class Workdir:
         self._round_ended = monotonic()
         if self._round_ended - self._saved >= CHECKPOINT_SECONDS:
             self.save()
-        self._summaries.record_round(method, self.solver.state, self.solver.leader)
+        self._summaries.record_round(method, self.solver.state, self.solver.incumbent)
 
     def record_result(self, solution: Solution) -> None:
         solution.save(self.folder / FILE_NAME)

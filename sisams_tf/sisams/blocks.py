@@ -12,9 +12,9 @@ from typing import Any
 import tensorflow as tf
 
 from sisams_tf.core.spaces import Space
-from sisams_tf.metagame.dispatch import widening
-from sisams_tf.metagame.tables import Shard, Tensors, is_sampled, tensor_payoffs
+from sisams_tf.payoffs.dispatch import widening
 from sisams_tf.sisams.step import Step
+from sisams_tf.sisams.tensor import Shard, Tensors, is_sampled, tensor_payoffs
 
 _CACHED_NUMBERS, _BLOCK_NUMBERS = 2**20, 2**19
 """Coordinates of cells. A larger table than the first is cut into blocks of the second."""
@@ -58,7 +58,7 @@ class StepInBlocks(Step):
         payoffs = functools.partial(tensor_payoffs, self.rule.survey.for_steps, seed=seed, shard=Shard())
         with tf.GradientTape() as tape:
             tape.watch(w)
-            (supports, weights), earned = self.seated(x, w), []
+            (supports, weights), earned = self.per_player(x, w), []
             for i, atom in enumerate(best):
                 alone = [*supports[:i], tf.gather(supports[i], atom[None]), *supports[i + 1 :]]
                 certain = [*weights[:i], tf.ones([1], w[i].dtype), *weights[i + 1 :]]

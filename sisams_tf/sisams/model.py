@@ -14,18 +14,18 @@ from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.cumulative import as_atoms
 from sisams_tf.metagame.given import as_profile
-from sisams_tf.metagame.limits import require_memory, support_sizes
 from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.metagame.support_size import SupportSize
-from sisams_tf.metagame.tables import SAMPLES, is_sampled
-from sisams_tf.metagame.tiers import Tiers
-from sisams_tf.probing.compiling import Compiled, Uncompiled, try_xla
-from sisams_tf.probing.context import outside_strategy, without_tf32
-from sisams_tf.probing.leniency import lenient
-from sisams_tf.probing.survey import Survey, survey_of
+from sisams_tf.payoffs.compilation import Compilation
 from sisams_tf.sisams.blocks import StepInBlocks, needs_blocks
 from sisams_tf.sisams.rules import RULES
+from sisams_tf.sisams.sizes import require_memory, support_sizes
 from sisams_tf.sisams.step import Replicas, Step
+from sisams_tf.sisams.tensor import SAMPLES, is_sampled
+from sisams_tf.survey.compiling import Compiled, Uncompiled, try_xla
+from sisams_tf.survey.survey import Survey, survey_of
+from sisams_tf.utilities.context import outside_strategy, without_tf32
+from sisams_tf.utilities.promotion import promoting
 
 Schedule = float | Callable[[tf.Tensor], tf.Tensor]
 _LOGIT_SPAN = 30.0
@@ -148,10 +148,10 @@ class SISAMS(keras.Model):
         self.step_sizes.assign(
             [1.0 if callable(s) else require_number("A schedule", s, zero_allowed=True) for s in self._schedules]
         )
-        tiers, sizes = Tiers(self.rule.survey), self.sizes * (self.game.players // len(self.sizes))
-        brief = brief and not tiers.compiles_loop(sizes)
+        compilation, sizes = Compilation(self.rule.survey), self.sizes * (self.game.players // len(self.sizes))
+        brief = brief and not compilation.compiles_loop(sizes)
         step = StepInBlocks if needs_blocks(sizes, self.game.spaces) else Step
-        self._step = step(self.rule, replicas, brief and tiers.compiles_step(sizes) and self.rule.survey.use_xla)
+        self._step = step(self.rule, replicas, brief and compilation.compiles_step(sizes) and self.rule.survey.use_xla)
         if replicas:
             try_xla(self.rule.survey)
         # XLA cannot compile a reduction across replicas, so they compile the parts between the reductions.
@@ -205,7 +205,7 @@ class SISAMS(keras.Model):
 
         # One undefined payoff or slope costs that atom this step, and no more.
         descent = [tf.cast(tf.where(tf.math.is_finite(d), -d, tf.zeros_like(d)), dtype) for d in (*x_dot, *logit_dot)]
-        with lenient():  # some optimizers multiply float64 variables by a float32 rate
+        with promoting():  # some optimizers multiply float64 variables by a float32 rate
             self.optimizer.apply(descent, variables)
         alpha, beta = (
             self.step_sizes[index] * (tf.cast(schedule(seed[1]), dtype) if callable(schedule) else 1)

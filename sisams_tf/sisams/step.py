@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import tensorflow as tf
 
-from sisams_tf.metagame.tables import Shard, Tensors, is_sampled, sampled_payoffs, tensor_payoffs
 from sisams_tf.sisams.rules.base import UpdateRule
+from sisams_tf.sisams.tensor import Shard, Tensors, is_sampled, sampled_payoffs, tensor_payoffs
 
 _MOST_ATOMS_COMPARED = 256
 """Up to here, comparing all pairs beats sorting under XLA."""
@@ -62,7 +62,7 @@ class Step:
         weighed = [gains[i] / units[i] for i in range(len(u))]
         x_slopes, w_slopes = slopes(mixes, weighed)
 
-        x_dot = [rule.support_direction(i, x_slopes[i], seed[1]) for i in range(len(u))]
+        x_dot = [rule.support_direction(i, x[i], x_slopes[i], seed[1]) for i in range(len(u))]
         logit_dot = [rule.logit_direction(w[i], u[i] / units[i] - w_slopes[i]) for i in range(len(u))]
         regrets = [tf.reduce_sum(gain * own) for gain, own in zip(gains, u, strict=True)]
         return x_dot, logit_dot, tf.add_n(regrets) * (rule.survey.game.players // len(u))
@@ -77,7 +77,7 @@ class Step:
         whole = functools.partial(function, Shard())
         return tf.function(whole, jit_compile=True, autograph=False) if self.compiles_payoffs else whole
 
-    def seated(self, x: Tensors, w: Tensors, rivals: Tensors = ()) -> tuple[Tensors, Tensors]:
+    def per_player(self, x: Tensors, w: Tensors, rivals: Tensors = ()) -> tuple[Tensors, Tensors]:
         """Every player's atoms and weights. `rivals` stand in for `x` as the opponents of a shared strategy."""
         players = self.rule.survey.game.players
         supports = [self.rule.actions(i, own) for i, own in enumerate(x)]
@@ -86,7 +86,7 @@ class Step:
         return supports, list(w) * (players // len(w))
 
     def payoffs(self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, rivals: Tensors = ()) -> Tensors:
-        supports, weights = self.seated(x, w, rivals)
+        supports, weights = self.per_player(x, w, rivals)
         form = sampled_payoffs if is_sampled([support.shape[0] for support in supports]) else tensor_payoffs
         return form(self.rule.survey.for_steps, supports, weights, seed, shard)[: len(x)]
 

@@ -2,10 +2,10 @@
 
 from sisams_tf.core.game import Game
 from sisams_tf.metagame.strategy import is_pure
-from sisams_tf.probing.budget import Budget
-from sisams_tf.probing.survey import Survey
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.settings import Settings
+from sisams_tf.survey.survey import Survey
+from sisams_tf.utilities.budget import Budget
 
 _MOST_PROPOSED = 0.02
 """No looser tolerance is proposed: a game with no equilibrium at all can come within a few percent."""

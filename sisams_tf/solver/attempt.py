@@ -5,18 +5,18 @@ import enum
 import math
 from typing import Any
 
+from sisams_tf.best_response.peaks import Responses
 from sisams_tf.core.spaces import Array
-from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.solver.candidate import Candidate
-from sisams_tf.solver.standard import Standard
+from sisams_tf.solver.criterion import Criterion
 
 
-class Standing(enum.StrEnum):
+class Status(enum.StrEnum):
     """How far the profile in hand has come. Methods hand over through this, so none has to know another."""
 
     STARTING = enum.auto()
-    """The opening is not over."""
+    """It is still with the methods that begin an attempt."""
     ROUGH = enum.auto()
     """It has not yet been fitted to the deviations that are known."""
     REFINED = enum.auto()
@@ -40,9 +40,9 @@ class Attempt:
     shared: bool
     """Whether all players use one strategy."""
     start: Profile | None = None
-    standing: Standing = Standing.STARTING
+    status: Status = Status.STARTING
     current: Candidate | None = None
-    leader: Candidate | None = None
+    incumbent: Candidate | None = None
     """The best profile of this attempt, at this level."""
     responses: list[Responses] = dataclasses.field(default_factory=list)
     """Each player's local best responses to `current`."""
@@ -65,12 +65,12 @@ class Attempt:
     """The fields of each method's own state, under the method's name."""
 
     def __post_init__(self) -> None:
-        self.standing = Standing(self.standing)  # a checkpoint holds it as text
+        self.status = Status(self.status)  # a checkpoint holds it as text
 
     @property
     def is_on_trial(self) -> bool:
-        return self.standing in (Standing.SUBMITTED, Standing.CHECKED)
+        return self.status in (Status.SUBMITTED, Status.CHECKED)
 
-    def meets(self, standard: Standard) -> bool:
+    def meets(self, criterion: Criterion) -> bool:
         """Whether it passed its verdict. A resumed run may have been given a tighter tolerance since."""
-        return self.standing == Standing.PASSED and self.current is not None and standard.is_met(self.current)
+        return self.status == Status.PASSED and self.current is not None and criterion.is_met(self.current)

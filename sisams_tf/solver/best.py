@@ -2,10 +2,10 @@
 
 import dataclasses
 
-from sisams_tf.metagame.oracle import Oracle
+from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.solver.attempt import Attempt
 from sisams_tf.solver.candidate import Candidate
-from sisams_tf.solver.standard import Standard
+from sisams_tf.solver.criterion import Criterion
 
 _FRUITFUL = 0.7
 """A restart has paid if it takes the score below this share. Less is the luck of a stall's last rounds."""
@@ -22,22 +22,22 @@ class Best:
     fruitless: int = 0
     """Attempts since the last that passed or improved markedly on `candidate`."""
 
-    def including(self, attempt: Attempt, standard: Standard) -> "Best":
+    def including(self, attempt: Attempt, criterion: Criterion) -> "Best":
         """What the best would be if the attempt ended now."""
-        if attempt.leader is None:
+        if attempt.incumbent is None:
             return self
-        passed, equilibria = attempt.meets(standard), self.equilibria
+        passed, equilibria = attempt.meets(criterion), self.equilibria
         if passed:
-            windows = Oracle(standard.survey).windows(attempt.leader.profile)
-            if not any(attempt.leader.resembles(known, windows) for known in equilibria):
-                equilibria = [*equilibria, attempt.leader]
-        best = min(equilibria or filter(None, [self.candidate, attempt.leader]), key=lambda own: own.score)
+            windows = Oracle(criterion.survey).windows(attempt.incumbent.profile)
+            if not any(attempt.incumbent.resembles(known, windows) for known in equilibria):
+                equilibria = [*equilibria, attempt.incumbent]
+        best = min(equilibria or filter(None, [self.candidate, attempt.incumbent]), key=lambda own: own.score)
         fruitful = passed or self.candidate is None or best.score < _FRUITFUL * self.candidate.score
         return Best(best, equilibria, self.successes + passed, 0 if fruitful else self.fruitless + 1)
 
-    def within(self, standard: Standard) -> "Best":
-        """Without the equilibria that fail this standard."""
-        met = [candidate for candidate in self.equilibria if standard.is_met(candidate)]
+    def within(self, criterion: Criterion) -> "Best":
+        """Without the equilibria that fail this criterion."""
+        met = [candidate for candidate in self.equilibria if criterion.is_met(candidate)]
         if len(met) == len(self.equilibria):
             return self
         return dataclasses.replace(self, equilibria=met, successes=len(met))

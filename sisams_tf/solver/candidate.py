@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import distance
 
+from sisams_tf.best_response.peaks import Responses
 from sisams_tf.core.spaces import Array, Space
-from sisams_tf.evaluation.peaks import Responses
 from sisams_tf.evaluation.regret import Evaluation, verify
 from sisams_tf.metagame.cumulative import as_atoms
-from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile
-from sisams_tf.probing.survey import Survey
-from sisams_tf.solver.numerics import merging
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.solver.supports import merging
+from sisams_tf.survey.survey import Survey
 
 _SAME_EQUILIBRIUM = 0.02
 """Pure profiles within 1% of a width of each other count as one equilibrium, found twice."""

@@ -15,11 +15,9 @@ from sisams_tf.core.interrupts import OutOfTime, check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.confirming import confirm
 from sisams_tf.metagame.strategy import Profile
-from sisams_tf.probing.checks import Mismatch
-from sisams_tf.probing.survey import survey_of
-from sisams_tf.proofs.proof import Effort
+from sisams_tf.proofs.proof import ProofLimit
 from sisams_tf.solver.advice import advise, advise_on_time
-from sisams_tf.solver.attempt import Attempt, Standing
+from sisams_tf.solver.attempt import Attempt, Status
 from sisams_tf.solver.best import Best
 from sisams_tf.solver.candidate import Candidate, verified
 from sisams_tf.solver.clock import Clock
@@ -28,6 +26,8 @@ from sisams_tf.solver.plan import Plan, plan_for
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.state import Results, Spent, State
+from sisams_tf.survey.survey import survey_of
+from sisams_tf.utilities.checks import Mismatch
 
 T = TypeVar("T")
 _BLAS = ThreadpoolController()
@@ -52,9 +52,9 @@ class Solver:
 
     def resume(self, state: State) -> None:
         attempt, self.clock.earlier = state.attempt, state.spent.seconds
-        if self.settings.prove and attempt.meets(self.standard) and attempt.current:
-            is_proved = attempt.current.is_proved(self.standard.applied(attempt.current)[0])
-            attempt = attempt if is_proved else dataclasses.replace(attempt, standing=Standing.CHECKED)
+        if self.settings.prove and attempt.meets(self.criterion) and attempt.current:
+            is_proved = attempt.current.is_proved(self.criterion.applied(attempt.current)[0])
+            attempt = attempt if is_proved else dataclasses.replace(attempt, status=Status.CHECKED)
         self.state = dataclasses.replace(state, attempt=attempt)
 
     def judge_afresh(self) -> None:
@@ -74,14 +74,14 @@ class Solver:
             return renewed[key]
 
         attempt, earlier = self.state.attempt, self.state.earlier
-        attempt = dataclasses.replace(attempt, current=fresh(attempt.current), leader=fresh(attempt.leader))
+        attempt = dataclasses.replace(attempt, current=fresh(attempt.current), incumbent=fresh(attempt.incumbent))
         equilibria = list(map(fresh, earlier.equilibria))
         earlier = dataclasses.replace(earlier, candidate=fresh(earlier.candidate), equilibria=equilibria)
         self.state = State(attempt, earlier, self.state.spent)
 
     def rounds(self) -> Iterator[str]:
         """Advances `state` one round at a time, and yields the name of the method that took it."""
-        self.state = dataclasses.replace(self.state, earlier=self.state.earlier.within(self.standard))
+        self.state = dataclasses.replace(self.state, earlier=self.state.earlier.within(self.criterion))
         while not (reason := self._reason_to_stop()):
             check_interrupt()
             try:
@@ -104,15 +104,15 @@ class Solver:
             try:
                 return work()
             except Mismatch as mismatch:
-                leader, spent = self.best.candidate, self.state.spent
-                self._latest = leader.profile if leader else self._latest
+                incumbent, spent = self.best.candidate, self.state.spent
+                self._latest = incumbent.profile if incumbent else self._latest
                 self.state = State(self.plan.attempt(1), spent=spent)  # none of its grades may outlive a deadline
                 with self.clock.for_work():  # with no replicas, since other workers still step by the old way
                     self._follow(plan_for(self.survey.fallen_back(mismatch), self.settings, self.plan.start))
                 self.state = State(self.plan.attempt(1), spent=spent)
 
     def _follow(self, plan: Plan) -> None:
-        self.plan, self.survey, self.settings, self.standard = plan, plan.survey, plan.settings, plan.standard
+        self.plan, self.survey, self.settings, self.criterion = plan, plan.survey, plan.settings, plan.criterion
 
     def _reason_to_stop(self) -> str | None:
         spent, awaits_verdict = self.state.spent, self.state.attempt.is_on_trial
@@ -135,7 +135,7 @@ class Solver:
         # BLAS threads spin while they wait, which starves XLA's; one thread also makes sums repeatable.
         with _BLAS.limit(limits=1, user_api="blas"), in_time():
             for method in self.plan.methods(attempt):
-                if attempt.standing not in method.takes:
+                if attempt.status not in method.takes:
                     continue
                 before = dataclasses.replace(method.init(), **attempt.method_states.get(method.name, {}))
                 if (after := method.step(this, before)) is not None:
@@ -155,22 +155,22 @@ class Solver:
             pass
         if solver.best.candidate is None:
             raise OutOfTime
-        return solver.leader
+        return solver.incumbent
 
     @property
     def best(self) -> Best:
         """The best of all attempts, this one included."""
-        return self.state.earlier.including(self.state.attempt, self.standard)
+        return self.state.earlier.including(self.state.attempt, self.criterion)
 
     @property
-    def leader(self) -> Candidate:
-        leader = self.best.candidate
-        assert leader is not None, "no round has run"
-        return leader
+    def incumbent(self) -> Candidate:
+        incumbent = self.best.candidate
+        assert incumbent is not None, "no round has run"
+        return incumbent
 
     @property
     def current(self) -> Candidate:
-        return self.state.attempt.current or self.leader
+        return self.state.attempt.current or self.incumbent
 
     def conclude(self) -> Outcome:
         """Gives the verdict on the best profile so far. It leaves `state` as it is, so the run can go on."""
@@ -178,7 +178,7 @@ class Solver:
             if outcome := self._truthfully(self._outcome):
                 return outcome
         plain, advice = self.survey.utility.plain, advise_on_time(self.survey.game, self.survey.budget)
-        return ungraded(plain, self.standard.aim, self._latest, advice)
+        return ungraded(plain, self.criterion.aim, self._latest, advice)
 
     def _outcome(self) -> Outcome | None:
         best, attempt, reason = self.best.candidate, self.state.attempt, self._stop_reason or "interrupted"
@@ -189,18 +189,18 @@ class Solver:
         with contextlib.suppress(OutOfTime):
             best = best if best.verified else self._verified(best.profile, attempt.level, best.evaluation.deviations)
         listed, best = best, self._with_bounds(best) if best.verified and not best.proof_tried else best
-        final = judged(best, self.standard)
+        final = judged(best, self.criterion)
         advice = "" if final.converged else advise(self.survey, self.settings, best, reason, attempt.crowded)
-        equilibria = [final if found is listed else judged(found, self.standard) for found in self.best.equilibria]
+        equilibria = [final if found is listed else judged(found, self.criterion) for found in self.best.equilibria]
         equilibria = [found for found in equilibria if found.converged]
         return Outcome(final, reason, advice, equilibria or [final] * final.converged)
 
     def _with_bounds(self, candidate: Candidate) -> Candidate:
         """A long proof is worth its time only for a profile that has passed."""
-        prove, is_long = self.settings.prove, self._stop_reason and self.standard.is_met(candidate)
-        effort = Effort(None if prove and not is_long else prove, self.clock.is_up, self.state.spent.rounds)
+        prove, is_long = self.settings.prove, self._stop_reason and self.criterion.is_met(candidate)
+        limit = ProofLimit(None if prove and not is_long else prove, self.clock.is_up, self.state.spent.rounds)
         with _BLAS.limit(limits=1, user_api="blas"), self.clock.for_verdict():
-            return proved(self.standard, candidate, effort)
+            return proved(self.criterion, candidate, limit)
 
     def results(self) -> Results:
         best, state = self.best, self.state
@@ -209,7 +209,7 @@ class Solver:
         return Results(profile, equilibria, state.attempt.number, best.successes, state.spent)
 
     def take_over(self, results: Results) -> None:
-        """Goes on from a run that other code began. Its profiles get a fresh verdict, by today's standard."""
+        """Goes on from a run that other code began. Its profiles get a fresh verdict, by today's criterion."""
         if results.best is None:
             return
         # Equilibria, where there are any, include the best profile.
@@ -217,10 +217,10 @@ class Solver:
         checked = self._truthfully(
             lambda: [self._with_bounds(self._verified(profile, level=1)) for profile in profiles]
         )
-        leader = min(checked, key=lambda candidate: candidate.score)
-        earlier = Best(leader, checked, max(1, results.successes)).within(self.standard)
+        incumbent = min(checked, key=lambda candidate: candidate.score)
+        earlier = Best(incumbent, checked, max(1, results.successes)).within(self.criterion)
         resumed = Attempt(
-            results.attempts, len(leader.profile) < self.survey.game.players, self.plan.usable(leader.profile)
+            results.attempts, len(incumbent.profile) < self.survey.game.players, self.plan.usable(incumbent.profile)
         )
         attempt = self.plan.attempt(results.attempts + 1) if earlier.equilibria else resumed
         self.resume(State(attempt, earlier, results.spent))

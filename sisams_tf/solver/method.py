@@ -4,7 +4,7 @@ import abc
 import dataclasses
 from typing import ClassVar, Generic, TypeVar
 
-from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.round import Round
 
 S = TypeVar("S")
@@ -15,8 +15,8 @@ class Method(abc.ABC, Generic[S]):
 
     name: ClassVar[str]
     """Labels its rounds in the progress and in TensorBoard. No two methods of a plan share one."""
-    takes: ClassVar[tuple[Standing, ...]]
-    """It is offered a round only when the profile has one of these standings."""
+    takes: ClassVar[tuple[Status, ...]]
+    """It is offered a round only when the profile has one of these statuses."""
     iterations: ClassVar[int] = 1
     """What a round of it adds to the iteration count, beside any SISAMS steps."""
 

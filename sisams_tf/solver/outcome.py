@@ -9,12 +9,12 @@ import numpy as np
 from sisams_tf.core.interrupts import deadline
 from sisams_tf.evaluation.plateau import is_flat_penalty
 from sisams_tf.evaluation.regret import Evaluation
-from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, Strategy
-from sisams_tf.probing.utility import Utility
-from sisams_tf.proofs.proof import Effort, with_proof
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.proofs.proof import ProofLimit, with_proof
 from sisams_tf.solver.candidate import Candidate
-from sisams_tf.solver.standard import Standard
+from sisams_tf.solver.criterion import Criterion
+from sisams_tf.utilities.utility import Utility
 
 _CUT_SHORT = "The verdict was cut short by the time limit, so the regrets may be larger than shown."
 _UNGRADED = "The verdict was cut short by the time limit, before any profile had been graded."
@@ -47,18 +47,18 @@ class Outcome:
     equilibria: Sequence[Judged] = ()
 
 
-def proved(standard: Standard, candidate: Candidate, effort: Effort) -> Candidate:
+def proved(criterion: Criterion, candidate: Candidate, limit: ProofLimit) -> Candidate:
     """The candidate with its bounds, and with any better deviation that they led to."""
-    tolerance = standard.applied(candidate)[0]
-    evaluation = with_proof(standard.survey, candidate.profile, candidate.evaluation, tolerance, effort)
+    tolerance = criterion.applied(candidate)[0]
+    evaluation = with_proof(criterion.survey, candidate.profile, candidate.evaluation, tolerance, limit)
     return dataclasses.replace(candidate, evaluation=evaluation, proof_tried=True)
 
 
-def judged(candidate: Candidate, standard: Standard) -> Judged:
+def judged(candidate: Candidate, criterion: Criterion) -> Judged:
     if not candidate.verified:
-        return Judged(candidate, standard.aim, [_CUT_SHORT])
-    tolerance, remark = standard.applied(candidate)
-    is_stuck = is_flat_penalty(Oracle(standard.survey), candidate.profile, candidate.evaluation.values)
+        return Judged(candidate, criterion.aim, [_CUT_SHORT])
+    tolerance, remark = criterion.applied(candidate)
+    is_stuck = is_flat_penalty(Oracle(criterion.survey), candidate.profile, candidate.evaluation.values)
     return Judged(candidate, tolerance, [remark] * bool(remark) + [_PLATEAU] * is_stuck)
 
 
@@ -68,7 +68,7 @@ def ungraded(plain: Utility, tolerance: float, latest: Profile | None, advice: s
     The values are those of one plain call, at each player's likeliest action.
     """
     spaces = plain.game.spaces
-    profile = latest or [Strategy(space.from_cube(np.full((1, space.dim), 0.5)), [1.0]) for space in spaces]
+    profile = latest or [Strategy(space.middle, [1.0]) for space in spaces]
     likeliest = [own.points[own.probabilities.argmax()] for own in (profile * len(spaces))[: len(spaces)]]
     with deadline(math.inf):
         values = np.nan_to_num(plain.rows(np.concatenate(likeliest)[None])[:, 0], nan=-np.inf, neginf=-np.inf)

@@ -5,33 +5,34 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from sisams_tf.metagame.cumulative import as_atoms
-from sisams_tf.metagame.limits import MOST_PLAYERS_IN_A_STEP, require_memory, support_sizes
 from sisams_tf.metagame.strategy import Profile, is_alike, is_pure
-from sisams_tf.probing.formula_utility import FormulaUtility
-from sisams_tf.probing.survey import Survey
 from sisams_tf.sisams.model import require_symmetry
+from sisams_tf.sisams.sizes import MOST_PLAYERS_IN_A_STEP, require_memory, support_sizes
 from sisams_tf.sisams.step import Replicas
-from sisams_tf.solver.attempt import Attempt, Standing
+from sisams_tf.solver.attempt import Attempt, Status
+from sisams_tf.solver.criterion import Criterion
 from sisams_tf.solver.method import Method
-from sisams_tf.solver.methods import optimism, tabulate
+from sisams_tf.solver.methods import tabulate
 from sisams_tf.solver.methods.exchange import Exchange
-from sisams_tf.solver.methods.follow import Follow
 from sisams_tf.solver.methods.homotopy import Homotopy
 from sisams_tf.solver.methods.interpolate import Interpolate
-from sisams_tf.solver.methods.newton import Newton
-from sisams_tf.solver.methods.paper import Paper
+from sisams_tf.solver.methods.newton.follow import Follow
+from sisams_tf.solver.methods.newton.method import Newton
 from sisams_tf.solver.methods.prove import Prove
-from sisams_tf.solver.methods.pure import Pure
+from sisams_tf.solver.methods.pure.method import Pure
 from sisams_tf.solver.methods.settle import Settle
-from sisams_tf.solver.methods.spread import Spread
+from sisams_tf.solver.methods.spread.method import Spread
 from sisams_tf.solver.methods.start import Start
-from sisams_tf.solver.methods.stepping import Stepping
+from sisams_tf.solver.methods.steps import optimism
+from sisams_tf.solver.methods.steps.paper import Paper
+from sisams_tf.solver.methods.steps.stepping import Stepping
+from sisams_tf.solver.methods.steps.warm_up import WarmUp
 from sisams_tf.solver.methods.tidy import Tidy
 from sisams_tf.solver.methods.verdict import Reopen, Resample, Verdict
-from sisams_tf.solver.methods.warm_up import WarmUp
 from sisams_tf.solver.settings import Settings
-from sisams_tf.solver.standard import Standard
 from sisams_tf.solver.state import State
+from sisams_tf.survey.survey import Survey
+from sisams_tf.utilities.formula_utility import FormulaUtility
 
 
 class Plan(abc.ABC):
@@ -43,7 +44,7 @@ class Plan(abc.ABC):
     def __init__(self, survey: Survey, settings: Settings, start: Profile | None = None) -> None:
         if survey.game.symmetric and settings.symmetric is None:
             settings = dataclasses.replace(settings, symmetric=True)
-        self.survey, self.settings, self.standard = survey, settings, Standard(survey, settings)
+        self.survey, self.settings, self.criterion = survey, settings, Criterion(survey, settings)
         self.sizes = support_sizes(survey, settings.support_size, start)
         self.start = self.usable(start) if start else None
         if settings.symmetric:
@@ -51,7 +52,7 @@ class Plan(abc.ABC):
 
     def usable(self, profile: Profile) -> Profile:
         """As a start: with atoms in place of stretches that no method could go on from."""
-        may_keep = self.standard.may_spread and (len(profile) <= 2 or is_alike(profile))
+        may_keep = self.criterion.may_spread and (len(profile) <= 2 or is_alike(profile))
         return profile if may_keep else list(map(as_atoms, profile, self.sizes))
 
     @abc.abstractmethod
@@ -84,7 +85,7 @@ class PaperPlan(Plan):
         return "steps" if state.spent.steps >= self.settings.steps else "stall"
 
 
-class _Opening(NamedTuple):
+class _Start(NamedTuple):
     shared: bool
     """One strategy for all, if the game is symmetric. Such an equilibrium exists, and is cheaper to find."""
     atoms: int | None
@@ -93,17 +94,17 @@ class _Opening(NamedTuple):
     """In a smooth game, a random pure profile and no steps: Newton's method reaches equilibria that repel them."""
 
 
-_OPENINGS = (
-    _Opening(shared=True, atoms=None),
-    _Opening(shared=False, atoms=1, pure=True),
-    _Opening(shared=False, atoms=1),
-    _Opening(shared=True, atoms=3, pure=True),
-    _Opening(shared=False, atoms=3),
-    _Opening(shared=False, atoms=None, pure=True),
+_STARTS = (
+    _Start(shared=True, atoms=None),
+    _Start(shared=False, atoms=1, pure=True),
+    _Start(shared=False, atoms=1),
+    _Start(shared=True, atoms=3, pure=True),
+    _Start(shared=False, atoms=3),
+    _Start(shared=False, atoms=None, pure=True),
 )
 """Attempts take these in turn."""
-_MOST_FRUITLESS = 4 * len(_OPENINGS)
-"""Every opening gets four tries at escaping a local minimum."""
+_MOST_FRUITLESS = 4 * len(_STARTS)
+"""Every kind of start gets four tries at escaping a local minimum."""
 _MOST_FRUITLESS_WHEN_LIMITED = 2
 """Where the support size, jumps or noise set the limit, another start rarely does better."""
 _ROUNDING = 1e-12
@@ -131,7 +132,7 @@ class AutoPlan(Plan):
         if shared is None:
             may_share = self.start is None or (not is_pure(self.start) and is_alike(self.start))
             possible = may_share and self.survey.asymmetry is None and len(set(self.sizes)) == 1
-            shared = possible and _opening(number).shared
+            shared = possible and _start_of(number).shared
         return Attempt(number, shared, self.start if number == 1 else None)
 
     def methods(self, attempt: Attempt) -> list[Method[Any]]:
@@ -144,7 +145,7 @@ class AutoPlan(Plan):
             *finish,
             Follow(),
             Interpolate(),
-            self._opener(attempt),
+            self._first_mixed_method(attempt),
             Exchange(),
             Resample(),
         ]
@@ -159,12 +160,12 @@ class AutoPlan(Plan):
             if self.survey.game.players == 2 and self._stepper is optimism.Optimism:
                 return 1
             return self.survey.budget.afford(*_PURE_STARTS)
-        return int(_opening(attempt.number).pure or self.survey.game.players > _MOST_PLAYERS_STEPPED)
+        return int(_start_of(attempt.number).pure or self.survey.game.players > _MOST_PLAYERS_STEPPED)
 
-    def _opener(self, attempt: Attempt) -> Method[Any]:
+    def _first_mixed_method(self, attempt: Attempt) -> Method[Any]:
         """What begins the search among mixed strategies."""
-        survey, opening, players = self.survey, _opening(attempt.number), self.survey.game.players
-        if attempt.start is not None or (opening.pure and survey.smooth):
+        survey, start, players = self.survey, _start_of(attempt.number), self.survey.game.players
+        if attempt.start is not None or (start.pure and survey.smooth):
             return Start()
         if not survey.budget.allows(_CALLS_FOR_STEPS):
             return tabulate.Tabulate() if players in tabulate.PLAYERS else Start(fresh=False)
@@ -173,24 +174,24 @@ class AutoPlan(Plan):
         ):
             return Start(fresh=False)
         brief = isinstance(survey.utility, FormulaUtility) and not self.replicas and self.settings.tolerance > 0
-        return self._stepper(survey, self.sizes, self.replicas, opening.atoms, brief)
+        return self._stepper(survey, self.sizes, self.replicas, start.atoms, brief)
 
     def reason_to_give_up(self, state: State) -> str | None:
         survey, attempt, tolerance = self.survey, state.attempt, self.settings.tolerance
-        if attempt.meets(self.standard):  # more trials are wanted
+        if attempt.meets(self.criterion):  # more trials are wanted
             return None
-        if attempt.standing == Standing.REJECTED:
+        if attempt.status == Status.REJECTED:
             return "stall"
         # Exploitability is convex in a game that is zero-sum up to own costs, so it has no local minimum.
-        if survey.zero_sum_units is not None or (attempt.leader and attempt.leader.score < _ROUNDING):
+        if survey.zero_sum_units is not None or (attempt.incumbent and attempt.incumbent.score < _ROUNDING):
             return "stall"
         limited = attempt.crowded or not survey.smooth or survey.game.stochastic or tolerance == 0
         most = _MOST_FRUITLESS_WHEN_LIMITED if limited else _MOST_FRUITLESS
         return "stall" if state.earlier.fruitless >= most else None
 
 
-def _opening(number: int) -> _Opening:
-    return _OPENINGS[(number - 1) % len(_OPENINGS)]
+def _start_of(number: int) -> _Start:
+    return _STARTS[(number - 1) % len(_STARTS)]
 
 
 def plan_for(

@@ -6,18 +6,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from sisams_tf.best_response.search import MOST_DIMENSIONS_COVERED, ROUTINE, SearchSize
 from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.regret import assess, new_key
-from sisams_tf.evaluation.search import MOST_DIMENSIONS_COVERED, ROUTINE, Effort
-from sisams_tf.metagame.oracle import Oracle
 from sisams_tf.metagame.strategy import Profile, has_stretches
-from sisams_tf.probing.survey import Survey
-from sisams_tf.solver.attempt import Attempt, Standing
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.solver.attempt import Attempt, Status
 from sisams_tf.solver.candidate import Candidate, Graded
-from sisams_tf.solver.numerics import merging
+from sisams_tf.solver.criterion import Criterion
 from sisams_tf.solver.settings import Settings
-from sisams_tf.solver.standard import Standard
+from sisams_tf.solver.supports import merging
+from sisams_tf.survey.survey import Survey
 
 _MARKED_GAIN = 0.85
 """A score below this share of the mark is progress. Smaller gains are within the scatter of the search."""
@@ -56,8 +56,8 @@ class Round:
         return Oracle.at_level(self.survey, self.attempt.level, key)
 
     @property
-    def standard(self) -> Standard:
-        return Standard(self.survey, self.settings)
+    def criterion(self) -> Criterion:
+        return Criterion(self.survey, self.settings)
 
     @property
     def current(self) -> Candidate:
@@ -87,7 +87,7 @@ class Round:
     def goal(self) -> float:
         """The score worth aiming for."""
         tolerance = (
-            self.standard.loosest(self.current, self.is_sampled)[0] if self.attempt.settled else self.standard.aim
+            self.criterion.loosest(self.current, self.is_sampled)[0] if self.attempt.settled else self.criterion.aim
         )
         return max(tolerance, _FIT_PER_DRAW / self.oracle.draws if self.survey.game.stochastic else 0)
 
@@ -106,22 +106,22 @@ class Round:
         """Whether grades rest on random draws or on a sample of the opponents' profiles."""
         return self.survey.game.stochastic or not self.oracle.is_listed(self.current.profile)
 
-    def grade(self, profile: Profile, effort: Effort = ROUTINE) -> Graded:
+    def grade(self, profile: Profile, size: SearchSize = ROUTINE) -> Graded:
         """Searches the full game for deviations from the profile. It changes nothing in the attempt."""
         if self.attempt.level:
-            effort = effort.times(1 if self.is_sampled else 4**self.attempt.level)
-        evaluation, responses = assess(self.oracle, profile, effort, self.rng, self.attempt.memory)
+            size = size.times(1 if self.is_sampled else 4**self.attempt.level)
+        evaluation, responses = assess(self.oracle, profile, size, self.rng, self.attempt.memory)
         return Graded(Candidate(profile, evaluation), responses)
 
-    def adopt(self, graded: Graded, standing: Standing) -> None:
-        """Makes it the profile in hand, and the leader if it is the best so far."""
+    def adopt(self, graded: Graded, status: Status) -> None:
+        """Makes it the profile in hand, and the incumbent if it is the best so far."""
         attempt, score = self.attempt, graded.candidate.score
-        attempt.current, attempt.responses, attempt.standing = *graded, standing
+        attempt.current, attempt.responses, attempt.status = *graded, status
         if has_stretches(graded.candidate.profile):
-            attempt.standing = Standing.SPREAD
-        if attempt.leader is None or score < attempt.leader.score:
-            attempt.leader = graded.candidate
-        if standing == Standing.REFINED and score < _MARKED_GAIN * attempt.mark:
+            attempt.status = Status.SPREAD
+        if attempt.incumbent is None or score < attempt.incumbent.score:
+            attempt.incumbent = graded.candidate
+        if status == Status.REFINED and score < _MARKED_GAIN * attempt.mark:
             attempt.mark, attempt.idle, attempt.crowded = score, 0, False
 
     def move(self, graded: Graded, *, leap: bool = False) -> None:
@@ -130,7 +130,7 @@ class Round:
         attempt.moves, attempt.idle = attempt.moves + 1, attempt.idle + 1
         if leap:
             attempt.leapt_at = attempt.moves
-        self.adopt(graded, Standing.REFINED)
+        self.adopt(graded, Status.REFINED)
 
     def reopen(self, candidate: Candidate, level: int) -> None:
         """Goes back to work on a profile, at this level and mindful of the deviations that were found from it."""
@@ -140,8 +140,8 @@ class Round:
         if level > attempt.level:
             attempt.level, attempt.mark, attempt.idle = level, math.inf, 0
         if self.is_sampled:  # grades from different samples cannot be compared
-            attempt.leader = None
-        self.adopt(self.grade(candidate.profile), Standing.ROUGH)
+            attempt.incumbent = None
+        self.adopt(self.grade(candidate.profile), Status.ROUGH)
 
     def remember(self, points: Sequence[Array]) -> None:
         """Keeps each player's `points` as places to search from and to try again."""

@@ -24,20 +24,20 @@ class Tracer:
         self._on_tensors = on_tensors
         self.terms, self._shapes, self._scalar = Terms(_MOST_TERMS), shapes, Form.PYTHON if floats else Form.SCALAR
 
-    def results(self, function: Callable[..., Any], seats: Sequence[int]) -> list[Term]:
+    def results(self, function: Callable[..., Any], order: Sequence[int]) -> list[Term]:
         """Every number that it returns for these players' actions. Raises Untraceable.
 
         A branch that ends in an exception is left out, so the formula goes on there as it does beside it.
         """
         try:
-            return self._results(Trace(self.terms, self._on_tensors, may_pair=True), function, seats)
+            return self._results(Trace(self.terms, self._on_tensors, may_pair=True), function, order)
         except Stale:  # branches with unlike arrays have to stay apart, though that can take far longer
-            return self._results(Trace(self.terms, self._on_tensors, may_pair=False), function, seats)
+            return self._results(Trace(self.terms, self._on_tensors, may_pair=False), function, order)
 
-    def _results(self, trace: Trace, function: Callable[..., Any], seats: Sequence[int]) -> list[Term]:
+    def _results(self, trace: Trace, function: Callable[..., Any], order: Sequence[int]) -> list[Term]:
         with trace.running(), np.errstate(all="ignore"):
             try:
-                exits = frames.run(function, [self._action(seat) for seat in seats])
+                exits = frames.run(function, [self._action(player) for player in order])
                 ends = [_end(trace, each) for each in exits if not each.is_raised and _is_whole(each.value)]
                 if not ends:
                     raise Untraceable(f"it ends in {summarise(exits[0].value)}")
@@ -53,9 +53,9 @@ class Tracer:
         trace.require_fresh(results)
         return results
 
-    def _action(self, seat: int) -> Traced:
-        shape = self._shapes[seat]
-        leaves = [elements.element(self.terms.leaf("Action", (seat, at))) for at in range(np.prod(shape, dtype=int))]
+    def _action(self, player: int) -> Traced:
+        shape = self._shapes[player]
+        leaves = [elements.element(self.terms.leaf("Action", (player, at))) for at in range(np.prod(shape, dtype=int))]
         return Traced(np.array(leaves, object).reshape(shape), FLOAT, Form.ARRAY if shape else self._scalar)
 
 

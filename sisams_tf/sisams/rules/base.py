@@ -8,8 +8,8 @@ import keras
 import tensorflow as tf
 
 from sisams_tf.core.spaces import Array
-from sisams_tf.metagame.tables import Tensors
-from sisams_tf.probing.survey import Survey
+from sisams_tf.sisams.tensor import Tensors
+from sisams_tf.survey.survey import Survey
 
 
 class Directions(NamedTuple):
@@ -64,7 +64,7 @@ class UpdateRule(abc.ABC):
         """The amount of this player's regret that counts as one unit of exploitability."""
         return 1.0
 
-    def support_direction(self, player: int, slope: tf.Tensor, iteration: tf.Tensor) -> tf.Tensor:
+    def support_direction(self, player: int, atoms: tf.Tensor, slope: tf.Tensor, iteration: tf.Tensor) -> tf.Tensor:
         return slope
 
     def logit_direction(self, weights: tf.Tensor, slope: tf.Tensor) -> tf.Tensor:

@@ -18,10 +18,9 @@ import numpy as np
 import tensorflow as tf
 
 from sisams_tf.core.spaces import Array
-from sisams_tf.metagame.projection import bounds, project
-from sisams_tf.metagame.tables import Tensors, listed_slopes
 from sisams_tf.sisams.rules.base import Directions
 from sisams_tf.sisams.rules.projected import ProjectedRule
+from sisams_tf.sisams.tensor import Tensors, listed_slopes
 
 _FIRST_RATES, _LEAST_RATES, _MOST_RATES = (0.5, 3.0), (0.01, 0.1), (30.0, 1e4)
 """a, over the curvature, and b, over the payoff range. The bounds matter only while nothing moves."""
@@ -87,7 +86,7 @@ class OptimisticRule(ProjectedRule):
         x = side.x + slopes * tf.expand_dims(a / scales.curvature * scales.widths**2, 1)
         logits = side.logits + b * tf.squeeze(payoffs, 0)
         logits = tf.maximum(logits - tf.reduce_max(logits), _LOGIT_FLOOR)
-        return _Side(project(space, x, tf.constant(bounds(space)[..., None], x.dtype)), logits)
+        return _Side(space.project_in_graph(x), logits)
 
     def _squares(self, player: int, weights: tf.Tensor, before: _Side, ahead: _Side, after: _Side) -> tf.Tensor:
         """`[2, 2]`: the mean squares of the move and of the error, each for the positions and for the logits."""

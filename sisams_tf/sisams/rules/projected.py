@@ -6,10 +6,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from sisams_tf.core.spaces import Array, Simplex
-from sisams_tf.metagame.projection import bounds, project
-from sisams_tf.probing.survey import Survey
+from sisams_tf.core.spaces import Array
 from sisams_tf.sisams.rules.base import UpdateRule, decay
+from sisams_tf.survey.survey import Survey
 
 _LONGEST_MOVE = 0.05
 """In widths, so that a steep slope cannot throw an atom past its peak."""
@@ -41,7 +40,7 @@ class ProjectedRule(UpdateRule):
     def adapt(self, survey: Survey) -> None:
         super().adapt(survey)
         numbers = zip(survey.regret_units(survey.ranges), survey.ranges, survey.curvatures, strict=True)
-        middles = (space.from_cube(np.full((1, space.dim), 0.5))[0] for space in self.spaces)
+        middles = (space.middle[0] for space in self.spaces)
         rows = zip(numbers, (space.widths for space in self.spaces), middles, strict=True)
         measured = np.concatenate([part for row in rows for part in row])
         if self._measured is None:
@@ -68,19 +67,16 @@ class ProjectedRule(UpdateRule):
         return _PERTURBATION * decay(iteration, _SHRINK_STEPS, dtype) * self.scales(player, dtype).widths
 
     def confine(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
-        space = self.spaces[player]
-        ends = tf.constant(bounds(space)[..., None], parameters.dtype)
-        return tf.transpose(project(space, tf.transpose(parameters), ends))
+        return tf.transpose(self.spaces[player].project_in_graph(tf.transpose(parameters)))
 
     def unit(self, player: int, dtype: tf.DType) -> tf.Tensor:
         return self.scales(player, dtype).unit
 
-    def support_direction(self, player: int, slope: tf.Tensor, iteration: tf.Tensor) -> tf.Tensor:
+    def support_direction(self, player: int, atoms: tf.Tensor, slope: tf.Tensor, iteration: tf.Tensor) -> tf.Tensor:
         """A step of one over the curvature, cut to a small part of the space."""
         scales = self.scales(player, slope.dtype)
+        slope = tf.transpose(self.spaces[player].tangent_in_graph(tf.transpose(atoms), tf.transpose(slope)))
         move = slope * (scales.widths / scales.range)
-        if isinstance(self.spaces[player], Simplex):
-            move -= tf.reduce_mean(move, axis=-1, keepdims=True)
         if self.survey.smooth:
             move *= _SMOOTH_RATE / scales.curvature
         else:

@@ -1,1 +1,1 @@
-"""The ways of solving and of checking, a file for each. `plan.py` says which of them a game gets."""
+"""The ways of solving and of checking, each with the mathematics that it alone uses. `plan.py` chooses among them."""

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sisams_tf.best_response.ties import Ties
 from sisams_tf.core.spaces import Array, Space
-from sisams_tf.evaluation.ties import Ties
 from sisams_tf.metagame.strategy import Profile, Strategy
-from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.method import NoState, Stateless
-from sisams_tf.solver.numerics.pools import Pooling, without
-from sisams_tf.solver.numerics.reweighting import LARGE_POOL
-from sisams_tf.solver.numerics.sparsity import sparser
 from sisams_tf.solver.round import Round
+from sisams_tf.solver.supports.pools import Pooling, without
+from sisams_tf.solver.supports.reweighting import LARGE_POOL
+from sisams_tf.solver.supports.sparsity import sparser
 
 PATIENCE = 9
 """Moves without a marked gain that make a stall. Exchange can wander for several before it gains again."""
@@ -37,11 +37,11 @@ _SPACING_POWERS = (-1, 0.3)
 
 class Exchange(Stateless):
     name = "exchange"
-    takes = (Standing.ROUGH, Standing.REFINED)
+    takes = (Status.ROUGH, Status.REFINED)
 
     def step(self, this: Round, state: NoState) -> NoState | None:
         attempt, profile, smooth = this.attempt, this.current.profile, this.survey.smooth
-        if attempt.idle >= PATIENCE or (attempt.standing == Standing.REFINED and this.current.score <= _EXACT):
+        if attempt.idle >= PATIENCE or (attempt.status == Status.REFINED and this.current.score <= _EXACT):
             return None
         new, known = _newcomers(this)
         pooling = Pooling(this.oracle, this.current.evaluation, this.rng)
@@ -81,7 +81,7 @@ def _newcomers(this: Round) -> tuple[list[Array], list[Array]]:
         if this.survey.smooth:
             new.append(known[i][: max(len(peaks), LARGE_POOL)])
         else:
-            found = _explore(limits[i].focused(windows[i]), strategy, peaks, room, this.rng)
+            found = _explore(limits[i].scaled_to(windows[i]), strategy, peaks, room, this.rng)
             if found.shape[1] == 1:
                 found = found[~Ties(limits[i], [own.points for own in profile]).is_crowding(found)]
             new.append(found)

@@ -4,12 +4,12 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.metagame.strategy import mixture
-from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.method import NoState, Stateless
-from sisams_tf.solver.numerics import merging
-from sisams_tf.solver.numerics.barrier_path import DUST, trace_equilibrium
-from sisams_tf.solver.numerics.pools import without
 from sisams_tf.solver.round import Round
+from sisams_tf.solver.supports import merging
+from sisams_tf.solver.supports.barrier_path import DUST, trace_equilibrium
+from sisams_tf.solver.supports.pools import without
 
 _IDLE_MOVES_BEFORE_LEAPS = (2, 6)
 """One leap as soon as progress slows, and one more while enough moves are left before a stall to refine it."""
@@ -25,7 +25,7 @@ _NEARLY_SOLVED = 1e-6
 
 class Homotopy(Stateless):
     name = "homotopy"
-    takes = (Standing.REFINED,)
+    takes = (Status.REFINED,)
 
     def step(self, this: Round, state: NoState) -> NoState | None:
         if this.attempt.idle not in _IDLE_MOVES_BEFORE_LEAPS or not _may_be_caught(this):

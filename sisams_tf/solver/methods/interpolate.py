@@ -11,14 +11,14 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from sisams_tf.core.game import Game
-from sisams_tf.core.spaces import Array, Space, is_interval
+from sisams_tf.core.spaces import Array, Space
 from sisams_tf.metagame.strategy import Strategy
-from sisams_tf.probing.survey import Survey
-from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.methods.tabulate import solved_on_grids
 from sisams_tf.solver.round import Round
+from sisams_tf.survey.survey import Survey
 
 _DEGREES = (16, 32, 64, 128)
 """Each grid holds the one before it, whose payoffs are remembered."""
@@ -36,10 +36,10 @@ class Interpolate(Stateless):
     """It submits what it finds, since a grade would cost more calls than the verdict does."""
 
     name = "interpolate"
-    takes = (Standing.STARTING,)
+    takes = (Status.STARTING,)
 
     def step(self, this: Round, state: NoState) -> NoState | None:
-        attempt, aim = this.attempt, _ROOM * this.standard.aim
+        attempt, aim = this.attempt, _ROOM * this.criterion.aim
         if not (aim and attempt.number == 1 and attempt.start is None and _suits(this.survey)):
             return None
         coefficients, error = _fitted(this, regions := _regions(this), aim)
@@ -53,14 +53,14 @@ class Interpolate(Stateless):
         found = this.solve(_game(regions, coefficients), settings)
         regrets = found.evaluation.regrets + error * this.survey.ranges  # which stand if the verdict is cut short
         grade = dataclasses.replace(found.evaluation, regrets=regrets)
-        attempt.current = attempt.leader = Candidate(found.profile, grade)
-        attempt.standing = Standing.SUBMITTED
+        attempt.current = attempt.incumbent = Candidate(found.profile, grade)
+        attempt.status = Status.SUBMITTED
         return state
 
 
 def _suits(survey: Survey) -> bool:
     game = survey.game
-    is_small = game.players == 2 and all(map(is_interval, game.spaces))
+    is_small = game.players == 2 and all(space.is_interval for space in game.spaces)
     return survey.budget.is_tight and is_small and survey.smooth and not (game.stochastic or survey.forbids)
 
 

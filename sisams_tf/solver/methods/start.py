@@ -3,7 +3,7 @@
 import dataclasses
 
 from sisams_tf.metagame.strategy import Strategy
-from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.round import Round
 
@@ -13,7 +13,7 @@ class Start(Stateless):
     """Takes the attempt's start if it has one, and otherwise a pure profile."""
 
     name = "start"
-    takes = (Standing.STARTING,)
+    takes = (Status.STARTING,)
     iterations = 0
 
     fresh: bool = True
@@ -21,9 +21,9 @@ class Start(Stateless):
 
     def step(self, this: Round, state: NoState) -> NoState:
         attempt = this.attempt
-        profile = attempt.start or (attempt.leader.profile if attempt.leader and not self.fresh else None)
+        profile = attempt.start or (attempt.incumbent.profile if attempt.incumbent and not self.fresh else None)
         profile = profile or [Strategy(space.sample(this.rng, 1), [1.0]) for space in this.survey.game.spaces]
-        profile, attempt.leader = profile[: 1 if attempt.shared else None], None
+        profile, attempt.incumbent = profile[: 1 if attempt.shared else None], None
         this.move(this.grade(profile), leap=True)
         attempt.memory = [own.points for own in profile]
         return state

@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from sisams_tf.core.spaces import Array, Box, Space
+from sisams_tf.core.spaces import Array, Space
 from sisams_tf.metagame.strategy import Profile, mixture
-from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.method import Method
-from sisams_tf.solver.numerics import merging
-from sisams_tf.solver.numerics.barrier_path import DUST, trace_equilibrium
 from sisams_tf.solver.round import Round
+from sisams_tf.solver.supports import merging
+from sisams_tf.solver.supports.barrier_path import DUST, trace_equilibrium
 
 PLAYERS = range(2, 5)
 """With more, a table that can be afforded has too few actions for each."""
@@ -31,21 +31,21 @@ class Tabulate(Method[Size]):
     """It opens the attempt. With jumps it goes on with larger tables, since exchange would try far more profiles."""
 
     name = "tabulate"
-    takes = (Standing.STARTING, Standing.REFINED)
+    takes = (Status.STARTING, Status.REFINED)
 
     def init(self) -> Size:
         return Size()
 
     def step(self, this: Round, state: Size) -> Size | None:
         attempt, smooth = this.attempt, this.survey.smooth
-        if attempt.standing == Standing.STARTING:
-            attempt.leader, profile = None, _zoomed(this)
+        if attempt.status == Status.STARTING:
+            attempt.incumbent, profile = None, _zoomed(this)
         elif smooth or state.cells > _MOST_CELLS:
             return None
         else:
-            profile = this.oracle.seated(this.current.profile)
+            profile = this.oracle.per_player(this.current.profile)
         if not smooth:
-            deviations = attempt.responses if attempt.standing == Standing.REFINED else ()
+            deviations = attempt.responses if attempt.status == Status.REFINED else ()
             profile = solved_on_grids(
                 this, _regions(this, profile, state.cells, [own.peaks[:1] for own in deviations]), state.cells
             )
@@ -78,14 +78,14 @@ def _regions(
     """For each player, a box around its atoms with a step to spare. Equal spaces share one."""
     spaces, regions = this.survey.game.spaces, []
     for player, space in enumerate(spaces):
-        alike = [seat for seat, other in enumerate(spaces) if other == space]
+        alike = [j for j, other in enumerate(spaces) if other == space]
         points = np.vstack(
             [
-                *(profile[seat].points for seat in alike),
-                *(deviations[seat % len(deviations)] for seat in alike if deviations),
+                *(profile[j].points for j in alike),
+                *(deviations[j % len(deviations)] for j in alike if deviations),
             ]
         )
-        if isinstance(space, Box):
+        if space.free.any():
             widths = within[player].widths if within else np.maximum(np.ptp(points, axis=0), 1e-3 * space.widths)
             ends, step = (
                 np.stack([points.min(axis=0), points.max(axis=0)]),
@@ -109,7 +109,7 @@ def solved_on_grids(this: Round, regions: list[Space], cells: int) -> Profile:
     count, key = _count(this, cells), this.rng.integers(2**31)
     grids = [
         region.project(region.from_cube(_staggered(count, player / len(regions))))
-        if isinstance(region, Box) and region.dim == 1
+        if region.is_interval
         else region.cover(np.random.default_rng(key), count)
         for player, region in enumerate(regions)
     ]

@@ -3,13 +3,13 @@
 import numpy as np
 
 from sisams_tf.core.spaces import Array
-from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.method import NoState, Stateless
-from sisams_tf.solver.methods import newton
-from sisams_tf.solver.numerics import sparsity
-from sisams_tf.solver.numerics.pools import Pooling
+from sisams_tf.solver.methods.newton.method import CHEAP_UNKNOWNS, polished, unknowns
 from sisams_tf.solver.round import Round
+from sisams_tf.solver.supports import sparsity
+from sisams_tf.solver.supports.pools import Pooling
 
 _ROOM = 0.5
 """A smaller profile may use up this share of the goal, which leaves the rest for what the verdict finds."""
@@ -31,7 +31,7 @@ _FRESH_DEVIATIONS = (128, 8)
 
 class Tidy(Stateless):
     name = "tidy"
-    takes = (Standing.REFINED,)
+    takes = (Status.REFINED,)
 
     def step(self, this: Round, state: NoState) -> NoState | None:
         if not this.looks_solved:
@@ -47,7 +47,7 @@ class Tidy(Stateless):
         _thin(this, allowed)
         if this.current is not unthinned:
             _take(this, _polished(this, allowed))
-        attempt.leader, attempt.standing = this.current, Standing.SUBMITTED
+        attempt.incumbent, attempt.status = this.current, Status.SUBMITTED
         return state
 
 
@@ -63,9 +63,9 @@ def _is_cheap(this: Round) -> bool:
 
 def _polished(this: Round, allowed: float) -> Graded | None:
     is_dear = this.survey.game.players > 2 and max(map(len, this.current.profile)) > _MOST_POLISHED_ATOMS
-    if this.current.score <= _EXACT or is_dear or newton.unknowns(this) > newton.CHEAP_UNKNOWNS:
+    if this.current.score <= _EXACT or is_dear or unknowns(this) > CHEAP_UNKNOWNS:
         return None
-    graded = newton.polished(this)
+    graded = polished(this)
     return graded if graded.candidate.score <= allowed else None
 
 
@@ -96,7 +96,7 @@ def _smaller_sizes(this: Round, player: int) -> list[int]:
 
 def _with_fewer(this: Round, player: int, size: int, allowed: float) -> Graded | None:
     profile = this.current.profile
-    sizes = [size if seat == player else len(own) for seat, own in enumerate(profile)]
+    sizes = [size if other == player else len(own) for other, own in enumerate(profile)]
     pooling = Pooling(this.oracle, this.current.evaluation, this.rng)
     smaller, exploitability = pooling.thin(profile, sizes, _deviations(this))
     if exploitability > len(profile) * allowed:

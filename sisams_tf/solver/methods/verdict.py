@@ -1,6 +1,6 @@
 """Gives a submitted profile its verdict, and sends work back when the evidence has to be stronger."""
 
-from sisams_tf.solver.attempt import Standing
+from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.candidate import verified
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.round import Round
@@ -13,17 +13,17 @@ class Verdict(Stateless):
     """A failed verdict shows that the attempt's own search or samples were too weak, so it raises the level."""
 
     name = "verify"
-    takes = (Standing.SUBMITTED,)
+    takes = (Status.SUBMITTED,)
     iterations = 0
 
     def step(self, this: Round, state: NoState) -> NoState:
         attempt, submitted = this.attempt, this.current
         checked = verified(this.survey, submitted.profile, attempt.level, this.rng, submitted.evaluation.deviations)
-        attempt.current = attempt.leader = checked
-        if this.standard.is_met(checked):
-            attempt.standing = Standing.CHECKED
+        attempt.current = attempt.incumbent = checked
+        if this.criterion.is_met(checked):
+            attempt.status = Status.CHECKED
         elif this.is_sampled and attempt.level >= _top_level(this):
-            attempt.standing = Standing.REJECTED
+            attempt.status = Status.REJECTED
         else:
             this.reopen(checked, min(attempt.level + 1, _top_level(this)))
         return state
@@ -33,11 +33,11 @@ class Reopen(Stateless):
     """Goes back to work when a run that had passed is resumed with a tighter tolerance."""
 
     name = "reopen"
-    takes = (Standing.PASSED,)
+    takes = (Status.PASSED,)
     iterations = 0
 
     def step(self, this: Round, state: NoState) -> NoState | None:
-        if this.attempt.meets(this.standard):
+        if this.attempt.meets(this.criterion):
             return None
         this.reopen(this.current, this.attempt.level)
         return state
@@ -47,14 +47,14 @@ class Resample(Stateless):
     """The last resort of an attempt whose grades rest on samples: go on from its best profile with more of them."""
 
     name = "resample"
-    takes = (Standing.REFINED,)
+    takes = (Status.REFINED,)
     iterations = 0
 
     def step(self, this: Round, state: NoState) -> NoState | None:
         attempt = this.attempt
         if not this.is_sampled or attempt.level >= _top_level(this):
             return None
-        this.reopen(attempt.leader or this.current, attempt.level + 1)
+        this.reopen(attempt.incumbent or this.current, attempt.level + 1)
         return state
 
 

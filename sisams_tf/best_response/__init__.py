@@ -1,0 +1,1 @@
+"""The search for a player's best responses in the full game, and its climbs."""

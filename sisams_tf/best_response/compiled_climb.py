@@ -1,0 +1,103 @@
+"""Many steps of `climbing` in one compiled call. Players whose spaces have the same form share the code."""
+
+import functools
+import types
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.best_response.climbing import IDLE_STEPS, Climbs, Hill, stepped
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.payoffs.against_atoms import AgainstAtoms
+from sisams_tf.payoffs.dispatch import run_rows, widening
+from sisams_tf.payoffs.in_graph import Opposition, expected_in_graph
+from sisams_tf.survey.compiling import Compiled
+from sisams_tf.survey.survey import Survey
+
+_ROWS, _NOISY_ROWS = 64, 16
+"""Climbs in a call. It goes on until the last of them ends, and a padded one is paid for in every draw."""
+_CALL_WORK, _LEAST_STEPS = 2**21, 3
+"""A call has steps for about this many coordinates of cells, a millisecond or two. Then ended climbs make room."""
+_MOST_PLAYERS_TOGETHER = 3
+"""With more, many never need a climb of their own."""
+
+_TENSORFLOW = (
+    types.SimpleNamespace(where=tf.where, minimum=tf.minimum, maximum=tf.maximum, sqrt=tf.sqrt, concatenate=tf.concat),
+    lambda arrays: tf.split(tf.reduce_sum(tf.stack(arrays), axis=1), len(arrays)),  # one kernel to compile
+    lambda array: tf.reduce_min(array, axis=0),
+)
+
+
+class CompiledClimb:
+    """Payoffs are in units of `scale`, so that float32 has room for them."""
+
+    def __init__(
+        self, expected: AgainstAtoms, space: Space, widths: Array, scale: float, precision: float, dtype: Any
+    ) -> None:
+        survey, self.dtype = expected.tables.survey, dtype
+        self.rows = (_NOISY_ROWS if survey.game.stochastic else _ROWS) * widening()
+        self.work, self.against = self.rows * expected.work, expected.opposition(dtype)
+        players = _sharing(survey, expected.player)
+        branch = players.index(expected.player) if len(players) > 1 else 0
+        ends = np.where(space.free, [space.low, space.high], [[-np.inf], [np.inf]])
+        self.settings = np.concatenate([[branch, precision], *ends, widths, widths / scale])
+        self.scale = scale
+        key = ("climb", players, dtype, self.against.tiles.shape[0])
+        self.function = Compiled(survey, functools.partial(_climb, survey, players, _form(space)), key)
+
+    @property
+    def stride(self) -> int:
+        return max(_LEAST_STEPS, _CALL_WORK // self.work)
+
+    def __call__(self, packed: Array, steps: int) -> Array:
+        with np.errstate(over="ignore"):
+            settings = tf.constant(np.append([steps, 1 / self.scale], self.settings).astype(self.dtype))
+            columns = packed.T.astype(self.dtype)
+        return run_rows(self.function, columns, self.rows, (settings, *self.against), steps * self.work)
+
+
+def _form(space: Space) -> Space:
+    """Without the bounds of its free coordinates. Those are arguments, so that one compilation serves every window."""
+    return space.between(np.full(space.dim, -np.inf), np.full(space.dim, np.inf))
+
+
+def _sharing(survey: Survey, player: int) -> tuple[int, ...]:
+    """Whose payoffs the code holds. In a symmetric game, player 0's point everyone the same way."""
+    forms = [_form(space) for space in survey.game.spaces[: _MOST_PLAYERS_TOGETHER + 1]]
+    if survey.asymmetry is None:
+        return (0,)
+    return tuple(range(len(forms))) if len(forms) <= _MOST_PLAYERS_TOGETHER and len(set(forms)) == 1 else (player,)
+
+
+def _climb(
+    survey: Survey, players: tuple[int, ...], space: Space, packed: tf.Tensor, settings: tf.Tensor, *against: tf.Tensor
+) -> tf.Tensor:
+    numbers, ends, widths, per_width = tf.split(settings[:, None], [4, 2 * space.dim, space.dim, space.dim])
+    steps, per_scale, branch, precision = tf.unstack(tf.reshape(numbers, [4]))
+
+    def measure(points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        each = [
+            functools.partial(expected_in_graph, survey.utility, own, points, Opposition(*against), True)
+            for own in players
+        ]
+        found = tf.switch_case(tf.cast(branch, tf.int32), each) if each[1:] else each[0]()
+        values, slopes = tf.split(found, [1, space.dim])
+        slopes = tf.where(tf.math.is_finite(slopes), slopes, tf.zeros([], slopes.dtype))
+        values = tf.where(tf.math.is_finite(values), values * per_scale, tf.constant(-np.inf, values.dtype))
+        return values, space.tangent_in_graph(points, slopes) * per_width
+
+    def unpacked(packed: tf.Tensor) -> Climbs:
+        return Climbs(*tf.split(packed, Climbs.heights(space.dim)))
+
+    def project(points: tf.Tensor) -> tf.Tensor:
+        low, high = tf.split(ends, 2)
+        return space.project_in_graph(tf.minimum(tf.maximum(points, low), high) if space.free.any() else points)
+
+    tiny = 10 * float(np.finfo(packed.dtype.as_numpy_dtype).tiny) ** 0.5
+    hill = Hill(measure, project, widths, precision, tiny, *_TENSORFLOW)
+    return tf.while_loop(
+        lambda done, packed: (done < steps) & (tf.reduce_min(unpacked(packed).idle) < IDLE_STEPS),
+        lambda done, packed: (done + 1, stepped(hill, unpacked(packed))),
+        (tf.zeros([], packed.dtype), packed),
+    )[1]

@@ -1,0 +1,326 @@
+"""What every space answers, and the product of several.
+
+In NumPy, points are `[count, dim]` whatever the action's shape. In a graph they are `[dim, count]`.
+"""
+
+import abc
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sisams_tf.core.errors import InputError
+from sisams_tf.core.lazy import tf, tfp
+
+Array = NDArray[Any]
+Tensor = Any
+
+_LEAST_STRETCH, _MOST_STRETCH, _TO_CORNERS = 0.3, 4, 100
+"""A cover's stretched points are scaled about its centre in this range, and one in eight enough to reach a corner."""
+FARTHEST = 1e6
+"""No search goes more than this many windows into an unbounded space."""
+_ROOTS = (1.618033988749895, 1.324717957244746, 1.2207440846057596, 1.1673039782614187)
+
+
+def quasi_random(rng: np.random.Generator, count: int, dim: int) -> Array:
+    """Evenly spread points strictly inside the unit cube. SciPy's take longer to import than a small solve takes.
+
+    In a few dimensions they are Kronecker's: equal steps, wrapped round, by the powers of the root of
+    x^(dim + 1) = x + 1, which on a line is the golden ratio. In more, each coordinate is spread evenly by itself.
+    """
+    steps = np.arange(count)[:, None]
+    if dim <= len(_ROOTS):
+        points = rng.random(dim) + steps * _ROOTS[dim - 1] ** -np.arange(1.0, dim + 1)
+        points -= np.floor(points)
+    else:
+        points = (rng.permuted(np.tile(steps, dim), axis=0) + rng.random((count, dim))) / count
+    return np.clip(points, 1e-12, 1 - 1e-12)
+
+
+class PowerSum(NamedTuple):
+    """The constraint sum(x[place] ** power) = level, for a power of 2, or of 1 on coordinates that are not negative."""
+
+    place: slice
+    power: int
+    level: float
+    is_slack: bool = False
+    """Whether the sum of squares may be less."""
+
+
+class Squeeze(NamedTuple):
+    """A TFP bijector from so many free `parameters` onto so many `coordinates`."""
+
+    bijector: Any
+    parameters: int
+    coordinates: int
+
+
+class Plane(NamedTuple):
+    """How a space is drawn: at `points @ matrix`, within a closed `outline` if it has one, with labels at places."""
+
+    matrix: Array
+    outline: Array | None = None
+    labels: Sequence[tuple[str, Array]] = ()
+
+
+class Space(abc.ABC):
+    """A set of actions. `a * b` is the product of two spaces.
+
+    A new kind sets `shape`, `low` and `high`, and defines the abstract methods. The defaults suit any bounded set with
+    an interior.
+    """
+
+    shape: tuple[int, ...]
+    low: Array
+    high: Array
+    """`[dim]` each: a box that holds the space."""
+    roomy = False
+    """Whether it goes on far beyond its `widths`, which then span only the part that matters."""
+    is_interval = False
+    """Whether an action is one number between two bounds, so that a strategy can have stretches."""
+    is_flat = False
+    """Whether moves along its `directions` follow straight lines until they meet a boundary."""
+    sums: Sequence[PowerSum] = ()
+    """Constraints that a proof may use. Where they say too little, it bounds the payoff over a larger set."""
+
+    @abc.abstractmethod
+    def __repr__(self) -> str:
+        """It tells spaces apart, in checkpoints too."""
+
+    @abc.abstractmethod
+    def project(self, points: Array) -> Array:
+        """The nearest points of the space."""
+
+    @abc.abstractmethod
+    def project_in_graph(self, points: Tensor) -> Tensor: ...
+
+    @abc.abstractmethod
+    def from_cube(self, unit: Array) -> Array:
+        """Maps uniform points of the unit cube to uniform points of the space."""
+
+    @functools.cached_property
+    def widths(self) -> Array:
+        """The extent of each coordinate: the unit in which distances and steps are measured."""
+        return self.high - self.low
+
+    @functools.cached_property
+    def free(self) -> Array:
+        """Which coordinates take any value between `low` and `high`, whatever the others are."""
+        return np.zeros(self.dim, bool)
+
+    @functools.cached_property
+    def bounded(self) -> bool:
+        return bool(np.isfinite([self.low, self.high]).all())
+
+    @property
+    def dim(self) -> int:
+        return len(self.widths)
+
+    @property
+    def freedom(self) -> int:
+        """The number of independent directions."""
+        return self.dim
+
+    @property
+    def parts(self) -> list[tuple["Space", slice]]:
+        """Its factors, and their places in an action."""
+        return [(self, slice(0, self.dim))]
+
+    @property
+    def middle(self) -> Array:
+        """`[1, dim]`"""
+        return self.from_cube(np.full((1, self.dim), 0.5))
+
+    @property
+    def dilution(self) -> float:
+        """How far a payoff's extremes lie beyond its usual variation: a sum of n terms varies by the root of n."""
+        return float(self.dim**0.5)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.from_cube(quasi_random(rng, count, self.dim))
+
+    def cover(self, rng: np.random.Generator, count: int) -> Array:
+        """Quasi-random points, with a share stretched onto the faces and corners, where many equilibria lie."""
+        points = self.sample(rng, count)
+        centre = points.mean(axis=0)
+        stretched = rng.permutation(count)[: count // (8 if self.dim == 1 else 2)]
+        factors = np.exp(rng.uniform(np.log(_LEAST_STRETCH), np.log(_MOST_STRETCH), (len(stretched), 1)))
+        factors[::8] = _TO_CORNERS
+        points[stretched] = self.project(centre + factors * (points[stretched] - centre))
+        return points
+
+    def can_tie(self, other: "Space") -> bool:
+        """Whether a payoff is likely to compare their actions."""
+        return self == other or bool(self.dim == other.dim and self.free.all() and other.free.all())
+
+    # Moves near a point.
+
+    def along(self, points: Array, lengths: Array) -> Array:
+        """`[..., count, dim]`: each point's move, from its `lengths` `[..., count, freedom]` along its `directions`."""
+        return np.where(points - self.low <= self.high - points, self.widths, -self.widths) * lengths
+
+    def directions(self, points: Array) -> Array:
+        """`[count, freedom, dim]`: at each point, a basis of moves that stay inside, each about one width long."""
+        return self.along(points, np.repeat(np.eye(self.freedom)[:, None], len(points), axis=1)).swapaxes(0, 1)
+
+    def walled(self, points: Array) -> Array:
+        """`[count, freedom]`: whether a boundary bars the way back along each of `directions`."""
+        behind = points[:, None] - 1e-8 * self.directions(points)
+        return (np.abs(self.project(behind) - behind) / self.widths).max(axis=-1) > 1e-12
+
+    def room(self, point: Array) -> tuple[Array, Array]:
+        """`[freedom]` each: how far back (0 or less) and how far ahead a point can usefully go along `directions`."""
+        ahead = np.ones(self.freedom)
+        return -ahead, ahead
+
+    def tangent(self, points: Array, slopes: Array) -> Array:
+        """The part of a gradient that a move within the space can follow."""
+        return slopes
+
+    def tangent_in_graph(self, points: Tensor, slopes: Tensor) -> Tensor:
+        return slopes
+
+    # Other bounds. Only free coordinates have any, and a space with none stays as it is.
+
+    @functools.cached_property
+    def start(self) -> Array:
+        """Where the `widths` begin."""
+        return self.low
+
+    @functools.cached_property
+    def origin(self) -> Array:
+        """Each coordinate's value nearest to 0. Generous bounds are nearly always generous away from it."""
+        return np.clip(0, self.low, self.high)
+
+    def between(self, low: Array, high: Array) -> "Space":
+        """The space with these `[dim]` bounds on its free coordinates."""
+        return self
+
+    def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> "Space":
+        """The bounded part of the space around a strategy. A space that is not roomy is its own window."""
+        return self
+
+    def scaled_to(self, window: "Space") -> "Space":
+        """The same set of actions, with its samples and its widths taken from a window of it."""
+        return self
+
+    # For the paper's method, and for pictures.
+
+    def squeezes(self, dtype: Any) -> list[Squeeze]:
+        """Block by block. Projecting has no slope away from the space, so a kind that has a bijection should say so."""
+
+        def forward(parameters: Tensor) -> Tensor:
+            return tf.transpose(self.project_in_graph(tf.transpose(parameters)))
+
+        return [Squeeze(tfp.bijectors.Inline(forward, tf.identity, forward_min_event_ndims=1), self.dim, self.dim)]
+
+    @property
+    def plane(self) -> Plane | None:
+        """None if it does not lie in one."""
+        return Plane(np.eye(2)) if self.dim == self.freedom == 2 else None
+
+    def __mul__(self, other: "Space") -> "Product":
+        return Product(self, other)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Space) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+class Product(Space):
+    """One action from each of several spaces, joined into a single vector. `split` takes it apart.
+
+    >>> from sisams_tf import Box, Simplex
+    >>> space = Box(0, 1) * Simplex(2)
+    >>> space.split(np.array([[0.3, 0.4, 0.6]]))
+    [array([0.3]), array([[0.4, 0.6]])]
+    """
+
+    def __init__(self, *factors: Space) -> None:
+        if not factors or not all(isinstance(factor, Space) for factor in factors):
+            raise InputError("Product takes spaces as separate arguments, as in Product(Box(0, 1), Simplex(3)).")
+        self.factors: list[Space] = [
+            part for factor in factors for part in (factor.factors if isinstance(factor, Product) else [factor])
+        ]
+        self.low, self.high, self.widths, self.start, self.origin, self.free = (
+            np.concatenate([getattr(factor, name) for factor in self.factors])
+            for name in ("low", "high", "widths", "start", "origin", "free")
+        )
+        self.shape = (self.dim,)
+        self.roomy = any(factor.roomy for factor in self.factors)
+        self.is_flat = all(factor.is_flat for factor in self.factors)
+        self._parts = list(zip(self.factors, places(self.factors), strict=True))
+        self.sums = [
+            own._replace(place=slice(part.start + own.place.start, part.start + own.place.stop))
+            for factor, part in self._parts
+            for own in factor.sums
+        ]
+
+    @property
+    def parts(self) -> list[tuple[Space, slice]]:
+        return self._parts
+
+    def __repr__(self) -> str:
+        return f"Product({', '.join(map(repr, self.factors))})"
+
+    def split(self, action: Any) -> Sequence[Any]:
+        """Each factor's part of an array or tensor of actions, in that factor's own shape."""
+        return [action[..., part if factor.shape else part.start] for factor, part in self.parts]
+
+    def project(self, points: Array) -> Array:
+        return np.concatenate([factor.project(points[..., part]) for factor, part in self.parts], axis=-1)
+
+    def project_in_graph(self, points: Tensor) -> Tensor:
+        return tf.concat([factor.project_in_graph(points[part]) for factor, part in self.parts], axis=0)
+
+    def from_cube(self, unit: Array) -> Array:
+        return np.hstack([factor.from_cube(unit[:, part]) for factor, part in self.parts])
+
+    @property
+    def freedom(self) -> int:
+        return sum(factor.freedom for factor in self.factors)
+
+    @property
+    def dilution(self) -> float:
+        return max(super().dilution, *(factor.dilution for factor in self.factors))
+
+    def along(self, points: Array, lengths: Array) -> Array:
+        shares = np.split(lengths, np.cumsum([factor.freedom for factor in self.factors])[:-1], axis=-1)
+        moves = [factor.along(points[:, part], own) for (factor, part), own in zip(self.parts, shares, strict=True)]
+        return np.concatenate(moves, axis=-1)
+
+    def tangent(self, points: Array, slopes: Array) -> Array:
+        return np.hstack([factor.tangent(points[:, part], slopes[:, part]) for factor, part in self.parts])
+
+    def tangent_in_graph(self, points: Tensor, slopes: Tensor) -> Tensor:
+        return tf.concat([factor.tangent_in_graph(points[part], slopes[part]) for factor, part in self.parts], axis=0)
+
+    def between(self, low: Array, high: Array) -> Space:
+        return Product(*(factor.between(low[part], high[part]) for factor, part in self.parts))
+
+    def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> Space:
+        if not self.roomy:
+            return self
+        return Product(*(factor.window(points[:, part], probabilities, zoom) for factor, part in self.parts))
+
+    def scaled_to(self, window: Space) -> Space:
+        return Product(*(own.scaled_to(part) for own, (part, _) in zip(self.factors, window.parts, strict=True)))
+
+    def squeezes(self, dtype: Any) -> list[Squeeze]:
+        return [block for factor in self.factors for block in factor.squeezes(dtype)]
+
+
+def affine(shift: Any, scale: Any, inner: Any, dtype: Any) -> Any:
+    """The bijector shift + scale * inner(x)."""
+    tfb = tfp.bijectors
+    return tfb.Chain([tfb.Shift(tf.constant(shift, dtype)), tfb.Scale(tf.constant(scale, dtype)), inner])
+
+
+def places(spaces: Sequence[Space]) -> list[slice]:
+    """Where each space's action lies when they are written side by side."""
+    ends = np.cumsum([space.dim for space in spaces]).tolist()
+    return [slice(end - space.dim, end) for space, end in zip(spaces, ends, strict=True)]

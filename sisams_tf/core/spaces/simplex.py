@@ -1,0 +1,111 @@
+"""A budget that is shared out in full."""
+
+from typing import Any
+
+import numpy as np
+
+from sisams_tf.core.errors import InputError, require_integer, require_number
+from sisams_tf.core.lazy import tf, tfp
+from sisams_tf.core.spaces.base import Array, Plane, PowerSum, Space, Squeeze, Tensor, affine
+
+_FEW_COORDINATES, _SUM_ROUNDING = 16, 2e-15
+"""With more, it pays to sort only the points that are outside by more than rounding, and in a graph to loop."""
+_TRIANGLE = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
+
+
+class Simplex(Space):
+    """Vectors of `dim` non-negative numbers that sum to `total`.
+
+    >>> Simplex(3).project(np.array([[1.0, 1.0, -1.0]]))
+    array([[0.5, 0.5, 0. ]])
+    """
+
+    is_flat = True
+
+    def __init__(self, dim: int, total: float = 1) -> None:
+        self.shape = (require_integer("Simplex's dim", dim, 2),)
+        self.total = require_number("Simplex's total", total)
+        if np.isinf(self.total):
+            raise InputError("Simplex's total is infinite; give a finite one, or use a Box with an infinite bound.")
+        self.low, self.high = np.zeros(self.shape), np.full(self.shape, self.total)
+        self.sums = [PowerSum(slice(0, self.dim), 1, self.total)]
+
+    def __repr__(self) -> str:
+        return f"Simplex({self.dim}, total={self.total})"
+
+    def project(self, points: Array) -> Array:
+        if self.dim <= _FEW_COORDINATES:
+            return self._by_sorting(points)
+        outside = (points.min(axis=-1) < 0) | ~(np.abs(points.sum(axis=-1) / self.total - 1) < _SUM_ROUNDING)
+        projected = points.copy()
+        projected[outside] = self._by_sorting(points[outside])
+        return projected
+
+    def _by_sorting(self, points: Array) -> Array:
+        """max(x - level, 0), at the level that leaves the total (Held, Wolfe and Crowder)."""
+        shifted = points - points.max(axis=-1, keepdims=True)  # keeps the sum exact for far points
+        descending = np.sort(shifted, axis=-1)[..., ::-1]
+        levels = (descending.cumsum(axis=-1) - self.total) / np.arange(1, self.dim + 1)
+        return np.maximum(shifted - levels.max(axis=-1, keepdims=True), 0)
+
+    def project_in_graph(self, points: Tensor) -> Tensor:
+        shifted = points - tf.reduce_max(points, axis=0)
+        return tf.nn.relu(shifted - _level(shifted, self.total))
+
+    def from_cube(self, unit: Array) -> Array:
+        gaps = -np.log(unit)
+        return self.total * gaps / gaps.sum(axis=-1, keepdims=True)
+
+    @property
+    def freedom(self) -> int:
+        return self.dim - 1
+
+    @property
+    def dilution(self) -> float:
+        """A budget gives each of n terms one part in n, so their squares add up to one part in n of a corner's."""
+        return self.dim
+
+    def along(self, points: Array, lengths: Array) -> Array:
+        """The largest coordinate gives to each of those that follow it."""
+        shares = self.total * np.concatenate([-lengths.sum(axis=-1, keepdims=True), lengths], axis=-1)
+        order = (np.arange(self.dim) - points.argmax(axis=-1)[:, None]) % self.dim
+        return shares[..., np.arange(len(points))[:, None], order]
+
+    def room(self, point: Array) -> tuple[Array, Array]:
+        shares = np.roll(point, -point.argmax()) / self.total
+        return -shares[1:], np.full(self.dim - 1, shares[0])
+
+    def tangent(self, points: Array, slopes: Array) -> Array:
+        return slopes - (points * slopes).sum(axis=-1, keepdims=True) / self.total
+
+    def tangent_in_graph(self, points: Tensor, slopes: Tensor) -> Tensor:
+        return slopes - tf.reduce_sum(points * slopes, axis=0) / self.total
+
+    def squeezes(self, dtype: Any) -> list[Squeeze]:
+        return [Squeeze(affine(0, self.total, tfp.bijectors.SoftmaxCentered(), dtype), self.dim - 1, self.dim)]
+
+    @property
+    def plane(self) -> Plane | None:
+        if self.dim != 3:
+            return None
+        beside = _TRIANGLE + [[0, -0.04], [0, -0.04], [0, 0.03]]
+        return Plane(_TRIANGLE / self.total, _TRIANGLE, [(f"all on {field}", at) for field, at in enumerate(beside)])
+
+
+def _level(points: Tensor, total: float) -> Tensor:
+    """The height above which the coordinates sum to `total`."""
+
+    def proposed(floor: Tensor, points: Tensor) -> Tensor:
+        """The level if just the coordinates from `floor` up survive. It is never above the true one."""
+        above = tf.cast(points >= floor, points.dtype)
+        return (tf.reduce_sum(above * points, axis=0) - total) / tf.reduce_sum(above, axis=0)
+
+    if points.shape[0] <= _FEW_COORDINATES:
+        return tf.reduce_max(proposed(points, points[:, None]), axis=0)
+    lowest = tf.fill(points.shape[1:], tf.constant(-total, points.dtype))
+    _, level = tf.while_loop(  # Michelot's iteration, which rises to the level in a few steps
+        lambda before, level: tf.reduce_any(level > before),
+        lambda _, level: (level, tf.maximum(level, proposed(level, points))),
+        (2 * lowest, lowest),
+    )
+    return level

@@ -1,0 +1,154 @@
+"""What is at stake for each player in a profile: the scale that a tolerance is a share of.
+
+It is the range of payoffs where the best responses lie, as long as that is in proportion to the `core`: how much the
+payoff varies among the actions in use, or when the player changes its action by that action's own size. A range that
+is out of proportion comes from a penalty, a pole or actions that nobody would play, and the core takes its place.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.strategy import Profile, Strategy
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.survey.ranges import measure_ranges
+
+_IN_PROPORTION = 32
+"""Times the space's `dilution`."""
+_SAMPLES, _MOVED_SAMPLES, _BULK = (128, 24), (4, 1), (0.05, 0.95)
+"""Profiles drawn, as usual and with few calls. A rare action must not set the scale, hence quantiles."""
+_LENGTHS = np.append(1e-8, 4.0 ** np.arange(-8, 1))
+"""Shares of a move. The first only steps off a tie. Short ones see what lies before a wall."""
+_WALL = 100
+"""A change that grows by more than this from one length to the next has met a wall. A square grows by 16."""
+_AT_A_BOUND = 0.02
+"""A move that a bound stops within this share of its length shows nothing, like one that starts on the bound."""
+_MIXES = 1e-4
+"""A strategy that is spread over this share of its action's size is measured by that spread."""
+_ABOVE_ROUNDING = 1e-9
+"""A share of the payoff itself. A millionth of less could not be told from rounding."""
+_ROUNDINGS, _MOST_FOR_ROUNDING = 1e7, 10
+"""Coarser rounding, such as float32's, raises the scale toward this many times itself, by at most this factor."""
+_NEARLY_FLAT, _SHIFT, _MOST_PLAYERS_SHIFTED = 1e-3, 0.25, 16
+"""Below this share of the range, moves are also tried after the rivals have shifted by this share of a move."""
+_WHEN_FLAT = 1e-6
+"""The share of the range that stands in for a core of 0, as when a player is out of the market."""
+_MOST_DRAWS = 64
+"""A scale needs only one digit."""
+_OFF_PEAK = (1e-8, 0.1)
+"""Regrets, as shares of the scale, that are more than rounding and that a tolerance might let pass."""
+
+
+def payoff_ranges(oracle: Oracle, profile: Profile) -> Array:
+    survey, broad = oracle.survey, _broad_ranges(oracle, profile)
+    allowance = _IN_PROPORTION * max(space.dilution for space in survey.game.spaces)
+    samples, oracle = _samples(oracle, profile), oracle.with_draws(min(oracle.draws, _MOST_DRAWS))
+    payoffs = np.nan_to_num(oracle.pure.everyones(samples, oracle.seeds), neginf=0)
+    core, size = np.diff(np.quantile(payoffs, _BULK, axis=1), axis=0)[0], np.median(np.abs(payoffs), axis=1)
+    if (broad > allowance * core).any():
+        core = np.maximum(core, _own_effects(oracle, samples, samples, size))
+    if (_NEARLY_FLAT * broad > core).any() and survey.game.players <= _MOST_PLAYERS_SHIFTED:
+        core = np.maximum(core, _effects_nearby(oracle, samples, size))
+    core = np.where(core > 1e-14 * size, np.minimum(core, broad), _WHEN_FLAT * broad)
+    # The square lets the range fade out, so that the scale does not jump between similar profiles.
+    scale = np.minimum(broad, np.max([core, allowance**2 * core * (core / broad), _ABOVE_ROUNDING * size], axis=0))
+    coarse = _ROUNDINGS * survey.rounding * survey.ranges * (survey.rounding > 1e-12)
+    return np.maximum(scale, np.min([coarse, _MOST_FOR_ROUNDING * scale, survey.whole_ranges], axis=0))
+
+
+def ranges_past_penalties(
+    oracle: Oracle, profile: Profile, scale: Array, regrets: Array, deviations: Sequence[Array]
+) -> Array:
+    """A pure action that lies on a penalty has only that around it. Its best response shows the walls."""
+    shares = regrets / scale
+    is_off = (_OFF_PEAK[0] < shares) & (shares < _OFF_PEAK[1]) & [len(own) == 1 for own in oracle.per_player(profile)]
+    if not is_off.any():
+        return scale
+    pairs = zip(oracle.per_player(profile), deviations, is_off, strict=True)
+    moved = [Strategy(np.reshape(best, (1, -1)), [1.0]) if off else own for own, best, off in pairs]
+    return np.where(is_off, np.minimum(scale, payoff_ranges(oracle, moved)), scale)
+
+
+def _broad_ranges(oracle: Oracle, profile: Profile) -> Array:
+    """The survey's ranges. An unbounded space has none of its own, so there the strategies' windows have a say."""
+    survey = oracle.survey
+    if all(space.bounded for space in survey.written):
+        return survey.ranges
+    pairs = zip(survey.written, oracle.per_player(profile), strict=True)
+    around = measure_ranges(survey.utility, [space.window(own.points, own.probabilities) for space, own in pairs])
+    was_found = all(own is not given for own, given in zip(survey.game.spaces, survey.written, strict=True))
+    return np.minimum(around, survey.ranges) if was_found else around
+
+
+def _samples(oracle: Oracle, profile: Profile) -> Array:
+    """`[count, all dims]`"""
+    count, rng = oracle.survey.budget.afford(*_SAMPLES), np.random.default_rng(0)
+    if max(map(len, profile)) == 1:
+        return oracle.axes.point(profile)[None]
+    levels = (np.arange(count) + 0.5) / count
+    return np.hstack(
+        [
+            own.points[np.searchsorted(own.probabilities.cumsum()[:-1], rng.permutation(levels))]
+            for own in oracle.per_player(profile)
+        ]
+    )
+
+
+def _effects_nearby(oracle: Oracle, samples: Array, size: Array) -> Array:
+    """A payoff that is linear in the player's own action is flat at an equilibrium, and only there."""
+    shift = _SHIFT * _moves(oracle, samples, samples)
+    effects = np.stack(
+        [_own_effects(oracle, samples, oracle.axes.project(samples + own), size) for own in (shift, -shift)]
+    )
+    return np.where(effects.all(axis=0), _SHIFT * effects.min(axis=0), 0)
+
+
+def _own_effects(oracle: Oracle, samples: Array, rivals: Array, size: Array) -> Array:
+    """How much each player's payoff changes over a whole move, on the side where it changes less; 0 if on neither."""
+    survey, axes, players = oracle.survey, oracle.axes, oracle.survey.game.players
+    bases = samples[: survey.budget.afford(*_MOVED_SAMPLES)]
+    moves = _moves(oracle, samples, bases)
+    moved = axes.project(bases + np.multiply.outer(np.outer([1, -1], _LENGTHS), moves))
+    gone, meant = (
+        np.add.reduceat(np.abs(own).mean(axis=-2), [place.start for place in survey.utility.places], axis=-1)
+        for own in (moved[:, -1] - bases, moves)
+    )
+    is_open = (gone > _AT_A_BOUND * meant).T[..., None]
+    shape, moved = (players, *moved.shape[:-1]), moved.reshape(-1, samples.shape[1])
+    movers, rows = np.divmod(np.arange(players * len(moved)), len(moved))
+
+    def profiles(chunk: slice) -> Array:
+        return np.where(
+            axes.owner_of_column == movers[chunk, None], moved[rows[chunk]], rivals[rows[chunk] % len(bases)]
+        )
+
+    payoffs = oracle.pure.own(movers, profiles, oracle.seeds).reshape(shape)
+    with np.errstate(invalid="ignore"):
+        changes = np.nan_to_num(np.abs(payoffs[:, :, 1:] - payoffs[:, :, :1]), posinf=0).mean(axis=-1)
+    changes = np.maximum.accumulate(changes, axis=-1)
+    rounding = 1e-13 * size + 10 * survey.rounding * survey.ranges * (survey.rounding > 1e-12)
+    return _gentler_side(np.where(is_open & (changes > rounding[:, None, None]), changes, np.inf))
+
+
+def _gentler_side(changes: Array) -> Array:
+    """`[players]`, from `[players, sides, lengths]`, which is inf where nothing has changed yet."""
+    # Near a peak a change grows as the square of the move, so each length gives an estimate for the whole move.
+    whole = (changes / _LENGTHS[1:] ** 2).min(axis=-1)
+    meets_wall = np.isfinite(changes[..., 1:]) & (changes[..., 1:] > _WALL * changes[..., :-1])
+    before_wall = np.where(meets_wall, changes[..., :-1], np.inf).min(axis=-1)
+    is_walled = meets_wall.any(axis=-1)
+    roomier = np.where(is_walled, before_wall, 0).max(axis=-1)
+    effects = np.minimum(np.where(is_walled, np.inf, whole).min(axis=-1), np.where(roomier > 0, roomier, np.inf))
+    return np.where(np.isfinite(effects), effects, 0)
+
+
+def _moves(oracle: Oracle, samples: Array, bases: Array) -> Array:
+    """`[bases, all dims]`: as long as the action's distance from the origin, or as the strategy is wide if it mixes."""
+    axes, boxed = oracle.axes, oracle.axes.boxed
+    moves = np.concatenate([rows[-1] for rows in oracle.survey.probes]) - bases
+    away = bases[:, axes.columns] - axes.origin[boxed]
+    spreads = np.diff(np.quantile(samples[:, axes.columns], _BULK, axis=0), axis=0)[0]
+    lengths = np.where(spreads > _MIXES * np.abs(away).max(axis=0), spreads, np.abs(away))
+    moves[:, axes.columns] = np.copysign(np.maximum(lengths, axes.least_unit[boxed]), away)
+    return moves

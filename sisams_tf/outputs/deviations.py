@@ -1,0 +1,48 @@
+"""A picture of what every deviation from a profile would earn."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.regret import Evaluation
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.outputs.plots import Picture, dot_areas, draw_atoms, line_across, panels
+from sisams_tf.payoffs.oracle import Oracle
+
+
+def deviations_figure(oracle: Oracle, profile: Profile, graded: Evaluation) -> Picture:
+    """What each action gains over the player's value. At an equilibrium that is 0 at the atoms, and no more."""
+
+    def draw(axes: Any, player: int) -> None:
+        strategy, space = profile[player], oracle.windows(profile)[player]
+        payoffs = functools.partial(oracle.values, player, profile)
+        rng, plane = np.random.default_rng(0), space.plane
+        at_atoms, best = payoffs(strategy.points), graded.deviations[player].reshape(1, -1)
+        value = graded.values[player] if strategy.has_stretches else at_atoms @ strategy.probabilities
+        trials = np.vstack([best, line_across(space, 1000) if space.dim == 1 else space.cover(rng, 6000)])
+        gains = payoffs(trials) - value
+        if plane and space.freedom == 2:
+            lowest = min(np.quantile(gains, 0.3), -1e-12)
+            levels = np.linspace(lowest, max(gains.max(), 0) - 1e-3 * lowest, 25)
+            filled = axes.tricontourf(*(trials @ plane.matrix).T, gains, levels, cmap="viridis", extend="min")
+            ticks, label = np.linspace(lowest, 0, 5), f"gain from deviating (best: {gains[0]:+.1e})"
+            axes.figure.colorbar(filled, ax=axes, label=label, shrink=0.8, ticks=ticks, format="%.2g")
+            draw_atoms(axes, space, strategy, "tab:red")
+            return
+        circle = plane is not None  # a curve in a plane is laid out by its angle
+
+        def position(points: Array) -> Array:
+            return np.arctan2(points[:, 1], points[:, 0]) if circle else points[:, 0]
+
+        order = np.argsort(position(trials))
+        axes.plot(position(trials)[order], gains[order], "-" if space.dim == 1 or circle else ",", label="deviations")
+        label = "pieces' middles" if strategy.has_stretches else "atoms"
+        axes.scatter(position(strategy.points), at_atoms - value, dot_areas(strategy), "tab:red", zorder=3, label=label)
+        axes.plot(position(best), gains[:1], "kx", zorder=4, label=f"best: {gains[0]:+.1e}")
+        axes.axhline(0, color="grey", linewidth=0.5)
+        axes.set(xlabel="angle" if circle else "action" + "[0]" * (space.dim > 1), ylabel="gain from deviating")
+        axes.legend(fontsize="small")
+
+    return panels(oracle.survey.game.players, profile, draw)

@@ -1,0 +1,81 @@
+"""A strategy in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.cumulative import Cumulative
+from sisams_tf.metagame.strategy import Strategy
+
+_MOST_ATOMS_LISTED, _MOST_COORDINATES_LISTED = 4, 4
+"""A larger mixture is summarised."""
+_MOST_COORDINATES_SUMMARISED = 10
+_QUARTILES = np.array([0.25, 0.5, 0.75])
+DUST = 1e-9
+"""This share of a scale is what rounding left of 0."""
+
+
+def in_words(strategy: Strategy) -> list[str]:
+    """A pure action in full, a few atoms with their probabilities, or else a summary of each coordinate."""
+    if strategy.has_stretches:
+        return _with_stretches(strategy)
+    points, is_scalar = swept(strategy.points, np.abs(strategy.points).max()), strategy.actions.ndim == 1
+
+    def action(point: Array, digits: int) -> str:
+        numbers = ", ".join(f"{number:.{digits}g}" for number in point)
+        return numbers if is_scalar else f"({numbers})"
+
+    if len(strategy) == 1:
+        return [action(points[0], 7)]
+    if len(strategy) <= _MOST_ATOMS_LISTED and points.shape[1] <= _MOST_COORDINATES_LISTED:
+        pairs = zip(points, strategy.probabilities, strict=True)
+        return [", ".join(f"{action(point, 5)} at {chance:.4g}" for point, chance in pairs)]
+    summaries = [_summary(column, strategy.probabilities) for column in points.T[:_MOST_COORDINATES_SUMMARISED]]
+    if is_scalar:
+        return [f"{len(strategy)} atoms {summaries[0]}"]
+    rest = points.shape[1] - len(summaries)
+    lines = [f"  [{index}] {summary}" for index, summary in enumerate(summaries)]
+    return [f"{len(strategy)} atoms", *lines, *[f"  and {rest} more coordinates"] * (rest > 0)]
+
+
+def _with_stretches(strategy: Strategy) -> list[str]:
+    ends, chances, is_atom = strategy.ends, strategy.probabilities, strategy.spreads.ravel() == 0
+    pieces = [
+        (low if atom else f"evenly on [{low}, {high}]") + f" at {chance:.4g}" * (len(strategy) > 1)
+        for (low, high), chance, atom in zip(_figures(ends.T, ends).tolist(), chances, is_atom, strict=True)
+    ]
+    if len(strategy) <= _MOST_ATOMS_LISTED:
+        return [", ".join(pieces)]
+    summary = _in_brief(ends, float(strategy.actions.ravel() @ chances), Cumulative(strategy).quantiles(_QUARTILES))
+    atoms = [pieces[piece] for piece in np.argsort(-chances) if is_atom[piece]]
+    listed = ", ".join(atoms[:_MOST_ATOMS_LISTED] + ["..."] * (len(atoms) > _MOST_ATOMS_LISTED))
+    return [f"{counted(strategy)} {summary}", *[f"  atoms: {listed}"] * bool(atoms)]
+
+
+def counted(strategy: Strategy) -> str:
+    spread = int(np.count_nonzero(strategy.spreads))
+    kinds = [(spread, "stretch", "es"), (len(strategy) - spread, "atom", "s")]
+    return " and ".join(f"{count} {noun}{plural * (count > 1)}" for count, noun, plural in kinds if count)
+
+
+def _summary(values: Array, chances: Array) -> str:
+    quartiles = np.quantile(values, _QUARTILES, weights=chances, method="inverted_cdf")
+    return _in_brief(values, float(values @ chances), quartiles)
+
+
+def _in_brief(values: Array, mean: float, quartiles: Array) -> str:
+    low, high, average, *middle = _figures(np.array([values.min(), values.max(), mean, *quartiles]), values)
+    return f"in [{low}, {high}], mean {average}, quartiles {', '.join(middle)}"
+
+
+def _figures(numbers: Array, values: Array) -> Array:
+    """With enough digits to tell the ends of `values` apart, however far from 0 they lie."""
+    size = np.abs(values).max()
+    digits = 4 + int(np.clip(np.log10(max(size, 1e-300) / max(np.ptp(values), 1e-300)), 0, 6))
+    return np.char.mod(f"%.{digits}g", swept(numbers, size))
+
+
+def swept(numbers: Array | Sequence[float], scale: float) -> Array:
+    """Hides rounding dust such as 1e-17, and the sign of zero."""
+    return np.where(np.abs(numbers) <= DUST * scale, 0.0, numbers)

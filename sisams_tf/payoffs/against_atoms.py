@@ -1,0 +1,135 @@
+"""One player's expected payoff as a function of its own action."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.payoffs.dispatch import run_rows, widening
+from sisams_tf.payoffs.in_graph import Opposition, all_actions, expected_in_graph, opposition
+from sisams_tf.payoffs.payoff_tables import CHUNK_CELLS, PayoffTables
+from sisams_tf.payoffs.pure_payoffs import Draws
+from sisams_tf.survey.compiling import Compiled
+from sisams_tf.survey.smoothness import difference_step
+from sisams_tf.utilities.formula_utility import FormulaUtility
+
+_DIFFERENCE = 1e-6
+"""In widths. Rounding and truncation then each cost a slope about 1e-10 of the payoff range."""
+_ROWS, _NOISY_ROWS = 128, 32
+"""Trials in a compiled call. A padded one is paid for in every draw."""
+_CACHED_NUMBERS = 2**14
+"""Coordinates of payoff cells in one pass of NumPy, whose temporaries then stay in the cache."""
+
+
+@dataclasses.dataclass(frozen=True)
+class AgainstAtoms:
+    tables: PayoffTables
+    player: int
+    profiles: Array
+    weights: Array
+    draws: Draws
+    is_passing: bool = False
+    """Whether it will be asked too little to repay compiling a formula."""
+    floor: float = -math.inf
+    """What an action is worth that is not allowed."""
+    _oppositions: dict[Any, Opposition] = dataclasses.field(default_factory=dict)
+
+    @property
+    def work(self) -> int:
+        """What one trial costs, in coordinates of payoff cells."""
+        return len(self.weights) * self.tables.spaces[self.player].dim * self.draws.count
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.tables.compiles(self.player, len(self.weights), self.is_passing)
+
+    def in_passing(self) -> "AgainstAtoms":
+        return dataclasses.replace(self, is_passing=True)
+
+    def floored(self) -> "AgainstAtoms":
+        """For the solver, which needs numbers to compute with."""
+        return dataclasses.replace(self, floor=self.tables.survey.floors[self.player])
+
+    def opposition(self, dtype: Any = np.float64) -> Opposition:
+        if dtype not in self._oppositions:
+            self._oppositions[dtype] = opposition(self.tables.spaces, self.profiles, self.weights, self.draws, dtype)
+        return self._oppositions[dtype]
+
+    def values(self, trials: Array) -> Array:
+        """Payoffs of `trials`; the floor where they are not allowed, or overflow far out in an unbounded space."""
+        is_few = self.tables.compilation.spares_values(len(trials) * self.work)
+        if is_few or not (self.is_compiled and self.tables.agrees(self.player, self._against_one)):
+            return self._tabulated(trials)
+        values = self.compiled(trials, with_slopes=False)[:, 0]
+        if (broken := ~np.isfinite(values)).any():
+            values[broken] = self._tabulated(trials[broken])
+        return values
+
+    def slopes(self, space: Space, trials: Array) -> tuple[Array, Array]:
+        """Payoffs of `trials` and their gradients."""
+        survey = self.tables.survey
+        if not (survey.differentiable and (self.is_compiled or self.tables.is_formula)):
+            return self._differences(space, trials)
+        result = self._exact_slopes(trials)
+        if not math.isfinite(result.sum()) and (broken := ~np.isfinite(result).all(axis=-1)).any():
+            beside, profiles = self.tables.nudged(self.player, trials[broken], self.profiles)
+            nudged = AgainstAtoms(self.tables, self.player, profiles, self.weights, self.draws)
+            result[broken] = _finite(nudged._exact_slopes(beside))
+            result[broken, 0] = self.values(trials[broken])
+        return result[:, 0], space.tangent(trials, result[:, 1:])
+
+    def _against_one(self, trials: Array, profile: Array) -> Array:
+        return AgainstAtoms(self.tables, self.player, profile, np.ones(1), self.draws).compiled(
+            trials, with_slopes=False
+        )
+
+    def _tabulated(self, trials: Array) -> Array:
+        rows = max(1, CHUNK_CELLS // len(self.weights))
+        with np.errstate(all="ignore"):
+            parts = [
+                self.tables.true_table(self.player, trials[at : at + rows], self.profiles, self.draws, self.is_compiled)
+                @ self.weights
+                for at in range(0, len(trials), rows)
+            ]
+        return np.where(np.isfinite(values := np.concatenate(parts)), values, self.floor)
+
+    def _exact_slopes(self, trials: Array) -> Array:
+        """`[trials, 1 + dim]`: each one's payoff, and then its gradient."""
+        utility, spaces = self.tables.survey.utility, self.tables.spaces
+        is_few = self.tables.compilation.spares_slopes_or_table(len(trials) * self.work)
+        if not isinstance(utility, FormulaUtility) or (self.is_compiled and not is_few):
+            return self.compiled(trials, with_slopes=True)
+        rows, parts = max(64, _CACHED_NUMBERS // self.work), []
+        with np.errstate(all="ignore"):
+            for at in range(0, len(trials), rows):
+                actions = all_actions(spaces, self.player, trials[None, at : at + rows], self.profiles[:, None])
+                parts.append(utility.with_gradient(self.player, actions, self.weights))
+        return (np.hstack(parts) if parts[1:] else parts[0]).T
+
+    def compiled(self, trials: Array, with_slopes: bool) -> Array:
+        survey, against = self.tables.survey, self.opposition()
+        rows = (_NOISY_ROWS if survey.game.stochastic else _ROWS) * widening()
+        key = ("expected", self.player, with_slopes, against.tiles.shape[0])
+        function = Compiled(survey, functools.partial(self._kernel, with_slopes), key)
+        return run_rows(function, trials, rows, against, rows * self.work).T
+
+    def _kernel(self, with_slopes: bool, trials: tf.Tensor, *against: tf.Tensor) -> tf.Tensor:
+        return expected_in_graph(self.tables.survey.utility, self.player, trials, Opposition(*against), with_slopes)
+
+    def _differences(self, space: Space, trials: Array) -> tuple[Array, Array]:
+        """Second-order differences on one side, so that the utility is never called outside its space."""
+        basis, step = space.directions(trials), difference_step(self.tables.survey.rounding, _DIFFERENCE)
+        moved = space.project(trials[:, None] + step * np.stack([basis, 2 * basis]))
+        values = self.values(np.vstack([trials, moved.reshape(-1, space.dim)]))
+        here, (near, far) = values[: len(trials)], values[len(trials) :].reshape(moved.shape[:3])
+        with np.errstate(invalid="ignore"):
+            along = _finite((4 * (near - here[:, None]) - (far - here[:, None])) / (2 * step))
+        return here, np.einsum("kdf,kf->kd", np.linalg.pinv(basis), along)
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0)

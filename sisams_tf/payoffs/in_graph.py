@@ -1,0 +1,113 @@
+"""Expected payoffs inside a graph, summed over the opponents' profiles in a loop of tiles.
+
+The loop's length is an argument, so one compilation serves every support size, and no padding is paid for. Trials lie
+on the last axis, along the processor's vector registers, and a tile fits in its cache.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.formulas.arithmetic import InTensorFlow
+from sisams_tf.formulas.program import Program
+from sisams_tf.payoffs.dispatch import widening
+from sisams_tf.payoffs.pure_payoffs import Draws, mean_over_draws
+from sisams_tf.utilities.formula_utility import FormulaUtility
+from sisams_tf.utilities.utility import Utility, padded
+
+_TILE_NUMBERS, _WIDEST_TILE = 256, 16
+"""A tile's opposing profiles times a trial's coordinates, and the most profiles."""
+_FIRST_CAPACITY, _GROWTH = (1024, 8192), 32
+"""The profiles that a compilation has room for, with two players and with more, and what each next one multiplies."""
+
+
+class Opposition(NamedTuple):
+    tiles: tf.Tensor
+    """`[room, 1 + their dims, tile]`: each profile's weight, and then the opponents' actions."""
+    counts: tf.Tensor
+    """The seeds' key, the number of draws, and the number of tiles in use."""
+
+
+def tile_width(spaces: Sequence[Space]) -> int:
+    width = int(np.clip(_TILE_NUMBERS // max(space.dim for space in spaces), 2, _WIDEST_TILE))
+    return width * widening() if spaces[1:] else 1
+
+
+def opposition(spaces: Sequence[Space], profiles: Array, weights: Array, draws: Draws, dtype: Any) -> Opposition:
+    width, capacity = tile_width(spaces), _FIRST_CAPACITY[len(spaces) > 2]
+    while capacity < len(weights):
+        capacity *= _GROWTH
+    used = math.ceil(len(weights) / width)
+    rows = np.column_stack([np.pad(weights, (0, used * width - len(weights))), padded(profiles, used * width)])
+    tiles = np.zeros((math.ceil(capacity / width), rows.shape[1], width), dtype)
+    tiles[:used] = rows.reshape(used, width, -1).swapaxes(1, 2)
+    return Opposition(tf.constant(tiles), tf.constant([*draws, used], tf.int32))
+
+
+def all_actions(spaces: Sequence[Space], player: int, own: Any, profiles: Any) -> list[Any]:
+    """Every player's action, in the order of the utility's arguments. `profiles` has the others' side by side."""
+    actions, start = [], 0
+    for other, space in enumerate(spaces):
+        actions.append(own if other == player else profiles[..., start : start + space.dim])
+        start += 0 if other == player else space.dim
+    return actions
+
+
+def expected_in_graph(
+    utility: Utility, player: int, trials: tf.Tensor, against: Opposition, with_slopes: bool
+) -> tf.Tensor:
+    """For `trials` of shape `[dim, count]`, a row of payoffs, and under it a row for each slope if they are wanted."""
+    (key, draws, tiles), (dim, count) = tf.unstack(against.counts), trials.shape
+    if isinstance(utility, FormulaUtility):
+        program, heights = utility.gradient_program(player)
+        heights, width = heights if with_slopes else heights[:1], against.tiles.shape[-1]
+        on_tile = functools.partial(_by_formula, program, len(heights))
+    else:
+        heights, width, on_tile = [1, dim][: 1 + with_slopes], 1, functools.partial(_by_tape, with_slopes)
+
+    def one_draw(seed: tf.Tensor) -> tf.Tensor:
+        def parts(tile: tf.Tensor) -> list[tf.Tensor]:
+            weights, profiles = tf.split(tf.reshape(tile, [*against.tiles.shape[1:], 1]), [1, -1])
+            return on_tile(utility, player, tf.expand_dims(trials, 1), profiles, weights, seed)
+
+        def add_tile(index: tf.Tensor, totals: list[tf.Tensor]) -> tuple[tf.Tensor, list[tf.Tensor]]:
+            return index + 1, list(map(tf.add, totals, parts(tf.gather(against.tiles, index))))
+
+        if against.tiles.shape[0] == 1:
+            totals = [
+                tf.broadcast_to(own, [h, width, count]) for h, own in zip(heights, parts(against.tiles), strict=True)
+            ]
+        else:
+            zeros = [tf.zeros([height, width, count], trials.dtype) for height in heights]
+            _, totals = tf.while_loop(lambda index, _: index < tiles, add_tile, (0, zeros))
+        return tf.concat([tf.reduce_sum(total, axis=1) for total in totals], axis=0)
+
+    seeds = tf.stack([key, draws])
+    return mean_over_draws(one_draw, seeds, [sum(heights), count]) if utility.game.stochastic else one_draw(seeds)
+
+
+def _by_formula(
+    program: Program, outputs: int, utility: Utility, player: int, trials: Any, profiles: Any, weights: Any, _: Any
+) -> list[tf.Tensor]:
+    """Not yet summed within the tile: XLA vectorises a loop with no reduction in it about twice as well."""
+    dims = [space.dim for other, space in enumerate(utility.game.spaces) if other != player]
+    actions = list(tf.split(profiles, dims)) if dims else []
+    actions.insert(player, trials)
+    return [weights * own for own in program.run(InTensorFlow(trials.dtype), actions, range(outputs))]
+
+
+def _by_tape(
+    with_slopes: bool, utility: Utility, player: int, trials: Any, profiles: Any, weights: Any, seed: Any
+) -> list[tf.Tensor]:
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch([trials] * with_slopes)
+        actions = all_actions(
+            utility.game.spaces, player, *(tf.transpose(own, [1, 2, 0]) for own in (trials, profiles))
+        )
+        values = tf.reduce_sum(weights * utility.own_tensor(player, actions, seed), axis=1, keepdims=True)
+    return [values, tape.gradient(values, trials, unconnected_gradients="zero")] if with_slopes else [values]

@@ -1,0 +1,169 @@
+"""Expected payoffs of any action against mixed strategies: exact where affordable, sampled where not."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array, Space, quasi_random
+from sisams_tf.metagame.cumulative import atoms_of
+from sisams_tf.metagame.listing import listing
+from sisams_tf.metagame.strategy import Profile, Strategy, has_stretches
+from sisams_tf.payoffs.against_atoms import AgainstAtoms
+from sisams_tf.payoffs.against_stretches import AgainstStretches
+from sisams_tf.payoffs.chart import Axes, Chart
+from sisams_tf.payoffs.integrals import Integrals
+from sisams_tf.payoffs.payoff_tables import CHUNK_CELLS, PayoffTables
+from sisams_tf.payoffs.pure_payoffs import Draws, PurePayoffs
+from sisams_tf.survey.survey import Survey
+
+_SAMPLES, _MOST_SAMPLE_LEVELS, _LEAST_SAMPLES = 2048, 2, 32
+"""Sampled opposing profiles at level 0, which give an error near 1e-3. With noise, the draws share them out."""
+_DRAWS, _BLACK_BOX_DRAWS = 64, (16, 2)
+"""Seeds at level 0. A black box pays a Python call for each, and a slow one far more."""
+_MOST_PAIRS_LISTED = 2**18
+"""Two opponents' profiles are listed up to here, since such games are asked for more digits than samples give."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Oracle:
+    """Answers every question with the same random numbers, so that payoffs can be compared and differenced.
+
+    Attributes:
+        key: fixes the random numbers.
+        samples: how many opposing profiles are sampled when there are too many to list.
+        draws: how many seeds a stochastic utility is averaged over.
+    """
+
+    survey: Survey
+    key: int = 0
+    samples: int = _SAMPLES
+    draws: int = 1
+
+    @classmethod
+    def at_level(cls, survey: Survey, level: int, key: int = 0) -> "Oracle":
+        """Each level halves the sampling error, at four times the cost."""
+        draws = (survey.budget.afford(*_BLACK_BOX_DRAWS) if survey.utility.black_box else _DRAWS) * 4**level
+        return cls(survey, key, _SAMPLES * 4 ** min(level, _MOST_SAMPLE_LEVELS), draws if survey.game.stochastic else 1)
+
+    @property
+    def tables(self) -> PayoffTables:
+        return self.survey.cached(PayoffTables, lambda: PayoffTables(self.survey))
+
+    @property
+    def pure(self) -> PurePayoffs:
+        return self.tables.pure
+
+    @property
+    def axes(self) -> Axes:
+        return self.survey.cached(Axes, lambda: Axes(self.survey.game.spaces))
+
+    @property
+    def seeds(self) -> Draws:
+        return Draws(self.key, self.draws)
+
+    def with_draws(self, draws: int) -> "Oracle":
+        return dataclasses.replace(self, draws=draws)
+
+    def chart(self, point: Array) -> Chart:
+        return Chart(self.axes, self.pure, self.seeds, point)
+
+    def per_player(self, profile: Profile) -> Profile:
+        """One strategy for each player, even if they share it."""
+        return self.opponents(profile)
+
+    def windows(self, profile: Profile, zoom: float = 1.0) -> list[Space]:
+        """Each player's space, cut down to the region around its strategy if it is roomy."""
+        return [
+            space.window(strategy.points, strategy.probabilities, zoom)
+            for space, strategy in zip(self.survey.game.spaces, itertools.cycle(atoms_of(profile)))
+        ]
+
+    def opponents(self, profile: Profile, *excluded: int) -> Profile:
+        return [profile[player % len(profile)] for player in range(self.survey.game.players) if player not in excluded]
+
+    def is_listed(self, profile: Profile) -> bool:
+        """Whether every opposing profile is listed, rather than sampled."""
+        if max(map(len, profile)) == 1:
+            return True
+        return all(self._fits(self.opponents(profile, player), self.samples) for player in range(len(profile)))
+
+    def values(self, player: int, profile: Profile, actions: Array) -> Array:
+        """What each of `[count, dim]` actions earns against the others in any profile; -inf if it is not allowed."""
+        if has_stretches(profile):
+            return self.against_stretches(player, profile, self.survey.ranges[player], is_thorough=True).values(actions)
+        return self.against(player, profile).values(actions)
+
+    def against_stretches(self, player: int, profile: Profile, scale: float, is_thorough: bool) -> AgainstStretches:
+        """The precision is a share of `scale`."""
+        integrals = Integrals(self.pure, player, scale)
+        return AgainstStretches(integrals, self.opponents(profile, player), self.key, is_thorough)
+
+    def against(self, player: int, profile: Profile) -> AgainstAtoms:
+        """For a profile of atoms. It also gives slopes."""
+        actions, weights = self._joint(self.opponents(profile, player), self.samples)
+        profiles = np.hstack([np.empty((len(weights), 0)), *actions])
+        return AgainstAtoms(self.tables, player, profiles, weights, self.seeds)
+
+    def coupling(self, player: int, other: int, rows: Array, columns: Array, profile: Profile) -> Array:
+        """The derivative of `player`'s payoff at each row in the probability that strategy `other` gives each column.
+
+        With two players this is the payoff matrix.
+        """
+        players = self.survey.game.players
+        shared = len(profile) < players
+        if other == player and not shared:
+            return np.zeros((len(rows), len(columns)))
+        if players == 2:
+            return self.tables.table(player, rows, columns, self.seeds)
+        j = 1 if shared else other
+        rest, weights = self._joint(self.opponents(profile, player, j), self.samples // 4)
+        parts = []
+        chunks = min(len(columns), math.ceil(len(rows) * len(columns) * len(weights) / CHUNK_CELLS))
+        for chunk in np.array_split(columns, chunks):
+            actions = [np.tile(action, (len(chunk), 1)) for action in rest]
+            actions.insert(j - (j > player), np.repeat(chunk, len(weights), axis=0))
+            table = self.tables.table(player, rows, np.hstack(actions), self.seeds)
+            parts.append(table.reshape(len(rows), len(chunk), -1) @ weights * (players - 1 if shared else 1))
+        return np.hstack(parts)
+
+    def tensor(self, player: int, supports: Sequence[Array]) -> Array:
+        """The player's payoff at every profile of `supports`, with an axis for each player."""
+        others = [Strategy(points, np.ones(len(points))) for other, points in enumerate(supports) if other != player]
+        profiles = np.hstack([own.points[pick] for own, pick in zip(others, self._listing(others)[0], strict=True)])
+        table = self.tables.table(player, supports[player], profiles, self.seeds)
+        return np.moveaxis(table.reshape(-1, *map(len, others)), 0, player)
+
+    def _interchangeable(self, strategies: Sequence[Strategy]) -> bool:
+        shared = len(strategies) > 1 and all(strategy is strategies[0] for strategy in strategies)
+        return shared and self.survey.asymmetry is None
+
+    def _fits(self, strategies: Sequence[Strategy], samples: int) -> bool:
+        count = math.prod(map(len, strategies))
+        if self._interchangeable(strategies):
+            count = math.comb(len(strategies[0]) + len(strategies) - 1, len(strategies))
+        return len(strategies) <= 1 or count <= (
+            _MOST_PAIRS_LISTED // self.draws if len(strategies) == 2 else 2 * samples
+        )
+
+    def _joint(self, strategies: Sequence[Strategy], samples: int) -> tuple[list[Array], Array]:
+        """Profiles of `strategies`, as one array of actions for each, with the profiles' probabilities."""
+        if not self._fits(strategies, samples):
+            count = max(_LEAST_SAMPLES, samples // self.draws)
+            unit = quasi_random(np.random.default_rng(self.key), count, len(strategies))
+            picks = [
+                np.searchsorted(strategy.probabilities.cumsum()[:-1], column)
+                for strategy, column in zip(strategies, unit.T, strict=True)
+            ]
+            weights = np.full(count, 1 / count)
+        else:
+            picks, weights = self._listing(strategies)
+        return [strategy.points[pick] for strategy, pick in zip(strategies, picks, strict=True)], weights
+
+    def _listing(self, strategies: Sequence[Strategy]) -> tuple[list[Array], Array]:
+        picks, weights = listing(list(map(len, strategies)), self._interchangeable(strategies))
+        for strategy, pick in zip(strategies, picks, strict=True):
+            weights = weights * strategy.probabilities[pick]
+        return list(picks), weights

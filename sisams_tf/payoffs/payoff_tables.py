@@ -1,0 +1,169 @@
+"""Float64 tables of trial actions against opposing profiles.
+
+Compiled blocks have a few fixed shapes, which bound the memory, and keep XLA from compiling again whenever a support
+changes size.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.interrupts import check_interrupt
+from sisams_tf.core.spaces import Array
+from sisams_tf.payoffs.compilation import Compilation
+from sisams_tf.payoffs.dispatch import run_blocks, widening
+from sisams_tf.payoffs.in_graph import all_actions
+from sisams_tf.payoffs.pure_payoffs import CHUNK_NUMBERS, Draws, PurePayoffs, mean_over_draws
+from sisams_tf.survey.compiling import Compiled
+from sisams_tf.survey.survey import Survey
+from sisams_tf.utilities.checks import explain, is_undefined, nudge, undefined_payoff
+from sisams_tf.utilities.utility import padded, side_by_side
+
+CHUNK_CELLS = 2**21
+"""The largest table that is held at once: 16 MB."""
+_BLOCK, _NOISY_BLOCK, _BLOCK_NUMBERS = (128, 256), (32, 16), 2**19
+"""A block's rows and columns, and the most coordinates of cells in it. Padding is paid for in every draw."""
+_BLACK_BOX_CELLS, _FORMULA_NUMBERS, _MOST_COLUMNS = 2**16, 2**15, 4096
+"""NumPy needs no padding, and blocks of this size keep its temporaries in the cache."""
+_CHECKED = slice(-12, None)
+"""The probes at which compiled payoffs are checked. They lie off the ties, which rounding may break either way."""
+
+
+class PayoffTables:
+    """`trials` is `[rows, dim]`. `profiles` is `[columns, all dims]`: the opponents' actions side by side."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey = survey
+        self.spaces = survey.game.spaces
+        self.pure = PurePayoffs(survey)
+        self.compilation = Compilation(survey)
+        self.is_formula = self.compilation.is_formula
+        self._checked: set[int] = set()
+        self._traces_faithfully = not survey.utility.black_box
+
+    def compiles(self, player: int, columns: int, is_passing: bool = False) -> bool:
+        """Whether payoffs against this many opposing profiles come from compiled code."""
+        is_wanted = self.compilation.compiles_search(player, columns, is_passing)
+        return is_wanted and (self._traces_faithfully if self.is_formula else self.agrees(player))
+
+    def table(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
+        """`[rows, columns]` payoffs for the solver, with the player's floor where a profile is not allowed."""
+        table = self.true_table(player, trials, profiles, draws, may_compile=True)
+        if table.size and np.fmin.reduce(table, axis=None) == -np.inf:
+            table[np.isneginf(table)] = self.survey.floors[player]
+        return table
+
+    def true_table(self, player: int, trials: Array, profiles: Array, draws: Draws, may_compile: bool) -> Array:
+        """A cell that is undefined takes the payoff just beside it."""
+        table = self._raw_table(player, trials, profiles, draws, may_compile)
+        with np.errstate(all="ignore"):
+            if math.isfinite(table.sum()) or not (broken := is_undefined(table)).any():
+                return table
+        rows, columns = np.flatnonzero(broken.any(axis=1)), np.flatnonzero(broken.any(axis=0))
+        own, others = self.nudged(player, trials[rows], profiles[columns])
+        part = np.ix_(rows, columns)
+        table[part] = np.where(broken[part], self._raw_table(player, own, others, draws, may_compile), table[part])
+        if is_undefined(table).any() and not any(space.roomy for space in self.spaces):
+            row, column = np.argwhere(is_undefined(table))[0]
+            actions = all_actions(self.spaces, player, trials[row], profiles[column])
+            raise undefined_payoff(self.survey.utility, player, actions, table[row, column])
+        return table
+
+    def nudged(self, player: int, trials: Array, profiles: Array) -> tuple[Array, Array]:
+        actions = all_actions(self.spaces, player, trials, profiles)
+        moved = [nudge(self.spaces[other], action, other) for other, action in enumerate(actions)]
+        return moved.pop(player), np.hstack([profiles[:, :0], *moved])
+
+    def _raw_table(self, player: int, trials: Array, profiles: Array, draws: Draws, may_compile: bool) -> Array:
+        is_small = self.compilation.spares_slopes_or_table(trials.size * len(profiles))
+        if may_compile and not is_small and self.compiles(player, len(profiles)):
+            return self._compiled(player, trials, profiles, draws)
+        cells = _FORMULA_NUMBERS // trials.shape[1] if self.is_formula else _BLACK_BOX_CELLS
+        cells = max(1, min(cells, CHUNK_NUMBERS // self.pure.dim))
+        width, table = min(len(profiles), _MOST_COLUMNS, cells), np.empty((len(trials), len(profiles)))
+        for rows, columns in _blocks(table.shape, (cells // width, width)):
+            check_interrupt()
+            table[rows, columns] = self._uncompiled(player, trials[rows], profiles[columns], draws)
+        return table
+
+    def agrees(self, player: int, compiled: Callable[[Array, Array], Array] | None = None) -> bool:
+        """Checks once that the compiled payoffs are those of the utility as called, and falls back until they are.
+
+        `compiled` gives them for trials against one opposing profile, if they are not to come from a table.
+        """
+        survey = self.survey
+        # With noise, XLA draws other numbers, from the same distribution.
+        if player in self._checked or survey.game.stochastic or not self._traces_faithfully:
+            return self._traces_faithfully
+        actions = [rows[_CHECKED] for rows in survey.probes]
+        trials = actions.pop(player)
+        profiles = np.hstack(actions) if actions else np.empty((1, 0))
+        profiles = profiles[:1] if compiled else profiles
+        called = self._uncompiled(player, trials, profiles, Draws())
+        share = max(1e-9, 100 * survey.rounding)
+        while self._traces_faithfully:
+            found = compiled(trials, profiles) if compiled else self._compiled(player, trials, profiles, Draws())
+            if np.allclose(found, called, rtol=share, atol=share * survey.ranges[player], equal_nan=True):
+                self._checked.add(player)
+                break
+            how, instead = ("under XLA", "as a plain graph") if survey.use_xla else ("as a graph", "directly")
+            survey.notify(
+                f"The utility gives other payoffs {how} than when it is called, so it runs {instead}, which is slower."
+            )
+            self._traces_faithfully, survey.use_xla = survey.use_xla, False
+        return self._traces_faithfully
+
+    def _uncompiled(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Any:
+        utility = self.survey.utility
+        if self.is_formula and len(trials) > len(profiles):  # NumPy is quickest with the longer axis last
+            return utility.own_array(player, all_actions(self.spaces, player, trials[None], profiles[:, None])).T
+        actions = all_actions(self.spaces, player, trials[:, None], profiles[None])
+        if self.is_formula:
+            return utility.own_array(player, actions)
+        if not utility.black_box:
+            return self.pure.raw(side_by_side(actions), draws)[player].reshape(len(trials), -1)
+        seeds = [np.array([draws.key, draw]) for draw in range(draws.count)]
+        try:
+            return sum(utility.own_array(player, actions, seed) for seed in seeds) / draws.count
+        except Exception as error:
+            raise explain(error) from None
+
+    def _compiled(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
+        height, width = _NOISY_BLOCK if self.survey.game.stochastic else _BLOCK
+        width = max(8, min(width, _BLOCK_NUMBERS // (height * trials.shape[1]))) * widening() if profiles.size else 1
+        table = np.empty((len(trials), len(profiles)))
+        blocks = _blocks(table.shape, (height, width))
+
+        def packed(index: int) -> Array:
+            """Everything travels in one vector, because each tensor that crosses from Python has a price."""
+            rows, columns = blocks[index]
+            parts = padded(trials[rows], height).T.ravel(), padded(profiles[columns], width).T.ravel()
+            return np.concatenate([draws, *parts])
+
+        function = Compiled(self.survey, functools.partial(self._kernel, player, height, width), ("table", player))
+        results = run_blocks(function, packed, len(blocks), (), 2 * height * width * trials.shape[1] * draws.count)
+        for place, result in zip(blocks, results, strict=True):
+            table[place] = result[tuple(map(slice, table[place].shape))]
+        return table
+
+    def _kernel(self, player: int, rows: int, columns: int, packed: tf.Tensor) -> tf.Tensor:
+        own = self.spaces[player].dim
+        others = self.pure.dim - own
+        draws, trials, profiles = tf.split(packed, [2, own * rows, others * columns])
+        trials = tf.transpose(tf.reshape(trials, [own, rows, 1]), [1, 2, 0])
+        profiles = tf.transpose(tf.reshape(profiles, [others, 1, columns]), [1, 2, 0])
+        one_draw = functools.partial(
+            self.survey.utility.own_tensor, player, all_actions(self.spaces, player, trials, profiles)
+        )
+        draws = tf.cast(draws, tf.int32)
+        return mean_over_draws(one_draw, draws, [rows, columns]) if self.survey.game.stochastic else one_draw(draws)
+
+
+def _blocks(shape: tuple[int, ...], block: tuple[int, int]) -> list[tuple[slice, ...]]:
+    cuts = ([slice(at, at + step) for at in range(0, length, step)] for length, step in zip(shape, block, strict=True))
+    return list(itertools.product(*cuts))

@@ -1,0 +1,91 @@
+"""Every player's payoff at whole profiles. One call serves all players, so nothing is compiled for each of them."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.interrupts import check_interrupt
+from sisams_tf.core.spaces import Array
+from sisams_tf.survey.compiling import Compiled
+from sisams_tf.survey.survey import Survey
+from sisams_tf.utilities.checks import explain, is_undefined, nudged
+from sisams_tf.utilities.tensor_utility import TensorUtility
+from sisams_tf.utilities.utility import padded
+
+CHUNK_NUMBERS = 2**22
+"""Coordinates that are laid out at once: 32 MB."""
+_BLOCK_PER_PLAYER = 16
+"""Profiles in a compiled block. A padded one is paid for in every draw, so blocks are about as small as the calls."""
+
+
+class Draws(NamedTuple):
+    """A stochastic utility is averaged over the seeds (key, 0) to (key, count - 1)."""
+
+    key: int = 0
+    count: int = 1  # type: ignore[assignment]
+
+
+def mean_over_draws(one_draw: Callable[[tf.Tensor], tf.Tensor], draws: tf.Tensor, shape: list[int]) -> tf.Tensor:
+    _, total = tf.while_loop(
+        lambda draw, _: draw < draws[1],
+        lambda draw, total: (draw + 1, total + one_draw(tf.stack([draws[0], draw]))),
+        (0, tf.zeros(shape, tf.float64)),
+    )
+    return total / tf.cast(draws[1], tf.float64)
+
+
+class PurePayoffs:
+    """A profile is a row of `[count, all dims]`: every player's action side by side."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey, self.utility, self.dim = survey, survey.utility, survey.utility.places[-1].stop
+        self._block = _BLOCK_PER_PLAYER * survey.game.players
+        self._compiled = Compiled(survey, self._kernel, "paired")
+
+    def raw(self, profiles: Array, draws: Draws) -> Array:
+        """`[players, count]`"""
+        if self.survey.game.stochastic and not self.utility.black_box:
+            blocks = []
+            for at in range(0, len(profiles), self._block):
+                check_interrupt()
+                packed = np.concatenate([draws, padded(profiles[at : at + self._block], self._block).T.ravel()])
+                blocks.append(self._compiled(tf.constant(packed)))
+            return np.hstack(blocks)[:, : len(profiles)]
+        try:
+            each = (self.utility.rows(profiles, np.array([draws.key, draw])) for draw in range(draws.count))
+            with np.errstate(all="ignore"):
+                return next(each) if draws.count == 1 else functools.reduce(np.add, each) / draws.count
+        except Exception as error:
+            raise explain(error) from None
+
+    def own(self, players: Array, profiles: Callable[[slice], Array], draws: Draws) -> Array:
+        """What `players[..., k]` earns at profile k; `profiles` lays out a range of them.
+
+        An undefined payoff is read just beside the profile, and is -inf if it is undefined there too.
+        """
+        payoffs, size = np.empty(players.shape), max(1, CHUNK_NUMBERS // self.dim)
+        for at in range(0, players.shape[-1], size):
+            chunk = slice(at, at + size)
+            rows, owners = profiles(chunk), players[..., chunk]
+            found = self.raw(rows, draws)[owners, np.arange(len(rows))]
+            if is_undefined(found).any():
+                broken = np.flatnonzero(is_undefined(np.atleast_2d(found)).any(axis=0))
+                beside = self.raw(nudged(self.utility, rows[broken]), draws)[
+                    owners[..., broken], np.arange(len(broken))
+                ]
+                found[..., broken] = np.where(is_undefined(found[..., broken]), beside, found[..., broken])
+            payoffs[..., chunk] = np.where(np.isfinite(found), found, -np.inf)
+        return payoffs
+
+    def everyones(self, profiles: Array, draws: Draws) -> Array:
+        """`[players, count]`, with the same treatment."""
+        players = np.arange(self.survey.game.players)[:, None]
+        return self.own(np.broadcast_to(players, (len(players), len(profiles))), profiles.__getitem__, draws)
+
+    def _kernel(self, packed: tf.Tensor) -> tf.Tensor:
+        assert isinstance(self.utility, TensorUtility)
+        one_draw = functools.partial(self.utility.columns, tf.reshape(packed[2:], [self.dim, self._block]))
+        return mean_over_draws(one_draw, tf.cast(packed[:2], tf.int32), [self.survey.game.players, self._block])

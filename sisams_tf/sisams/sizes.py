@@ -1,0 +1,91 @@
+"""Support sizes, and the memory that they need."""
+
+import functools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import tensorflow as tf
+from tensorflow.python.client import device_lib
+
+from sisams_tf.core.errors import InputError
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.metagame.support_size import SupportSize, clean_support_size
+from sisams_tf.sisams.tensor import cell_count
+from sisams_tf.survey.survey import Survey
+
+_SMOOTH_ATOMS = 64
+"""Smooth payoffs in a few dimensions have equilibria of a few dozen atoms, to many digits."""
+_ROUGH_ATOMS, _WIDE_ROUGH_ATOMS = 256, 768
+"""With jumps the error falls only as 1 / atoms, and in several dimensions more slowly still."""
+_SLOW_ATOMS, _COSTLY_ROUGH_ATOMS = 20, 128
+"""Fewer where each payoff is a Python call: for a smooth one with few calls, and for any with jumps."""
+_TRIALS = 2**17
+"""A verdict holds about this many actions at once, copies included."""
+_CROWD_ATOMS = 32
+"""Past three players, a payoff costs a high power of the atoms."""
+MOST_PLAYERS_IN_A_STEP = 64
+"""A step compiles a payoff for each player. Larger games take none, and only a few of their players can mix."""
+
+
+def support_sizes(survey: Survey, support_size: SupportSize, start: Profile | None = None) -> list[int]:
+    """One size per player. An unset size suits the game, and makes room for `start`."""
+    players, given = survey.game.players, clean_support_size(support_size)
+    if given is None:
+        return [max([_default_size(survey), *map(len, start or ())])] * players
+    sizes = [given] * players if isinstance(given, int) else list(given)
+    if len(sizes) != players:
+        raise InputError(f"support_size has {len(sizes)} entries for {players} players; give one, or one per player.")
+    for player, strategy in enumerate(start or ()):
+        if len(strategy) > sizes[player]:
+            raise InputError(f"Player {player}'s start has {len(strategy)} atoms; raise support_size to that.")
+    return sizes
+
+
+def _default_size(survey: Survey) -> int:
+    utility = survey.utility
+    if survey.game.players > 3:
+        return _CROWD_ATOMS
+    if survey.smooth:
+        return utility.budget.afford(_SMOOTH_ATOMS, _SLOW_ATOMS)
+    if utility.black_box and (utility.singly or utility.budget.is_tight):
+        return _COSTLY_ROUGH_ATOMS
+    is_wide = survey.game.players == 2 and max(space.dim for space in survey.game.spaces) > 1
+    return _WIDE_ROUGH_ATOMS if is_wide and not utility.black_box else _ROUGH_ATOMS
+
+
+def estimated_bytes(survey: Survey, sizes: Sequence[int], finish: bool) -> int:
+    """A generous estimate of the largest arrays that are alive at once."""
+    dims = [space.dim for space in survey.game.spaces]
+    sizes = sorted(sizes)[-MOST_PLAYERS_IN_A_STEP:] if finish else sizes
+    step = 8 * (cell_count(sizes) * (3 * max(dims) + len(sizes)) + max(sizes) ** 2 + _TRIALS * max(dims))
+    program = 8 * 4 * (3 * (max(sizes) if len(sizes) <= 2 else sum(sizes))) ** 2
+    return max(step, program if finish else 0)
+
+
+def require_memory(survey: Survey, sizes: Sequence[int], finish: bool) -> None:
+    needed, available = estimated_bytes(survey, sizes, finish), min([_machine_bytes(), *_gpu_bytes()])
+    if needed > available:
+        raise InputError(
+            f"support_size {max(sizes)} needs about {needed / 2**30:,.0f} GiB for this game, and this machine has "
+            f"{available / 2**30:,.0f} GiB; lower support_size (memory grows with its square)."
+        )
+
+
+@functools.cache
+def _gpu_bytes() -> list[int]:
+    """What TensorFlow may use of each GPU."""
+    if not tf.config.list_logical_devices("GPU"):
+        return []
+    return [
+        own.memory_limit for own in device_lib.list_local_devices() if own.device_type == "GPU" and own.memory_limit
+    ]
+
+
+def _machine_bytes() -> int:
+    """Physical memory, or the container's limit if that is lower."""
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return physical

@@ -1,0 +1,91 @@
+"""The tolerance that a profile is held to. One that the user gives is never changed."""
+
+import dataclasses
+
+from sisams_tf.metagame.strategy import has_stretches, is_pure
+from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.settings import Settings, Unset
+from sisams_tf.survey.smoothness import COARSE
+from sisams_tf.survey.survey import Survey
+
+_WITH_STRETCHES = 1e-4
+"""Their regret falls as 1 / pieces^2, and a few dozen reach this."""
+_MOST_PLAYERS_SPREAD, _MOST_PLAYERS_TIGHT = 20, 8
+"""Each payoff takes samples for every number of rivals below it. Past the second, that tolerance takes minutes."""
+_JUMPS_ON_A_LINE = 5e-3
+"""With jumps and atoms alone, regret falls only as 1 / atoms. The default support reaches about half of this."""
+_OTHER_JUMPS = 2e-2
+"""In more dimensions it falls more slowly still, and more players or a tight budget can afford fewer atoms."""
+_NOISE = 1e-2
+"""Three standard errors of a few thousand draws."""
+_PURE = 1e-8
+"""A true pure equilibrium can be refined far below this. One that cannot only looks good."""
+_ROUNDED = 1e-4
+"""Well above the rounding of float32 payoffs, even where they are large beside their range."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Criterion:
+    survey: Survey
+    settings: Settings
+
+    @property
+    def aim(self) -> float:
+        return float(self.settings.tolerance)
+
+    @property
+    def for_pure(self) -> float:
+        """The score at which a pure profile is worth a verdict."""
+        if self.survey.game.stochastic:
+            return max(self.aim, _NOISE)
+        if self.survey.rounding > COARSE:
+            return _ROUNDED if self._is_unset else self.aim
+        return min(self.aim, _PURE)
+
+    @property
+    def may_spread(self) -> bool:
+        """Whether strategies may have stretches."""
+        survey, game, settings = self.survey, self.survey.game, self.settings
+        is_allowed = settings.spread is not False and settings.method == "auto" and settings.tolerance > 0
+        if (
+            not (is_allowed and all(space.is_interval for space in game.spaces))
+            or game.stochastic
+            or survey.budget.is_tight
+        ):
+            return False
+        may_share = survey.asymmetry is None and settings.symmetric is not False
+        return game.players == 2 or (may_share and 2 < game.players <= _MOST_PLAYERS_SPREAD)
+
+    def loosest(self, candidate: Candidate, is_sampled: bool) -> tuple[float, str]:
+        """The most that may be accepted for such a profile, and what puts the aim out of reach."""
+        survey, game, options = self.survey, self.survey.game, [(self.aim, "")]
+        if not self._is_unset:
+            return options[0]
+        is_rough = not (survey.smooth or is_pure(candidate.profile))  # jumps are no excuse for a pure profile
+        is_spread = has_stretches(candidate.profile) or (is_rough and self.may_spread)
+        if is_spread and game.players <= _MOST_PLAYERS_TIGHT:
+            options.append((_WITH_STRETCHES, "jumps or kinks"))
+        else:
+            is_simple = (
+                game.players <= 2 and all(space.dim == 1 for space in game.spaces) and not survey.budget.is_tight
+            )
+            options += [(_JUMPS_ON_A_LINE if is_simple else _OTHER_JUMPS, "jumps or kinks")] * is_rough
+            options += [(_NOISE, "sampling noise")] * (is_sampled or game.stochastic)
+        return max(options + [(_ROUNDED, "rounding in the payoffs")] * (survey.rounding > COARSE))
+
+    def applied(self, candidate: Candidate) -> tuple[float, str]:
+        """The tolerance for this grade, and a remark if that is not the aim."""
+        tolerance, obstacle = self.loosest(candidate, bool(candidate.evaluation.regret_errors.any()))
+        if candidate.score <= self.aim or not obstacle:
+            return self.aim, ""
+        return (
+            tolerance,
+            f"No tolerance was given, so {tolerance:g} was used: {self.aim:g} is out of reach with {obstacle}.",
+        )
+
+    def is_met(self, candidate: Candidate) -> bool:
+        return candidate.score <= self.applied(candidate)[0]
+
+    @property
+    def _is_unset(self) -> bool:
+        return isinstance(self.settings.tolerance, Unset)

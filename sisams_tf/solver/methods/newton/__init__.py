@@ -1,0 +1,1 @@
+"""Newton's method on the conditions of a mixed equilibrium."""

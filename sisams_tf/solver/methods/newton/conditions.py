@@ -1,0 +1,98 @@
+"""The conditions that hold at an equilibrium, as residuals that are 0 there.
+
+For one player with weights w [atoms], let u [atoms] be its atoms' payoffs, s [atoms, freedom] their slopes along the
+directions in which they can move, and v its value, all in units of its payoff range. The residuals are, in order:
+
+    phi(w[k], v - u[k])    for each atom: it has no weight or earns the value, and earns no more
+    m[k] * s[k, f]         for each direction that no boundary blocks: it sits on a peak
+    sum(w) - 1
+
+phi(a, b) = a + b - hypot(a, b) is Fischer and Burmeister's function, which is 0 just when a, b >= 0 and a * b = 0.
+m is `influence`. The unknowns follow the same order: w, a distance along each free direction, and v.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.metagame.strategy import Profile, Strategy, mixture
+from sisams_tf.payoffs.oracle import Oracle
+
+_LEAST_INFLUENCE = 1e-4
+"""Squared. Even an atom with no weight is drawn to a peak, where it may come to life."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Conditions:
+    """One player's residuals, with what is needed to differentiate them."""
+
+    strategy: Strategy
+    value: float
+    payoffs: Array
+    basis: Array
+    """`[atoms, freedom, dim]`: the directions in which each atom can move."""
+    slopes: Array
+    free: Array
+    """`[atoms, freedom]`: False where a boundary holds the atom back."""
+    residuals: Array
+
+    @property
+    def owners(self) -> Array:
+        """For each free direction, the atom that it belongs to."""
+        return np.nonzero(self.free)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class System:
+    """The conditions of all players, or of the one strategy that they share."""
+
+    oracle: Oracle
+    windows: Sequence[Space]
+    ranges: Array
+
+    def at(self, profile: Profile, values: Sequence[float] | None = None) -> list[Conditions]:
+        """`values` default to what the strategies earn."""
+        result = []
+        live = [mixture(own.points, own.probabilities) for own in profile]
+        for player, own in enumerate(profile):
+            space, weights = self.oracle.survey.game.spaces[player], own.probabilities
+            payoffs, gradients = self.oracle.against(player, live).floored().slopes(space, own.points)
+            payoffs, basis = payoffs / self.ranges[player], self._basis(player, own.points)
+            slopes = np.einsum("kfd,kd->kf", basis, gradients) / self.ranges[player]
+            free = ~(space.walled(own.points) & (slopes < 0))
+            value = weights @ payoffs if values is None else values[player]
+            complementarity = weights + (value - payoffs) - np.hypot(weights, value - payoffs)
+            residuals = np.concatenate([complementarity, (slopes * influence(weights))[free], [0]])
+            result.append(Conditions(own, value, payoffs, basis, slopes, free, residuals))
+        return result
+
+    def moved(self, current: Sequence[Conditions], step: Array) -> list[Conditions]:
+        """After `step` is added to the unknowns, with weights and atoms put back where they are valid."""
+        profile, values = [], []
+        parts = np.split(step, np.cumsum([len(own.residuals) for own in current])[:-1])
+        for space, own, part in zip(self.oracle.survey.game.spaces, current, parts, strict=False):
+            atoms, along = len(own.payoffs), np.zeros(own.free.shape)
+            along[own.free] = part[atoms:-1]
+            weights = (own.strategy.probabilities + part[:atoms]).clip(0)
+            if not (weights.sum() > 0 and np.isfinite(part).all()):
+                return list(current)
+            points = space.project(own.strategy.points + np.einsum("kf,kfd->kd", along, own.basis))
+            profile.append(Strategy(points, weights / weights.sum()))
+            values.append(own.value + part[-1])
+        return self.at(profile, values)
+
+    def _basis(self, player: int, points: Array) -> Array:
+        """Directions as long as the payoff takes to bend, so that one damping suits weights and positions."""
+        space, curvature = self.oracle.survey.game.spaces[player], self.oracle.survey.curvatures[player]
+        return space.directions(points) * (self.windows[player].widths / space.widths / curvature**0.5)
+
+
+def influence(weights: Array) -> Array:
+    """`[atoms, 1]`. A slope matters less at a light atom, so that an atom with no peak to sit on can fade away."""
+    return np.sqrt(weights[:, None] / weights.max() + _LEAST_INFLUENCE)
+
+
+def residuals_of(conditions: Sequence[Conditions]) -> Array:
+    return np.concatenate([own.residuals for own in conditions])

@@ -1,0 +1,86 @@
+"""Merges each cluster of atoms into one, and solves the equilibrium conditions in the weights and positions."""
+
+import dataclasses
+import math
+
+from sisams_tf.solver.attempt import Status
+from sisams_tf.solver.candidate import Graded
+from sisams_tf.solver.method import Method
+from sisams_tf.solver.methods.newton.levenberg_marquardt import polish
+from sisams_tf.solver.round import Round
+from sisams_tf.solver.supports.reweighting import is_large
+
+CHEAP_UNKNOWNS = 400
+"""Up to this size a try costs about as much as a round of exchange."""
+_MOST_UNKNOWNS, _SLOW_MOVES = 1600, 2
+"""A system up to this size takes seconds, so it is tried only after this many moves without a marked gain."""
+_FULL = 0.95
+"""A large support that fills this share of its size has too few atoms for an exact solution."""
+_CLEAR, _MANY_ATOMS = 1e-5, 16
+"""A score and a size for a zero-sum game, in which exchange gains steadily."""
+_CLEAR_IN_A_CROWD, _CROWD = 1e-3, 64
+"""The same for any game."""
+_LONGEST_WAIT = 4
+"""The moves between tries double after each failure, up to this, which leaves two tries before a stall."""
+_QUICKER = 0.1
+"""A try that leaves more of the regret than this counts as a failure, since exchange would have gained as much."""
+_MOST_CLUSTERS_WITH_JUMPS = 4
+"""Jumps may lie far from the equilibrium, which then shows as a few clusters. More of them mean a density."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Tries:
+    latest: int = 0
+    """The attempt's count of moves at the latest try."""
+    wait: int = 1
+    """How many more moves make another try worthwhile."""
+
+
+class Newton(Method[Tries]):
+    name = "newton"
+    takes = (Status.REFINED,)
+
+    def init(self) -> Tries:
+        return Tries()
+
+    def step(self, this: Round, state: Tries) -> Tries | None:
+        attempt = this.attempt
+        wait = 1 if attempt.leapt_at > state.latest else state.wait  # failures elsewhere say nothing about here
+        if attempt.moves < state.latest + wait or _is_early(this) or unknowns(this) > _affordable(this):
+            return None
+        graded, before = polished(this), this.current.score
+        won = graded.candidate.score < before
+        this.remember([own.points for own in (this.current if won else graded.candidate).profile])
+        if won:
+            this.adopt(graded, Status.REFINED)
+        return Tries(attempt.moves, 1 if graded.candidate.score < _QUICKER * before else min(2 * wait, _LONGEST_WAIT))
+
+
+def _affordable(this: Round) -> int:
+    profile = this.current.profile
+    is_full = is_large(profile) and any(len(own) > _FULL * size for own, size in zip(profile, this.sizes, strict=False))
+    return _MOST_UNKNOWNS if this.attempt.idle >= _SLOW_MOVES and not is_full else CHEAP_UNKNOWNS
+
+
+def _is_early(this: Round) -> bool:
+    """With many atoms, which of them belong shows only near the end. Until then exchange gains more."""
+    atoms, score = max(map(len, this.current.profile)), this.current.score
+    is_gaining = this.survey.zero_sum_units is not None and not this.attempt.idle
+    return (is_gaining and atoms > _MANY_ATOMS and score > _CLEAR) or (atoms > _CROWD and score > _CLEAR_IN_A_CROWD)
+
+
+def unknowns(this: Round) -> float:
+    """The size of the system for the round's clusters; infinite if the method does not apply to them."""
+    if this.is_wide and max(map(len, this.current.profile)) > _MOST_CLUSTERS_WITH_JUMPS:
+        return math.inf
+    clusters = this.clusters
+    has_density = not this.survey.smooth and max(map(len, clusters)) > this.survey.budget.afford(
+        _MOST_CLUSTERS_WITH_JUMPS, 0.1
+    )
+    if has_density or not this.oracle.is_listed(clusters):
+        return math.inf
+    return sum(len(own) * (1 + own.points.shape[1]) for own in clusters)
+
+
+def polished(this: Round) -> Graded:
+    return this.grade(polish(this.oracle, this.clusters, this.current.evaluation.payoff_ranges, this.out_of_time))

@@ -1,0 +1,154 @@
+"""Looks for a pure equilibrium, which most games have, before anything is spent on mixing."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.plateau import is_flat_penalty
+from sisams_tf.solver.attempt import Status
+from sisams_tf.solver.candidate import Candidate, Graded, verified
+from sisams_tf.solver.method import Method
+from sisams_tf.solver.methods.pure.search import Found, PureSearch
+from sisams_tf.solver.round import Round
+from sisams_tf.utilities.allowed import pulled_inside
+
+_PROGRESS = 0.7
+"""A round must take the largest gain below this share of the lowest so far."""
+_RETREAT_ROUNDS = 64
+"""This many rounds in which someone keeps its direction count as one without progress."""
+_NEAR, _PATIENCE_FAR, _PATIENCE_NEAR = 1e-3, 1, 3
+"""Rounds without progress that end a start. Most failures show at once, and they should cost little."""
+_SHARES = np.linspace(0.05, 0.95, 10)
+"""How far along their boxes all players may start."""
+_NOISY_LEVELS, _NOISY_BLACK_BOX_LEVELS = (2, 3), (1, 2)
+"""The verdict's draws. The second is tried when the first cannot tell the regret from its error."""
+_FEW_DRAWS_SLACK = 10
+"""A grade from a few draws sees gains of up to this many times what the verdict will."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    start: int = 0
+    point: Array | None = None
+    """Where this start has got to."""
+    mark: float = math.inf
+    """The lowest that the largest gain has been."""
+    idle: float = 0
+    headings: Array | float = 0.0
+    """Which way each coordinate has moved so far; NaN once it has turned round."""
+    is_ready: bool = False
+    """Whether `point` waits for its verdict."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Pure(Method[Progress]):
+    """Each round has best responses in turn and then Newton's method. Only the verdict can accept the result."""
+
+    name = "pure"
+    takes = (Status.STARTING,)
+
+    starts: int
+
+    def init(self) -> Progress:
+        return Progress()
+
+    def step(self, this: Round, state: Progress) -> Progress | None:
+        if state.start >= self.starts:
+            return None
+        search, is_first = PureSearch(this.oracle, this.rng, this.note), state.point is None
+        point = _allowed(this, _first_point(this, state.start)) if state.point is None else state.point
+        if state.is_ready:  # in a round of its own, so that a deadline in the verdict does not lose the profile
+            _submit(this, search, point, is_last=state.start + 1 == self.starts)
+            return Progress(state.start + 1)
+        found = search.improved(point, with_turns=not is_first)
+        this.adopt(found.graded, Status.STARTING)
+        after = _progress(state, found, jumps=not this.survey.smooth)
+        patience = _PATIENCE_NEAR if found.gain < _NEAR else _PATIENCE_FAR + (not this.survey.smooth)
+        if not search.is_exact(found) and after.idle < patience:
+            return after
+        is_ready = found.score <= this.criterion.for_pure
+        return dataclasses.replace(after, is_ready=True) if is_ready else Progress(state.start + 1)
+
+
+def _progress(state: Progress, found: Found, jumps: bool) -> Progress:
+    moves = np.sign(found.point - state.point) if state.point is not None else 0 * found.point
+    headings = np.where(moves == 0, state.headings, np.where(moves * state.headings >= 0, moves, np.nan))
+    idle = 0 if found.gain < _PROGRESS * state.mark else state.idle + 1
+    # In a price war the stronger side gains as much in every round, while the weaker retreats step by step.
+    if idle and jumps and (moves * state.headings > 0).any():
+        idle = state.idle + 1 / _RETREAT_ROUNDS
+    return Progress(state.start, found.point, min(state.mark, found.gain), idle, headings)
+
+
+def _allowed(this: Round, point: Array) -> Array:
+    """Where nobody's own move leads to an allowed profile, no search would get anywhere."""
+    survey = this.survey
+    if not survey.forbids:
+        return point
+    return pulled_inside(survey.utility, point[None], np.hstack(survey.probes))[0]
+
+
+def _first_point(this: Round, start: int) -> Array:
+    """The given start. Otherwise small actions and middling ones, or with jumps the most profitable and small ones.
+
+    Small actions leave room for everyone. Later starts are random.
+    """
+    attempt, axes, spaces = this.attempt, this.oracle.axes, this.survey.game.spaces
+    if attempt.start is not None:
+        return axes.point(attempt.start[: 1 if attempt.shared else None])
+    alike = attempt.shared and (start < 2 or bool(this.settings.symmetric))
+    actions = [space.from_cube(this.rng.uniform(0.02, 0.98, (1, space.dim)))[0] for space in spaces]
+    point = np.concatenate(actions[:1] * len(spaces) if alike else actions)
+    if attempt.number > 1 or start >= 2:
+        return point
+    points = np.tile(point, (len(_SHARES), 1))
+    points[:, axes.columns] = (axes.start + _SHARES[:, None] * axes.widths)[:, axes.boxed]
+    if not (start or this.survey.smooth):
+        # Competition that starts from where all do well stops at the first tie that nobody wants to break. From
+        # elsewhere it can stop at one that rests on an empty threat, such as a price below cost.
+        points[:, axes.columns] += (1e-3 * axes.widths * this.rng.random(len(axes.widths)))[axes.boxed]  # off ties
+        payoffs = this.oracle.pure.everyones(points, this.oracle.seeds)
+        return points[(payoffs / this.survey.ranges[:, None]).sum(axis=0).argmax()]
+    point, origin = points[len(points) // 2], axes.origin[axes.boxed]
+    if start == (not this.survey.smooth):
+        point[axes.columns] = origin + (point[axes.columns] - origin) / len(spaces)
+    return point
+
+
+def _submit(this: Round, search: PureSearch, point: Array, is_last: bool) -> None:
+    attempt, oracle, candidate = this.attempt, this.oracle, this.current
+    if not is_last and is_flat_penalty(oracle, candidate.profile, candidate.evaluation.values):
+        return  # another start may find one that is worth playing
+    found = search.rounded(search.found(point, Graded(candidate, attempt.responses)))
+    shared = search.symmetric(found) if attempt.shared else None
+    if shared is None and this.settings.symmetric:
+        return
+    found = shared or found
+    point = search.with_more_draws(found.point) if this.survey.game.stochastic else found.point
+    profile = oracle.axes.profile(point)[: 1 if shared else None]
+    checked = _verdict(this, dataclasses.replace(found.graded.candidate, profile=profile))
+    attempt.current = attempt.incumbent = checked
+    passed = checked.verified and checked.score <= this.criterion.for_pure and this.criterion.is_met(checked)
+    if passed or _is_lost_in_noise(checked):
+        attempt.shared, attempt.status = shared is not None, Status.CHECKED if passed else Status.REJECTED
+
+
+def _verdict(this: Round, candidate: Candidate) -> Candidate:
+    survey = this.survey
+    if any(space.dim > 1 for space in survey.game.spaces):  # lines see little of such a space, and a verdict is dear
+        candidate = this.grade(candidate.profile).candidate
+        if candidate.score > this.criterion.for_pure * (_FEW_DRAWS_SLACK if survey.game.stochastic else 1):
+            return candidate
+    levels = _NOISY_BLACK_BOX_LEVELS if survey.utility.black_box else _NOISY_LEVELS
+    for level in levels if survey.game.stochastic else [0]:
+        candidate = verified(survey, candidate.profile, level, this.rng, candidate.evaluation.deviations)
+        if this.criterion.is_met(candidate) or not _is_lost_in_noise(candidate):
+            break
+    return candidate
+
+
+def _is_lost_in_noise(candidate: Candidate) -> bool:
+    evaluation = candidate.evaluation
+    return bool(evaluation.regret_errors.any() and (evaluation.regrets <= 3 * evaluation.regret_errors).all())

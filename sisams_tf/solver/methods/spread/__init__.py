@@ -1,0 +1,1 @@
+"""Even stretches in place of atoms that stand for a density."""

@@ -1,0 +1,104 @@
+"""Opens an attempt with optimistic SISAMS steps. They go on for as long as they are cheaper than the finish."""
+
+import contextlib
+import dataclasses
+import math
+
+from sisams_tf.best_response.ahead import compiling_ahead
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.solver.attempt import Status
+from sisams_tf.solver.candidate import Graded
+from sisams_tf.solver.methods.steps.stepping import ModelState, live, run_steps, steps_left, steps_per_second
+from sisams_tf.solver.methods.steps.warm_up import MOST_PLAYERS_TABULATED, WarmUp
+from sisams_tf.solver.round import Round
+from sisams_tf.solver.supports.sparsity import sparser
+from sisams_tf.survey.survey import Survey
+
+_MOST_NUMBERS = (2**19, 2**18)
+"""Coordinates of cells in a step, with two players and with more. A step then takes under a millisecond."""
+_BRIEF_NUMBERS, _BRIEF_ATOMS, _LEAST_BRIEF_ATOMS = 2**15, 48, 32
+"""The same for a first try, which serves most smooth games, and the most and fewest atoms for one."""
+_ROOM_TO_SPARE = 0.8
+"""If more than this share of the atoms are needed, more would probably do better."""
+_FIRST_RUN, _RUN_SECONDS = (600, 300), 2.0
+"""In full, and as a try. The error falls about as one over the steps, so each later run doubles them, up to here."""
+_WORTH_ANOTHER_RUN = 0.75
+"""A run must take the score below this share of the best."""
+_FEW_ATOMS = 48
+"""With no more than this, a round of the finish costs less than a run, and gains more."""
+_SPARING_LOSS, _TEST_POINTS = 0.25, 128
+"""Dropping redundant atoms may cost this share of the metagame's regret, at the atoms and at this many other points."""
+_ROUNDING = 1e-7
+"""A share of the range. Steps in float32 see no less."""
+
+
+def suits(survey: Survey) -> bool:
+    """Elsewhere the steps can spiral outward, and noise or a jump would mislead their step sizes."""
+    if survey.game.players > MOST_PLAYERS_TABULATED or survey.game.stochastic:
+        return False
+    return survey.differentiable and not survey.singular and survey.sums_to_constant
+
+
+@dataclasses.dataclass(frozen=True)
+class Runs(ModelState):
+    is_grown: bool = False
+    """Whether a brief run on a small metagame has shown that more atoms are needed."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Optimism(WarmUp):
+    rule = "optimistic"
+
+    is_try: bool = False
+    """Whether this is the first try, on a small metagame."""
+
+    def init(self) -> Runs:
+        return Runs()
+
+    def most_atoms(self) -> float:
+        game = self.survey.game
+        numbers = _BRIEF_NUMBERS if self.is_try else _MOST_NUMBERS[game.players > 2]
+        atoms = (numbers / max(space.dim for space in game.spaces)) ** (1 / game.players)
+        return min(atoms, _BRIEF_ATOMS) if self.is_try else atoms
+
+    def step(self, this: Round, state: ModelState) -> ModelState:
+        if this.settings.tolerance == 0:
+            return super().step(this, state)
+        assert isinstance(state, Runs)
+        is_roomy = dataclasses.replace(self, is_try=True).most_atoms() >= min(_LEAST_BRIEF_ATOMS, *self.sizes)
+        return dataclasses.replace(self, is_try=self.brief and is_roomy and not state.is_grown)._run(this, state)
+
+    def _run(self, this: Round, state: Runs) -> Runs:
+        attempt, model = this.attempt, self.begun(this, state)
+        before, longest = attempt.incumbent, _RUN_SECONDS * steps_per_second(self.survey, model)
+        with contextlib.nullcontext() if self.is_try else compiling_ahead(this.oracle, self.sizes):
+            count, exploitability = run_steps(this, model, min(longest, state.iterations or _FIRST_RUN[self.is_try]))
+        graded = this.grade(_sparse(this, live(model.profile()), exploitability))
+        this.adopt(graded, Status.STARTING)
+        atoms = max(map(len, this.current.profile))
+        is_crowded = atoms > _ROOM_TO_SPARE * max(model.sizes)
+        if steps_left(this) and not this.looks_solved and (is_crowded or atoms > _FEW_ATOMS):
+            if is_crowded and self._could_hold(2 * atoms):
+                return Runs(is_grown=True)
+            if this.current.score < _WORTH_ANOTHER_RUN * (before.score if before else math.inf):
+                return Runs(model.snapshot(), state.iterations + count, state.is_grown)
+        _hand_over(this, this.grade(before.profile) if before and before is attempt.incumbent else graded)
+        return Runs()
+
+    def _could_hold(self, atoms: int) -> bool:
+        """Whether this is a first try, and a full model would have more atoms than that."""
+        return self.is_try and min(*self.sizes, dataclasses.replace(self, is_try=False).most_atoms()) > atoms
+
+
+def _hand_over(this: Round, graded: Graded) -> None:
+    this.attempt.memory = [own.points for own in graded.candidate.profile]
+    this.adopt(graded, Status.ROUGH)
+    if this.looks_solved:  # it needs no finish
+        this.move(graded)
+
+
+def _sparse(this: Round, profile: Profile, exploitability: float) -> Profile:
+    ranges = this.survey.ranges
+    points = [window.cover(this.rng, _TEST_POINTS) for window in this.oracle.windows(profile)[: len(profile)]]
+    share = _SPARING_LOSS * exploitability / ranges.sum()
+    return sparser(this.oracle, profile, points, max(share, _ROUNDING) * ranges)

@@ -1,0 +1,85 @@
+"""Runs Algorithm 2 as published, until it looks solved or the steps are used up."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import keras
+import tensorflow as tf
+
+from sisams_tf.best_response.search import QUICK
+from sisams_tf.core.errors import InputError
+from sisams_tf.evaluation.regret import new_key
+from sisams_tf.sisams.model import SISAMS
+from sisams_tf.sisams.step import Replicas
+from sisams_tf.solver.attempt import Status
+from sisams_tf.solver.methods.steps.stepping import (
+    ModelState,
+    Stepping,
+    growing_run,
+    live,
+    run_steps,
+    shared_model,
+    steps_left,
+)
+from sisams_tf.solver.round import Round
+from sisams_tf.solver.settings import Settings
+from sisams_tf.survey.survey import Survey
+
+
+@dataclasses.dataclass(frozen=True)
+class Paper(Stepping):
+    takes = (Status.STARTING, Status.ROUGH)
+
+    survey: Survey
+    settings: Settings
+    sizes: Sequence[int]
+    replicas: Replicas | None
+
+    def __post_init__(self) -> None:
+        self._optimizer()  # a wrong name is refused before any work
+
+    def step(self, this: Round, state: ModelState) -> ModelState | None:
+        if state.variables and not steps_left(this):
+            return None
+        model = self.model(this.attempt.shared)
+        if state.variables:
+            model.restore(state.variables)
+        else:
+            self._begin(this, model)
+        count, _ = run_steps(this, model, growing_run(self.survey, model, state))
+        this.adopt(this.grade(live(model.profile()), QUICK), Status.ROUGH)
+        this.attempt.memory = []  # the rule has no use for it, and failed verdicts would make it grow
+        if this.looks_solved:
+            this.attempt.status = Status.SUBMITTED
+        return ModelState(model.snapshot(), state.iterations + count)
+
+    def _begin(self, this: Round, model: SISAMS) -> None:
+        model.reset(new_key(this.rng))
+        if this.attempt.start is not None:
+            model.load(this.attempt.start[: len(model.sizes)])
+        model.counter.assign_add([0, this.steps])  # a run that was taken over keeps its decayed step sizes
+        model.step_sizes.assign([self.settings.weight_learning_rate, self.settings.support_learning_rate])
+
+    def model(self, shared: bool) -> SISAMS:
+        """Learning rates are variables, so solves that differ only in them share the model."""
+        decay_steps = self.settings.decay_steps
+
+        def build() -> SISAMS:
+            model = SISAMS(self.survey.game, self.sizes, "paper", symmetric=shared)
+
+            def decay(iteration: tf.Tensor) -> tf.Tensor:
+                return 1 / (1 + tf.cast(iteration, model.variable_dtype) / decay_steps)
+
+            model.compile(self._optimizer(), weight_schedule=decay, support_schedule=decay, replicas=self.replicas)
+            return model
+
+        key = (Paper, tuple(self.sizes), shared, self.settings.optimizer, decay_steps, self.replicas)
+        return shared_model(self.survey, key, build)
+
+    def _optimizer(self) -> keras.optimizers.Optimizer:
+        """The named optimizer with a learning rate of 1; the model's step sizes scale its moves."""
+        name = self.settings.optimizer
+        try:
+            return type(keras.optimizers.get(name))(learning_rate=1.0)
+        except (ValueError, TypeError):
+            raise InputError(f"optimizer is {name!r}; name a Keras optimizer, such as 'adam' or 'sgd'.") from None

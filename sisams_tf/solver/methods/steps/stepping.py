@@ -1,0 +1,108 @@
+"""What the methods that run the Keras model have in common."""
+
+import abc
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Hashable, Sequence
+
+from sisams_tf.core.interrupts import check_interrupt
+from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.strategy import Profile, mixture
+from sisams_tf.sisams.model import SISAMS
+from sisams_tf.sisams.tensor import cell_count, is_sampled
+from sisams_tf.solver.method import Method
+from sisams_tf.solver.round import Round
+from sisams_tf.solver.supports.merging import DEAD
+from sisams_tf.survey.survey import Survey
+
+_SHORTEST_RUN = 200
+"""Runs of steps start this long and grow by half, so that curves are dense early and searching is cheap late."""
+# A round's length follows from these rough costs, and not from the clock, so that a run can be repeated exactly.
+_COST_PER_SECOND = 4e8
+"""In coordinates of payoff cells, for two players on a CPU."""
+_LOOP_COST = 5000
+"""The overhead of an iteration, however small the metagame."""
+_SAMPLED_COST, _TENSOR_COST = 4, 24
+"""With more players, a cell has several payoffs, and the full tensor is laid out less well."""
+_PSEUDOGRADIENT_COST = 3
+"""The table itself, and one on each side of it."""
+_BLACK_BOX_COST, _SINGLE_CALL_COST = 20, 2000
+"""NumPy on batches, and a Python call for each cell."""
+_FIRST_PIECE, _PIECE_SECONDS = 2, 0.25
+"""Steps cannot be interrupted, and a heavy utility defies those costs, so they run in pieces of about this length."""
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelState:
+    variables: list[Array] = dataclasses.field(default_factory=list)
+    """The Keras model's variables, optimizer and random state; empty before the first round."""
+    iterations: int = 0
+
+
+class Stepping(Method[ModelState]):
+    name = "sisams"
+    iterations = 0
+
+    def init(self) -> ModelState:
+        return ModelState()
+
+    @abc.abstractmethod
+    def model(self, shared: bool) -> SISAMS:
+        """The Keras model, compiled once for each game and shape."""
+
+
+def shared_model(survey: Survey, key: Hashable, build: Callable[[], SISAMS]) -> SISAMS:
+    """`build()`, or the model that an earlier solve compiled, if only the utility's variables have changed since."""
+    survey.complete()
+    roomy = tuple(part.roomy for space in survey.game.spaces for part, _ in space.parts)
+    floors = survey.forbids and tuple(survey.floors)
+    assumed = (survey.smooth, survey.differentiable, survey.singular, survey.fits_float32, roomy, floors)
+    model = survey.code((key, assumed), build)
+    if model.rule.survey is not survey:
+        model.rule.adapt(survey)
+    return model
+
+
+def steps_per_second(survey: Survey, model: SISAMS) -> float:
+    game = survey.game
+    sizes: Sequence[int] = model.sizes * (game.players // len(model.sizes))
+    per_cell = 1 if game.players <= 2 else _SAMPLED_COST if is_sampled(sizes) else _TENSOR_COST
+    cost: float = cell_count(sizes) * max(space.dim for space in game.spaces) * per_cell + _LOOP_COST
+    if model.rule.flat_cost:
+        cost = cost / per_cell * model.rule.flat_cost
+    if not survey.differentiable:
+        cost *= _PSEUDOGRADIENT_COST
+    if survey.utility.black_box:
+        cost *= _SINGLE_CALL_COST if survey.utility.singly else _BLACK_BOX_COST
+    return max(1, _COST_PER_SECOND / cost)
+
+
+def growing_run(survey: Survey, model: SISAMS, state: ModelState) -> float:
+    """How many steps the next round has, in a run that goes on to the last step. It lasts about a second at most."""
+    return min(steps_per_second(survey, model), max(_SHORTEST_RUN, state.iterations // 2))
+
+
+def steps_left(this: Round) -> int:
+    return max(0, this.settings.steps - this.steps)
+
+
+def run_steps(this: Round, model: SISAMS, wanted: float) -> tuple[int, float]:
+    """The number of steps that the budget allowed, and the metagame exploitability at the last.
+
+    How the steps are divided into pieces changes nothing in their result.
+    """
+    count = left = min(math.ceil(wanted), steps_left(this))
+    piece, exploitability = _FIRST_PIECE, 0.0
+    while left:
+        started, piece = time.monotonic(), min(piece, left)
+        exploitability = model.advance(piece)
+        check_interrupt()
+        left -= piece
+        piece = max(_FIRST_PIECE, int(piece * _PIECE_SECONDS / max(time.monotonic() - started, 1e-5)))
+    this.steps += count
+    return count, exploitability
+
+
+def live(atoms: Profile) -> Profile:
+    return [mixture(own.points, own.probabilities, DEAD) for own in atoms]

@@ -1,0 +1,89 @@
+"""Opens an attempt with SISAMS steps, for as long as they gain. A tolerance of 0 runs them all."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+from sisams_tf.best_response.ahead import compiling_ahead
+from sisams_tf.best_response.search import QUICK
+from sisams_tf.evaluation.regret import new_key
+from sisams_tf.sisams.model import SISAMS
+from sisams_tf.sisams.step import Replicas
+from sisams_tf.solver.attempt import Status
+from sisams_tf.solver.methods.steps.stepping import (
+    ModelState,
+    Stepping,
+    growing_run,
+    live,
+    run_steps,
+    shared_model,
+    steps_left,
+    steps_per_second,
+)
+from sisams_tf.solver.round import Round
+from sisams_tf.survey.survey import Survey
+
+_MOST_CELLS = 2**13
+"""In a smooth game the steps only have to find the region; the finish adds atoms as it needs them."""
+MOST_PLAYERS_TABULATED = 4
+"""With more, that many cells would leave each player too few atoms, and the metagame is sampled instead."""
+_RUN_STEPS, _RUN_SECONDS = 100, 0.5
+"""The longest run between two grades. Most of the gain comes in the first few hundred steps."""
+_WORTH_ANOTHER_RUN = 0.8
+"""A run must take the score below this share of the best, or a round of the finish would have gained more."""
+_WARM_ENOUGH = 1e-5
+"""Below this score the finish is sure to be quicker."""
+
+
+@dataclasses.dataclass(frozen=True)
+class WarmUp(Stepping):
+    takes = (Status.STARTING,)
+    rule: ClassVar[str] = "auto"
+
+    survey: Survey
+    sizes: Sequence[int]
+    replicas: Replicas | None
+    atoms: int | None = None
+    """How many atoms start with any weight; by default, all."""
+    brief: bool = False
+    """Whether the steps will be few, and on one device."""
+
+    def step(self, this: Round, state: ModelState) -> ModelState:
+        attempt, model, to_the_end = this.attempt, self.begun(this, state), this.settings.tolerance == 0
+        short_run = min(_RUN_SECONDS * steps_per_second(self.survey, model), _RUN_STEPS)
+        before = attempt.incumbent.score if attempt.incumbent else math.inf
+        with compiling_ahead(this.oracle, self.sizes):
+            count, _ = run_steps(this, model, growing_run(self.survey, model, state) if to_the_end else short_run)
+        this.adopt(this.grade(live(atoms := model.profile()), QUICK), Status.STARTING)
+        if steps_left(this) and (to_the_end or _WARM_ENOUGH < this.current.score < _WORTH_ANOTHER_RUN * before):
+            return ModelState(model.snapshot(), state.iterations + count)
+        attempt.memory = [own.points for own in atoms]
+        # Graded again, because a quick search would flatter it beside the profiles to come.
+        best, attempt.incumbent = attempt.incumbent or this.current, None
+        this.adopt(this.grade(best.profile), Status.ROUGH)
+        return ModelState()
+
+    def begun(self, this: Round, state: ModelState) -> SISAMS:
+        """The model, where the last round left it or else at a random start."""
+        model = self.model(this.attempt.shared)
+        if state.variables:
+            model.restore(state.variables)
+        else:
+            model.reset(new_key(this.rng), self.atoms)
+            this.attempt.incumbent = None  # progress is judged among the steps' own profiles
+        return model
+
+    def most_atoms(self) -> float:
+        players = self.survey.game.players
+        return _MOST_CELLS ** (1 / players) if self.survey.smooth and players <= MOST_PLAYERS_TABULATED else math.inf
+
+    def model(self, shared: bool) -> SISAMS:
+        sizes = tuple(int(min(size, self.most_atoms())) for size in self.sizes)
+
+        def build() -> SISAMS:
+            model = SISAMS(self.survey.game, sizes, self.rule, symmetric=shared)
+            model.compile(replicas=self.replicas, brief=self.brief)
+            return model
+
+        return shared_model(self.survey, (self.rule, sizes, shared, self.replicas, self.brief), build)

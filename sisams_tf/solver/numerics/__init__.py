@@ -1,1 +1,0 @@
-"""The float64 routines that the methods call. They keep no state, and know nothing of rounds."""

@@ -1,0 +1,165 @@
+"""Finds where in a generous box the best responses lie.
+
+Each pass draws profiles from the current windows, and scans each coordinate over its whole range, at every scale, with
+the rest held still. The new windows reach from the origin to the farthest of the best values. This is the iterated
+removal of actions that are a best response to nothing. Further passes let go of the origin, since a penalty may lie
+that way, and keep only the band that the best responses span. All this only guides: no search is confined to a window.
+"""
+
+import numpy as np
+
+from sisams_tf.core.spaces import FARTHEST, Array, Product, Space
+from sisams_tf.utilities.checks import explain
+from sisams_tf.utilities.utility import Utility
+
+_MOST_COORDINATES = 64
+"""A pass costs their square. Larger games rely on the searches, which try every scale themselves."""
+_PROFILES, _TICKS, _DRAWS = (48, 4), (32, 8), (8, 2)
+"""Each as usual, and at the least. Ticks lie evenly in the window, and half as many on each side by scale."""
+_PASSES, _USUAL_PASSES, _FEWEST_PASSES = 24, 6, 2
+"""The most; as many as the profiles are thinned to allow; and so few that a scan is no longer worth its calls."""
+_SHARE = 0.55
+"""Of the checks' calls."""
+_MOST_PROFILES_IN_ALL, _FEWEST_FOR_A_BAND = 512, 8
+"""The first are shared among the coordinates."""
+_MARGIN, _SHRUNK, _GROWN = 1.3, 0.85, 1.2
+"""Profiles come from a little beyond the windows, so that one that is too small grows. Less change ends the passes."""
+_FINEST = 1e-7
+"""A window below this share of the box, or of 1 in a larger box, has closed on the origin and gives no scale."""
+_FAINT = 1e-3
+"""A line with under this share of the largest relief is flat, or has missed the one gap in a penalty."""
+_GAP, _THINNEST_BAND = 0.1, 1e-6
+"""Shares of the window. A smaller gap from the origin is ignored; a thinner band is one action, and gives no scale."""
+
+
+def find_windows(utility: Utility) -> tuple[list[Space], list[Space]]:
+    """Each player's space, with its boxes cut down to windows that reach the origin, and to bands that need not."""
+    spaces = utility.game.spaces
+    joint = Product(*spaces)
+    if not 0 < joint.free.sum() <= _MOST_COORDINATES:
+        return list(spaces), list(spaces)
+    scan = _Scan(utility, joint)
+    if scan.passes < _FEWEST_PASSES:
+        return list(spaces), list(spaces)
+
+    def cut(ends: Array) -> list[Space]:
+        low, high = whole = np.stack([joint.low, joint.high])
+        whole[:, joint.free] = ends.clip(scan.low, scan.high)
+        return [space.between(low[place], high[place]) for space, place in zip(spaces, utility.places, strict=True)]
+
+    window, band = scan.windows()
+    return cut(window), cut(band)
+
+
+class _Scan:
+    """A window is `[2, coordinates]`: its ends, measured from the origin."""
+
+    def __init__(self, utility: Utility, joint: Space) -> None:
+        self.utility, rng, self.columns = utility, np.random.default_rng(0), np.flatnonzero(joint.free)
+        self.owners = np.searchsorted([place.stop for place in utility.places], self.columns, "right")
+        self.low, self.high, self.origin = (own[joint.free] for own in (joint.low, joint.high, joint.origin))
+        self._centre_on(self.origin)
+        self.unit = np.minimum(np.abs(self.whole).max(axis=0), 1)
+        budget, sides = utility.budget, self.whole.any(axis=1).sum()
+        self.ticks, self.draws = budget.afford(*_TICKS), budget.afford(*_DRAWS) if utility.game.stochastic else 1
+        each = len(self.columns) * self.draws * (self.ticks + 2 + sides * (self.ticks // 2 + 1))
+        count = budget.for_check(_SHARE, *_PROFILES, each=each * _USUAL_PASSES)
+        count = min(count, _MOST_PROFILES_IN_ALL // len(self.columns))
+        self.passes = budget.for_check(_SHARE, 2 * _PASSES, 0, each=each * count)
+        """Those that are left."""
+        self.profiles = np.hstack([space.sample(rng, count) for space in utility.game.spaces])
+        # The same random numbers serve every pass, so that the windows can settle.
+        self.shares = rng.permuted(np.tile(np.linspace(0, 1, count), (len(self.columns), 1)), axis=1).T
+        self.depths = rng.random((count, 1)) * (np.arange(count)[:, None] % 3 == 2) + 0 * self.shares
+        self.depths[5::6] = rng.random(self.depths[5::6].shape)
+        self.shares[:2] = [[0], [1]]
+        self.jitter = rng.random((count, 1))
+
+    def windows(self) -> tuple[Array, Array]:
+        """The window and the band, as actions."""
+        window, best = self._from_origin()
+        ends, has_gap = self.origin + window, np.ptp(best, axis=0) < (1 - _GAP) * np.ptp(window, axis=0)
+        # A band can be narrower than a noisy answer's error, and a few profiles are not enough to find one.
+        is_wanted = (
+            has_gap.any()
+            and not self.utility.game.stochastic
+            and len(self.profiles) >= _FEWEST_FOR_A_BAND
+            and self.passes >= _FEWEST_PASSES
+        )
+        return ends, self._band(self.origin + best, ends) if is_wanted else ends
+
+    def _centre_on(self, origin: Array) -> None:
+        self.origin, whole = origin, np.stack([self.low, self.high]) - origin
+        self.endless, self.whole = np.isinf(whole), np.where(np.isinf(whole), np.sign(whole) * FARTHEST, whole)
+
+    def _band(self, band: Array, ends: Array) -> Array:
+        """For each coordinate, the span of the best responses to the last profiles and to that span itself."""
+        full, kept = np.ptp(ends, axis=0), self.profiles[1::2].copy()
+        for _ in range(min(_PASSES // 2, self.passes)):
+            self._centre_on(band.mean(axis=0))
+            before, band = band, self.origin + self._best_responses(band - self.origin, kept)
+            size = np.ptp(band, axis=0)
+            is_settled = np.abs(band - before).max(axis=0) < (_GROWN - 1) * size
+            if (is_settled | (size < _THINNEST_BAND * full)).all():
+                break
+        # The last two together, since players who chase each other can take turns at being narrow.
+        both = np.stack([np.minimum(band[0], before[0]), np.maximum(band[1], before[1])])
+        return np.where(size > _THINNEST_BAND * full, both, ends)
+
+    def _from_origin(self) -> tuple[Array, Array]:
+        """The settled window, and the span of the best responses to it."""
+        window, fallback = self.whole, np.clip(self.whole, -self.unit, self.unit)
+        for _ in range(min(_PASSES, self.passes)):
+            before, best = np.ptp(window, axis=0), self._best_responses(window)
+            window = np.stack([np.minimum(best[0], 0), np.maximum(best[1], 0)])
+            size = np.ptp(window, axis=0)
+            shrinking = (size < _SHRUNK * before) & (size > _FINEST * self.unit)
+            if not (shrinking | (size > _GROWN * np.maximum(before, _FINEST * self.unit))).any():
+                break
+        closed = (size <= _FINEST * self.unit) | (shrinking & (size < self.unit))
+        escaped = (self.endless & (np.abs(window) > FARTHEST / 10)).any(axis=0)
+        return np.where(closed | escaped | (size < 1e-9 * np.abs(self.origin)), fallback, window), best
+
+    def _best_responses(self, window: Array, kept: Array | None = None) -> Array:
+        """Their span. `kept` replaces every second profile."""
+        low, high = np.clip(_MARGIN * window, *self.whole)
+        smallest = np.minimum(1, 100 * _FINEST * self.unit / np.maximum(high - low, 1e-300))
+        self.profiles[:, self.columns] = self.origin + (low + self.shares * (high - low)) * smallest**self.depths
+        if kept is not None:
+            self.profiles[1::2] = kept
+        ticks = self._ticks(low, high)
+        payoffs = self._payoffs(ticks)
+        top = payoffs.max(axis=-1, keepdims=True)
+        nearest = np.where(payoffs == top, np.abs(ticks), np.inf).argmin(axis=-1)[..., None]
+        best = np.take_along_axis(ticks, nearest, axis=-1)[..., 0]
+        with np.errstate(invalid="ignore"):
+            relief = np.nan_to_num(top[..., 0] - np.where(np.isfinite(payoffs), payoffs, top).min(axis=-1))
+        boldest = np.where(relief < 1e300, relief, 0).max(axis=1, keepdims=True)
+        best = np.ma.masked_where(relief <= _FAINT * boldest, best)
+        return np.stack([best.min(axis=1).filled(0), best.max(axis=1).filled(0)])
+
+    def _ticks(self, low: Array, high: Array) -> Array:
+        """`[coordinates, profiles, ticks]`"""
+        count = self.ticks
+        even = np.clip((np.arange(-1, count + 1) + self.jitter) / count, 0, 1)
+        ticks = [low[:, None, None] + even * (high - low)[:, None, None]]
+        powers = np.maximum(np.arange(-1, count // 2) + self.jitter, 0) / (count // 2)
+        for end in self.whole[:, :, None, None]:
+            if end.any():
+                ticks.append(end * np.minimum(1, _FINEST * self.unit[:, None, None] / (np.abs(end) + 1e-300)) ** powers)
+        return np.concatenate(ticks, axis=-1)
+
+    def _payoffs(self, ticks: Array) -> Array:
+        """What each coordinate's owner earns at each tick. An undefined payoff is never the best."""
+        coordinates, own = np.arange(len(ticks)), ticks[0].size
+        rows = np.tile(np.repeat(self.profiles, ticks.shape[-1], axis=0).T, len(ticks))
+        rows[np.repeat(self.columns, own), np.arange(ticks.size)] = (self.origin[:, None, None] + ticks).ravel()
+        rows[self.columns] = np.clip(rows[self.columns], self.low[:, None], self.high[:, None])
+        self.passes -= 1
+        try:
+            with np.errstate(all="ignore"):
+                payoffs = sum(self.utility.rows(rows.T, np.array([0, draw], np.int32)) for draw in range(self.draws))
+        except Exception as error:
+            raise explain(error) from None
+        payoffs = np.reshape(payoffs, (-1, *ticks.shape))[self.owners, coordinates]
+        return np.where(np.isnan(payoffs), -np.inf, payoffs)

@@ -1,0 +1,1 @@
+"""What a utility computes: plain calls, and the fastest way to the same payoffs."""

@@ -1,0 +1,82 @@
+"""A utility that runs outside TensorFlow's graphs, on real numbers."""
+
+import abc
+from collections.abc import Callable, Sequence
+from time import perf_counter
+from typing import Any, TypeVar
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.game import Game
+from sisams_tf.core.interrupts import OutOfTime
+from sisams_tf.core.spaces import Array
+from sisams_tf.utilities.utility import NO_SEED, Utility, batch_shape, side_by_side
+
+T = TypeVar("T")
+_WORTH_REMEMBERING = 2e-5
+"""Seconds for a profile: about ten times what looking it up takes."""
+_MEMORY_NUMBERS = 2**22
+"""Remembered actions and payoffs. Past this many the memory starts afresh."""
+_PIECE_SECONDS = 0.5
+"""Payoffs are computed in pieces of this length, so that a deadline is seen, and loses little."""
+
+
+class BlackBox(Utility):
+    black_box = True
+
+    def __init__(self, game: Game, plain: Utility | None) -> None:
+        super().__init__(game, plain)
+        self.seconds = 0.0
+        """What one more profile costs."""
+        self._memory: dict[tuple[bytes, bytes], Array] = {}
+
+    @abc.abstractmethod
+    def compute(self, profiles: Array, seed: Array = NO_SEED) -> Array:
+        """`rows`, from fresh calls."""
+
+    @property
+    def remembers(self) -> bool:
+        return self.seconds > _WORTH_REMEMBERING
+
+    def forget(self) -> None:
+        """For when the function may have changed."""
+        self._memory.clear()
+
+    def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
+        shape = (self.game.players, *batch_shape(actions))
+
+        def call(key: Array, *points: Array) -> Array:
+            try:
+                return self.caller.copy().run(self.arrays, points, key)
+            except OutOfTime:  # TensorFlow would print it. The caller's next check raises it again.
+                return np.full(shape, np.nan)
+
+        stacked = tf.numpy_function(call, [seed, *(tf.cast(action, tf.float64) for action in actions)], tf.float64)
+        return tf.unstack(tf.cast(tf.reshape(stacked, shape), actions[0].dtype))
+
+    def arrays(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
+        return self.rows(side_by_side(actions), seed).reshape(-1, *batch_shape(actions))
+
+    def rows(self, profiles: Array, seed: Array = NO_SEED) -> Array:
+        if not self.remembers:
+            return self.compute(profiles, seed)
+        if len(self._memory) * (profiles.shape[1] + self.game.players) > _MEMORY_NUMBERS:
+            self.forget()
+        key, memory = np.asarray(seed, np.int64).tobytes() if self.game.stochastic else b"", self._memory
+        names = [(key, row.tobytes()) for row in profiles]
+        missing = list({name: row for row, name in enumerate(names) if name not in memory}.values())
+        size = max(1, int(_PIECE_SECONDS / self.seconds))
+        for at in range(0, len(missing), size):
+            rows = missing[at : at + size]
+            memory.update(zip([names[row] for row in rows], self.compute(profiles[rows], seed).T, strict=True))
+        return np.array([memory[name] for name in names]).reshape(-1, self.game.players).T
+
+
+def timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    started = perf_counter()
+    return function(*arguments), perf_counter() - started
+
+
+def whole_seed(seed: Array) -> int:
+    return (int(seed[0]) * 1_000_003 + int(seed[1])) % 2**32

@@ -1,0 +1,193 @@
+"""What a utility means: its payoffs when it is called on one profile, with arguments that are its own."""
+
+import enum
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.errors import InputError, is_library
+from sisams_tf.core.game import Game
+from sisams_tf.core.interrupts import check_interrupt
+from sisams_tf.core.spaces import Array
+from sisams_tf.utilities.black_box import BlackBox, timed, whole_seed
+from sisams_tf.utilities.checks import explain
+from sisams_tf.utilities.promotion import promoting
+from sisams_tf.utilities.returns import payoffs_of
+from sisams_tf.utilities.utility import NO_SEED
+
+_TRIALS = 8
+"""Profiles that are tried until one has payoffs. An error of arithmetic says nothing about the arguments' types."""
+_FLOAT32_SLACK = 1e-3
+"""TensorFlow computes with a Python float in float32."""
+_DOMAIN_ERRORS = ("math domain error", "expected a positive", "expected a nonnegative", "expected a number in range")
+
+
+class Kind(enum.Enum):
+    """The type of the arguments. Each later one is for code that cannot run on those before it."""
+
+    FLOATS = enum.auto()
+    """Python's floats, and NumPy's arrays."""
+    NUMPY = enum.auto()
+    """NumPy's scalars, which have a `shape` and an `astype`, and its arrays."""
+    TENSORS = enum.auto()
+    REPAIRED = enum.auto()
+    """Tensors in a graph, with the rules of `promotion`."""
+
+
+class PlainCalls(BlackBox):
+    """`batch` is the leading axes that each argument gets: none, unless the code needs a batch of one."""
+
+    singly = True
+
+    def __init__(self, game: Game, kind: Kind, batch: tuple[int, ...]) -> None:
+        super().__init__(game, None)
+        self.kind, self.batch = kind, batch
+        self.shapes = [(*batch, *space.shape) for space in game.spaces]
+        self.takes_tensors = kind in (Kind.TENSORS, Kind.REPAIRED)
+        self._repaired: Any = None
+
+    def forget(self) -> None:
+        super().forget()
+        self._repaired = None  # a graph holds the Python values that it was traced with
+
+    def traced(self) -> Any:
+        """A fresh trace by TensorFlow, as a function of the actions and the seed."""
+        specs = [tf.TensorSpec([*self.batch, space.dim], tf.float64) for space in self.game.spaces]
+        call = functools.partial(on_tensors, self.game, batch=self.batch, repaired=True)
+        function = tf.function(lambda actions, seed: call(actions, seed), autograph=False)
+        return function.get_concrete_function(specs, tf.TensorSpec([2], tf.int32) if self.game.stochastic else None)
+
+    def compute(self, profiles: Array, seed: Array = NO_SEED) -> Array:
+        return self.with_overflows(profiles, seed)[0]
+
+    def with_overflows(self, profiles: Array, seed: Array = NO_SEED) -> tuple[Array, Array]:
+        """The payoffs, which are all NaN where Python raises an error of arithmetic, and where that is an overflow."""
+        results, overflows = list[Any](), np.zeros(len(profiles), bool)
+        draw = self._seed(seed)
+        with np.errstate(all="ignore"):
+            for actions in self._arguments(profiles):
+                check_interrupt()
+                try:
+                    results.append(self._numbers(actions, draw))
+                except (ArithmeticError, ValueError) as error:
+                    if not _is_of_arithmetic(error):
+                        raise
+                    overflows[len(results)] = isinstance(error, OverflowError)
+                    results.append([math.nan] * self.game.players)
+        table = np.array(results).reshape(len(profiles), self.game.players)
+        return (
+            np.where(table.imag == 0, table.real, np.nan) if table.dtype.kind == "c" else table.astype(float)
+        ).T, overflows
+
+    def returned(self, profile: Array) -> Sequence[Any]:
+        """The payoffs in the types that the function gives them, with no second try."""
+        with np.errstate(all="ignore"):
+            return self._call(next(self._arguments(profile[None])), self._seed(NO_SEED))
+
+    def _arguments(self, profiles: Array) -> Iterator[tuple[Any, ...]]:
+        columns = [
+            profiles[:, place].reshape(-1, *shape) for place, shape in zip(self.places, self.shapes, strict=True)
+        ]
+        if self.takes_tensors:
+            return zip(*(map(tf.constant, own) for own in columns), strict=True)
+        return zip(
+            *(own.tolist() if own.ndim == 1 and self.kind is Kind.FLOATS else own for own in columns), strict=True
+        )
+
+    def _seed(self, seed: Array) -> Any:
+        if not self.game.stochastic:
+            return None
+        return tf.constant(seed, tf.int32) if self.takes_tensors else whole_seed(seed)
+
+    def _call(self, actions: Sequence[Any], seed: Any) -> Sequence[Any]:
+        if self.kind is not Kind.REPAIRED:
+            return payoffs_of(self.game, actions, seed, self.batch)
+        self._repaired = self._repaired or self.traced()
+        return self._repaired([tf.reshape(own, [*self.batch, -1]) for own in actions], seed)
+
+    def _numbers(self, actions: Sequence[Any], seed: Any) -> list[Any]:
+        try:
+            payoffs = self._call(actions, seed)
+        except AttributeError:  # on a branch that the first trial did not take
+            if self.kind is not Kind.FLOATS:
+                raise
+            payoffs = self._call([np.float64(own) if isinstance(own, float) else own for own in actions], seed)
+        return [own if isinstance(own, float) else np.asarray(own).item() for own in payoffs]
+
+
+def on_tensors(
+    game: Game, actions: Sequence[tf.Tensor], seed: tf.Tensor | None, batch: tuple[int, ...], repaired: bool
+) -> list[tf.Tensor]:
+    """Payoffs of shape `batch`, for actions with an axis of coordinates after it."""
+    shaped = [own if space.shape else tf.squeeze(own, -1) for own, space in zip(actions, game.spaces, strict=True)]
+    with promoting(repaired):
+        payoffs = payoffs_of(game, shaped, seed, batch)
+    dtype, shape = actions[0].dtype, tf.constant(batch, tf.int32)
+    payoffs = [tf.cast(tf.convert_to_tensor(payoff, dtype_hint=dtype), dtype) for payoff in payoffs]
+    return [own if own.shape == batch else (tf.broadcast_to if batch else tf.reshape)(own, shape) for own in payoffs]
+
+
+def _is_of_arithmetic(error: Exception) -> bool:
+    """Plain Python raises where NumPy returns NaN."""
+    return isinstance(error, ArithmeticError) or any(words in str(error) for words in _DOMAIN_ERRORS)
+
+
+def find_plain_calls(game: Game) -> PlainCalls:
+    """With the first kind of argument that the code runs on, and with its cost measured."""
+    rng, failures = np.random.default_rng(0), list[Exception]()
+    profiles = np.hstack([rng.permutation(space.sample(rng, _TRIALS)) for space in game.spaces])
+    for batch in [()] * game.may_go_singly + [(1,), (1, 1)] * game.vectorized:
+        if plain := _first_that_runs(game, batch, profiles, failures):
+            return plain
+    raise explain(max(failures, key=_how_far)) from None
+
+
+def _first_that_runs(
+    game: Game, batch: tuple[int, ...], profiles: Array, failures: list[Exception]
+) -> PlainCalls | None:
+    """Code that answers floats with tensors is given tensors, to keep all its digits."""
+    kinds = [Kind.FLOATS, Kind.NUMPY] * game.may_take_arrays + [Kind.TENSORS, Kind.REPAIRED] * (not game.black_box)
+    on_floats, rounded = None, None
+    for plain in (PlainCalls(game, kind, batch) for kind in kinds):
+        if on_floats and not plain.takes_tensors:
+            continue
+        try:
+            returned, plain.seconds = timed(_first_payoffs, plain, profiles)
+            payoffs = np.array([np.asarray(own).item() for own in returned], complex)
+        except Exception as error:
+            failures.append(error)
+            continue
+        if not (plain.takes_tensors or game.black_box) and any(map(tf.is_tensor, returned)):
+            on_floats, rounded = plain, payoffs
+        elif plain.kind is not Kind.REPAIRED or rounded is None or _is_near(payoffs, rounded):
+            return plain
+    return on_floats
+
+
+def _is_near(payoffs: Array, rounded: Array) -> bool:
+    return np.allclose(
+        payoffs, rounded, rtol=_FLOAT32_SLACK, atol=_FLOAT32_SLACK * np.abs(rounded).max(), equal_nan=True
+    )
+
+
+def _first_payoffs(plain: PlainCalls, profiles: Array) -> Sequence[Any]:
+    for profile in profiles:
+        try:
+            return plain.returned(profile)
+        except (ArithmeticError, ValueError) as error:
+            if not _is_of_arithmetic(error):
+                raise
+    return [math.nan] * plain.game.players
+
+
+def _how_far(failure: Exception) -> tuple[bool, list[int]]:
+    """The failure to report is the one that came latest in the user's code. Earlier ones are about the arguments."""
+    places, step = [], failure.__traceback__
+    while step is not None:
+        places += [step.tb_lasti] * (not is_library(step.tb_frame.f_code.co_filename))
+        step = step.tb_next
+    return isinstance(failure, InputError), places

@@ -1,0 +1,206 @@
+"""Finds the fastest way to a utility's payoffs that agrees with plain calls, and the next if that one ever does not."""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import tensorflow as tf
+
+from sisams_tf.core.errors import InputError
+from sisams_tf.core.game import Game
+from sisams_tf.formulas.reader import read
+from sisams_tf.formulas.rewriting import digest, gathered
+from sisams_tf.formulas.terms import Formula, TooLarge, Unreadable
+from sisams_tf.tracing.state import Untraceable
+from sisams_tf.tracing.tracer import Tracer
+from sisams_tf.utilities.agreement import Trial
+from sisams_tf.utilities.batches import Batches
+from sisams_tf.utilities.black_box import BlackBox
+from sisams_tf.utilities.budget import USUAL_LIMIT
+from sisams_tf.utilities.checks import Mismatch, explain
+from sisams_tf.utilities.formula_utility import FormulaUtility
+from sisams_tf.utilities.graphs import calls_python, signature
+from sisams_tf.utilities.plain import Kind, find_plain_calls
+from sisams_tf.utilities.returns import for_each_player
+from sisams_tf.utilities.tensor_utility import TensorUtility
+from sisams_tf.utilities.utility import Utility
+
+_MOST_PLAYERS_READ = 20
+"""With more, a formula takes longer to build than calls on batches take to find a pure equilibrium."""
+_LEAST_INSTRUCTIONS, _INSTRUCTIONS_PER_OP = 200, 4
+"""A longer program has unrolled something, such as a network's layers, that is quicker as its graph has it."""
+_SHORT, _LONG, _FOR_EACH_PLAYER = 600, 2500, 150
+"""Instructions of a traced program: past the first a batch is quicker, and past the second compiling is too slow."""
+
+
+class Reading:
+    """What is learned from a utility's code alone, and so still holds when its variables change."""
+
+    def __init__(self, game: Game, time_limit: float = USUAL_LIMIT) -> None:
+        self.game = copy.copy(game)
+        self.plain = game._plain = find_plain_calls(self.game)
+        self._trial = Trial(self.plain, time_limit)
+        self._no_formula: BaseException | None = None
+        self._no_batch: Exception | None = None
+        self._for_proofs: FormulaUtility | None = None
+        # In Python 3.11 a cached property would make all threads that read a game wait for each other.
+        self._first_trace, self._first_graph = functools.cache(self._trace), functools.cache(self._graph)
+        self._ways = filter(None, self._ways_to_try())
+        self._take_next_way()
+
+    def fall_back(self, mismatch: Mismatch) -> None:
+        if isinstance(self.utility, FormulaUtility):
+            self._no_formula = mismatch
+        else:
+            self._no_batch = mismatch
+        self._take_next_way()
+
+    def _take_next_way(self) -> None:
+        self.utility: Utility = next(self._ways)
+        is_read = isinstance(self.utility, FormulaUtility) or self.game.players <= _MOST_PLAYERS_READ
+        self._signature = self._code_signature() if is_read else None
+
+    def _ways_to_try(self) -> Iterator[Utility | None]:
+        """Fastest first. Each is built and checked only when those before it have failed."""
+        game, takes_tensors, axes = self.game, self.plain.takes_tensors, (2, 1) * self.game.vectorized
+        if game.players <= _MOST_PLAYERS_READ:
+            yield self._formula(_SHORT)
+        is_too_large = isinstance(self._no_formula, TooLarge) or getattr(self._no_formula, "is_own_limit", False)
+        if takes_tensors or is_too_large:  # mere arithmetic runs on tensors too
+            yield from (self._batched(TensorUtility, count) for count in (*axes, *[0] * game.may_go_singly))
+        if game.may_take_arrays and (not takes_tensors or not game.may_go_singly):
+            yield from (self._batched(Batches, count) for count in axes)
+        yield self._formula(_LONG)
+        if not (game.may_go_singly and game.may_take_arrays):
+            raise _refusal(self._no_batch)
+        yield self.plain
+
+    def _batched(self, way: type[TensorUtility | Batches], axes: int) -> Utility | None:
+        try:
+            utility = way(self.plain, axes)
+            with utility.on_trial() if isinstance(utility, Batches) else contextlib.nullcontext():
+                self._trial.require(utility, is_formula=False)
+        except Exception as error:
+            self._no_batch = error if isinstance(error, Mismatch) else self._no_batch or error
+            return None
+        if isinstance(utility, Batches):
+            utility.measure_cost(self._trial.profiles)
+        return utility
+
+    def _formula(self, most: int | None) -> FormulaUtility | None:
+        """Of at most about so many instructions. Only its length can make a second try end otherwise than the first."""
+        if self._no_formula and not isinstance(self._no_formula, TooLarge):
+            return None
+        try:
+            formula, graph = self._first_trace()
+            if most and graph:
+                most = _LEAST_INSTRUCTIONS + _INSTRUCTIONS_PER_OP * len(graph.get_operations())
+            elif most:
+                most += _FOR_EACH_PLAYER * self.game.players
+            self._trial.require(utility := FormulaUtility(self.plain, formula, most, graph), is_formula=True)
+        except (Untraceable, Unreadable, Mismatch) as obstacle:
+            self._no_formula = obstacle
+            return None
+        return utility
+
+    def _trace(self) -> tuple[Formula, Any]:
+        """The formula, and the graph that it was read from if there is one."""
+        if self.game.stochastic or self.game.black_box:
+            raise Unreadable("noise" if self.game.stochastic else "")
+        if (graph := self._first_graph()) is None:
+            return self._from_bytecode(), None
+        try:
+            return read(graph, self.game.players), graph
+        except (ValueError, TypeError, tf.errors.OpError):
+            raise Unreadable("an op in an unusual form") from None
+
+    def _graph(self) -> Any:
+        """TensorFlow's trace on one profile, unless the code is not its own, or branches in Python."""
+        if self.plain.takes_tensors:
+            with contextlib.suppress(Exception):
+                return self.plain.traced().graph
+        return None
+
+    def _from_bytecode(self) -> Formula:
+        tracer = Tracer(self.plain.shapes, self.plain.kind is Kind.FLOATS, self.plain.takes_tensors)
+        payoffs = for_each_player(self.game, functools.partial(tracer.results, self.game.utility))
+        if len(payoffs) != self.game.players:
+            raise Untraceable("it does not return one number for each player")
+        return gathered(Formula(tracer.terms, payoffs, []))
+
+    def formula(self, at_any_cost: bool) -> FormulaUtility:
+        """For a proof, even if it is not the fastest way. Raises Unreadable, with the reason in words."""
+        if not (at_any_cost or self._no_formula):
+            raise Unreadable("so many players need prove=True")
+        if at_any_cost and self._for_proofs is None:
+            self._for_proofs = self._formula(None)
+        if at_any_cost and self._for_proofs:
+            return self._for_proofs.renewed()
+        if self.game.stochastic:
+            raise Unreadable("the utility has noise")
+        if isinstance(self._no_formula, Unreadable) and not self.game.black_box:
+            raise Unreadable(f"the utility has {self._no_formula}, which a proof cannot follow")
+        raise Unreadable("the utility is a black box" + f": {self._why_no_formula()}" * (not self.game.black_box))
+
+    @property
+    def notice(self) -> str | None:
+        """What would be faster, where the flags did not ask for the way that was found."""
+        game, singly = self.game, self.utility.singly and self.game.vectorized
+        if self.utility.black_box and not game.black_box:
+            return (
+                f"The utility is a black box{', called on one profile at a time' * singly}: {self._why_no_formula()}. "
+                "A traced one is faster, and can be proved; declare Game(..., black_box=True) to keep it as it is."
+            )
+        if singly:
+            cause = self._no_batch if isinstance(self._no_batch, Mismatch) else "it fails"
+            return (
+                f"The utility is called on one profile at a time, since in a batch {cause}. "
+                "Whole arrays would be faster; declare Game(..., vectorized=False) to keep it as it is."
+            )
+        return None
+
+    def _why_no_formula(self) -> str:
+        obstacle = self._no_formula
+        if isinstance(obstacle, Untraceable):
+            place, call = obstacle.place and f" at {obstacle.place}", obstacle.call and f", in {obstacle.call}()"
+            return f"its trace stopped{place}{call}, because {obstacle.reason}"
+        if obstacle is None:
+            return f"a game of over {_MOST_PLAYERS_READ} players is not traced if it takes batches"
+        return f"in its trace, {obstacle}" if isinstance(obstacle, Mismatch) else f"it has {obstacle}"
+
+    def held(self) -> list[bytes]:
+        """What its variables hold."""
+        variables = self.utility.graph.variables if self.utility.graph else ()
+        return [tf.convert_to_tensor(own).numpy().tobytes() for own in variables]
+
+    def forget(self) -> None:
+        """Drops the payoffs that are remembered, since the function may have changed."""
+        for utility in self.plain, self.utility:
+            if isinstance(utility, BlackBox):
+                utility.forget()
+
+    @property
+    def has_signature(self) -> bool:
+        """Whether a fresh trace shows any change in the code."""
+        return self._signature is not None
+
+    def is_same_code(self) -> bool:
+        return self._signature == self._code_signature(again=True)
+
+    def _code_signature(self, again: bool = False) -> Hashable:
+        if self.utility.graph:
+            graph = self._graph() if again else self._first_graph()
+            return signature(graph) if graph and not calls_python(graph) else None
+        if isinstance(self.utility, FormulaUtility):
+            with contextlib.suppress(Untraceable):
+                return digest(self._from_bytecode() if again else self.utility.formula)
+        return None
+
+
+def _refusal(failure: Exception | None) -> InputError:
+    """For flags that rule out the ways that are left."""
+    if isinstance(failure, Mismatch):
+        return InputError(f"In a batch, {failure}; leave vectorized and black_box unset, or reduce with axis=-1.")
+    return explain(failure or RuntimeError())

@@ -1,0 +1,83 @@
+"""What the package sees of a user's utility, however that has to be called.
+
+Every call has two leading axes: each action is `[rows or 1, columns or 1, dim]`, and each payoff comes back
+as `[rows, columns]`.
+"""
+
+import abc
+import contextvars
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import tensorflow as tf
+
+from sisams_tf.core.game import Game
+from sisams_tf.core.spaces import Array, places
+from sisams_tf.utilities.budget import Budget
+
+NO_SEED = np.zeros(2, np.int32)
+
+
+class Utility(abc.ABC):
+    black_box = False
+    """Whether it runs outside TensorFlow, and so has no gradient."""
+    singly = False
+    """Whether each profile costs a call in Python."""
+    graph: Any = None
+    """TensorFlow's trace of the user's function, if it is made from one."""
+    budget = Budget()
+
+    def __init__(self, game: Game, plain: "Utility | None") -> None:
+        self.game, self.places = game, places(game.spaces)
+        self.plain = plain or self
+        """The calls on one profile at a time that say what the utility means. All else is only faster."""
+        self.caller = contextvars.Context()
+        """Whose deadline applies when a graph calls back into Python, from a thread of its own."""
+
+    @abc.abstractmethod
+    def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
+        """Each player's payoffs, inside a graph."""
+
+    def own_tensor(self, player: int, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> tf.Tensor:
+        return self.tensors(actions, seed)[player]
+
+    @abc.abstractmethod
+    def arrays(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
+        """`[players, rows, columns]`, with no compiling."""
+
+    def own_array(self, player: int, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
+        return self.arrays(actions, seed)[player]
+
+    def own_slopes(self, points: Sequence[Array]) -> list[Array]:
+        """Each player's gradient in its own action, at paired rows; zero where there is none."""
+        return [np.zeros(rows.shape) for rows in points]
+
+    def renewed(self) -> Self:
+        """For a new survey, which gives it a game and a budget of its own."""
+        return copy.copy(self)
+
+    def in_float32(self, actions: Sequence[Array]) -> Array:
+        """The payoffs as float32 code would compute them. It may raise anything."""
+        return self.arrays([action.astype(np.float32) for action in actions])
+
+    def rows(self, profiles: Array, seed: Array = NO_SEED) -> Array:
+        """`[players, count]`, for `[count, all dims]`: every player's action side by side."""
+        return self.arrays([profiles[None, :, place] for place in self.places], seed)[:, 0]
+
+
+def batch_shape(actions: Sequence[Any]) -> tuple[int, int]:
+    return max(action.shape[0] for action in actions), max(action.shape[1] for action in actions)
+
+
+def side_by_side(actions: Sequence[Array]) -> Array:
+    """`[rows * columns, all dims]`: every profile of a batch."""
+    batch = batch_shape(actions)
+    profiles = np.concatenate([np.broadcast_to(action, (*batch, action.shape[-1])) for action in actions], axis=-1)
+    return profiles.reshape(-1, profiles.shape[-1])
+
+
+def padded(rows: Array, count: int) -> Array:
+    """Fills up with copies of a real row, where the utility is sure to be defined."""
+    return rows if len(rows) == count else np.concatenate([rows, np.repeat(rows[:1], count - len(rows), axis=0)])

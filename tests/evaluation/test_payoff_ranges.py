@@ -1,0 +1,128 @@
+"""Generous bounds, penalties and poles must neither pass a bad profile nor change the answer."""
+
+import math
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import sisams_tf as st
+from sisams_tf.survey.survey import survey_of
+from tools.checks import inflated_games, integrated
+from tools.known_games import actions_of, mirrored, win
+
+
+def contest(xp, x, y):
+    return (1 + xp.tanh(10 * (x - y))) / 2 - x
+
+
+def plain_regrets(payoff, solution, high=1):
+    return integrated.judge(lambda x, y: (payoff(np, x, y), payoff(np, y, x)), solution.strategies, 0, high)[1]
+
+
+def test_wide_bounds_give_the_same_pure_answer_and_print_its_value():
+    solution = st.solve(mirrored((0, 1e6), lambda x, y: x * (tf.maximum(100 - x - y, 0) - 10)))
+    assert solution.converged and actions_of(solution) == pytest.approx([30, 30], rel=1e-6)
+    assert solution.values == pytest.approx([900, 900]) and solution.payoff_ranges.max() < 3000
+    fixed_cost = st.solve(mirrored((0, 1e6), lambda x, y: x * (48 - 2 * (x + y)) - 10, black_box=True))
+    assert repr(fixed_cost).splitlines()[1].split()[1::2] == ["118", "8"]
+
+
+def test_a_single_bid_in_a_wide_auction_is_no_equilibrium():
+    game = mirrored((0, 1000), lambda x, y: win(x - y) - x)
+    assert st.evaluate(game, [0.487, 0.487]).relative_regret > 0.2
+    evenly = [*np.linspace(0, 1, 97), 1000], [0.98 / 97] * 97 + [0.02]
+    assert st.evaluate(game, [evenly] * 2).relative_regret > 1, "nor may a rare absurd bid raise the stakes"
+    solution = st.solve(game, 400, tolerance=1e-3, steps=0)
+    bids, chances = solution.strategies[0].actions, solution.strategies[0].probabilities
+    assert solution.converged and np.abs(chances.cumsum() - bids).max() < 0.02
+    assert plain_regrets(lambda xp, x, y: (1 + xp.sign(x - y)) / 2 - x, solution).max() <= 1e-3 * 2
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_an_action_on_a_penalty_cannot_raise_its_own_stakes(power):
+    """Between 116 and 117 the payoff spans 0.5, and the best action does not depend on the rival."""
+
+    def payoff(x, y):
+        inside = np.clip(x, 116, 117)
+        return -((inside - 116.3) ** 2) - 1e3 * np.abs(x - inside) ** power
+
+    graded = st.evaluate(mirrored((0, 9000), payoff), [117.05, 116.3])
+    assert graded.regrets[0] > 2.9 and graded.relative_regret > 1
+
+
+def test_an_auction_in_a_narrow_band_far_from_0():
+    game = mirrored(
+        (0, 2000), lambda x, y: (1 + np.sign(x - y)) / 2 - np.maximum(x - 1000, 9 * (1000 - x)), black_box=True
+    )
+    assert st.evaluate(game, [1000.5, 1000.5]).relative_regret > 0.1
+    solution = st.solve(game, 64, tolerance=1e-2, steps=0)
+    bids, chances = solution.strategies[0].actions, solution.strategies[0].probabilities
+    assert solution.converged and np.abs(chances.cumsum() - (bids - 1000)).max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("high", "payoff"),
+    [
+        (1e4, contest),
+        (1, lambda xp, x, y: contest(xp, x, y) - 1e7 * xp.maximum(x - 0.8, 0) ** 2),
+        (1, lambda xp, x, y: contest(xp, x, y) - 1e-4 / (2 - x - y) ** 2),
+    ],
+    ids=["wide", "penalty", "pole"],
+)
+def test_mixed_equilibria_are_held_to_the_plain_games_scale(high, payoff):
+    solution = st.solve(mirrored((0, high), lambda x, y: payoff(np, x, y), black_box=True))
+    assert solution.converged and (solution.payoff_ranges < 2).all()
+    assert plain_regrets(payoff, solution, 0.99).sum() < 1e-6
+
+
+def test_a_flat_penalty_is_avoided_or_named():
+    game = mirrored((0, 10), lambda x, y: np.where(x + y > 4, -1e6, np.sqrt(x + 1)), black_box=True)
+    free, stuck = st.solve(game), st.solve(game, start=[7, 7])
+    assert free.converged and actions_of(free) == pytest.approx([2, 2]) and not free.remarks
+    assert stuck.values.tolist() == [-1e6] * 2 and "flat penalty" in repr(stuck) and "flat penalty" in stuck.notices[-1]
+    assert st.evaluate(game, [1, 1]).relative_regret > 0.1
+
+
+def test_an_overflow_far_from_any_best_response_is_left_out():
+    for payoff in lambda x: 3 * x - np.exp(x), lambda x: 3 * x + np.exp(x) - 2 * np.exp(x):  # to -inf, and to NaN
+        solution = st.solve(st.Game([(0, 1e4)], payoff))
+        assert solution.converged and actions_of(solution) == pytest.approx([math.log(3)])
+    assert any("far from any best response" in notice for notice in solution.notices)
+
+
+def test_advice_proposes_no_tolerance_that_would_pass_a_bad_profile():
+    game = mirrored((0, 1e4), lambda x, y: contest(np, x, y), black_box=True)
+    solution = st.solve(game, 1)
+    assert not solution.converged and "do not rely" in solution.advice and "accept" not in solution.advice
+
+
+def test_draws_from_a_fixed_seed_are_those_of_the_utility_as_called():
+    def target():
+        return tf.reduce_mean(tf.random.stateless_uniform([20], [1, 2], dtype=tf.float64))
+
+    solution = st.solve(st.Game([(0, 1)], lambda x: -((x - target()) ** 2)))
+    assert solution.converged and actions_of(solution) == pytest.approx([target().numpy()], abs=1e-7)
+    assert "fixed seed" in solution.notices[0]
+
+
+def test_compiled_payoffs_that_differ_are_not_used():
+    hidden = tf.function(lambda: tf.random.stateless_uniform([], [1, 2], dtype=tf.float64))
+    for target, word in (hidden, "under XLA"), (lambda: 0.3 if tf.executing_eagerly() else 0.6, "as a graph"):
+        game = st.Game([(0, 1)], lambda x, target=target: -tf.math.bessel_i0(x - target()), vectorized=True)
+        assert st.evaluate(game, [float(target())]).exploitability < 1e-12
+        assert any(word in notice for notice in survey_of(game).notices)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 119, 284, 318, 585, 590])
+def test_an_inflated_random_game_never_gets_a_false_verdict(seed):
+    """The later seeds put a penalty between the best responses and 0."""
+    trial = inflated_games.run_trial(seed, time_limit=0.06, library=np)
+    assert not trial.is_false, trial
+
+
+@pytest.mark.parametrize("gap", [0, 1e-6, 1e-3])
+def test_atoms_just_inside_a_bound_have_as_much_at_stake_as_those_on_it(gap):
+    """Against a guess of 0, the hider earns 1 at the ends and 0 in the middle."""
+    graded = st.evaluate(st.games.interval(), [([gap - 1, 1 - gap], [0.5, 0.5]), 0])
+    assert graded.payoff_ranges[0] >= 1

@@ -1,0 +1,138 @@
+"""The reader of traced graphs, against TensorFlow running the utility as it was written."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import sisams_tf as st
+from sisams_tf.formulas.functions import FUNCTIONS
+from sisams_tf.utilities.formula_utility import FormulaUtility
+from sisams_tf.utilities.reading import Reading
+from sisams_tf.utilities.utility import NO_SEED
+
+MATRIX = np.random.default_rng(0).normal(size=(3, 3))
+SCALE = tf.Variable([1.0, 2.0, 3.0], dtype=tf.float64)
+ONE_ARGUMENT = "abs acos asin asinh atan atanh ceil cos cosh erf erfc exp expm1 floor lgamma log log1p reciprocal round"
+ONE_ARGUMENT += " rsqrt sigmoid sign sin sinh softplus sqrt square tan tanh"
+TWO_ARGUMENTS = "atan2 divide_no_nan floordiv floormod maximum minimum pow squared_difference xlogy"
+
+
+def total(values):
+    return tf.reduce_sum(values, axis=-1)
+
+
+def stacked(x, y, axis):
+    return tf.stack([x + 0 * y, y + 0 * x, x * y], axis=axis)
+
+
+def of_one(function):
+    return lambda x, y: total(function(x * y))
+
+
+def of_two(function):
+    return lambda x, y: total(function(x, y) + function(y, x) / 3)
+
+
+READABLE = {
+    **{name: of_one(getattr(tf.math, name)) for name in ONE_ARGUMENT.split()},
+    **{name: of_two(getattr(tf.math, name)) for name in TWO_ARGUMENTS.split()},
+    "acosh and relu": lambda x, y: total(tf.acosh(1 + x) * tf.nn.relu(x - y)),
+    "slices": lambda x, y: x[..., 0] * y[..., -1] + total(x[..., ::-1] * y) + total(x[..., 1:] * y[..., :2]),
+    "unstacked": lambda x, y: sum(
+        tf.sin(a - b) for a, b in zip(*(tf.unstack(z, axis=-1) for z in (x, y)), strict=True)
+    ),
+    "rearranged": lambda x, y: total(tf.roll(x, 1, -1) * tf.gather(y, [2, 2, 0], axis=-1) * tf.reverse(x, [-1])),
+    "joined": lambda x, y: total(tf.concat([x, x * x], -1) * tf.pad(y, [[0, 0]] * (len(y.shape) - 1) + [[1, 2]])),
+    "extremes": lambda x, y: tf.reduce_max(x - y, -1) * tf.reduce_min(x * y, -1) + tf.reduce_prod(x + y, -1),
+    "mean and norm": lambda x, y: tf.reduce_mean(x * y, -1) + tf.norm(x - y, axis=-1),
+    "repeated terms": lambda x, y: total(x[..., :1] * y[..., :1] * tf.ones_like(x)),
+    "softmax of three": lambda x, y: total(tf.nn.softmax(5 * stacked(x, y, 0), axis=0)[0]),
+    "softmax of two": lambda x, y: total(tf.nn.softmax(5 * stacked(x, y, -1)[..., :2])[..., 0]),
+    "logsumexp": lambda x, y: tf.reduce_logsumexp(3 * x - y, axis=-1),
+    "where": lambda x, y: total(tf.where((x > y) & ~(x >= 0.7) | (y < 0.2), x * y, -x) + tf.cast(x <= y, x.dtype)),
+    "float32 constants": lambda x, y: total(tf.where(x < y, 1.0, 0.0) * x),
+    "any and all": lambda x, y: tf.where(tf.reduce_any(x > y, -1) != tf.reduce_all(x > y, -1), total(x), total(y * x)),
+    "clipped": lambda x, y: total(tf.clip_by_value(x - y, -0.2, 0.3)),
+    "matmul": lambda x, y: total((x @ MATRIX) * y),
+    "outer product": lambda x, y: tf.reduce_sum(x[..., :, None] * MATRIX * y[..., None, :], axis=[-2, -1]),
+    "einsum": lambda x, y: tf.einsum("...i,ij,...j->...", x, tf.constant(MATRIX), y),
+    "matvec": lambda x, y: total(tf.linalg.matvec(MATRIX, x) * y),
+    "cumsum": lambda x, y: total(tf.cumsum(x, -1) * tf.cumsum(x * y, -1, exclusive=True, reverse=True)),
+    "variable": lambda x, y: total(SCALE * x * y) + SCALE[1] * x[..., 0],
+    "sorted": lambda x, y: total(tf.sort(x * y) * x) + total(tf.math.top_k(x - y, 2).values),
+    "one profile": lambda x, y: x[0] * y[1] - x[2] ** 2,
+    "stacked and squeezed": lambda x, y: tf.squeeze(tf.stack([x, y])[:1][:, None], 1)[0, 2] * y[1],
+    "under tf.function": tf.function(lambda x, y: total(SCALE * tf.function(tf.sin)(x) * y)),
+    "xlogy of 0": lambda x, y: total(tf.math.xlogy(tf.floor(x), tf.stop_gradient(tf.sqrt(y - 1))) + x * y),
+    "constant": lambda x, y: 3.0 + 0 * total(y),
+}
+
+
+def read(payoff):
+    game = st.Game.zero_sum([st.Box([0.1] * 3, 0.9)] * 2, payoff)
+    return Reading(game).utility
+
+
+@pytest.mark.parametrize("name", READABLE)
+def test_a_formula_has_the_payoffs_and_the_slopes_of_its_graph(name):
+    utility = read(READABLE[name])
+    assert isinstance(utility, FormulaUtility)
+    x, y = np.random.default_rng(1).uniform(0.1, 0.9, (2, 6, 3))
+    actions = [x[:, None], y[None, :4]]
+    called, tensors = utility.plain.arrays(actions), list(map(tf.constant, actions))
+    for computed in (utility.arrays(actions), utility.tensors(tensors, NO_SEED)):
+        np.testing.assert_allclose(computed, called, atol=1e-12)
+    np.testing.assert_allclose(utility.own_tensor(1, tensors, NO_SEED), called[1], atol=1e-12)
+    with tf.GradientTape() as tape:
+        tape.watch(pure := [tf.constant(x), tf.constant(y)])
+        graph = utility.plain.traced()
+        payoff = sum(graph([pure[0][row], pure[1][row]], None)[0] for row in range(len(x)))
+    first, second = tape.gradient(payoff, pure, unconnected_gradients="zero")
+    np.testing.assert_allclose(utility.own_slopes([x, y]), [first, -second], atol=1e-10)
+
+
+def test_each_function_has_a_tensorflow_op_of_its_name():
+    assert all(hasattr(tf.raw_ops, name) for name in FUNCTIONS)
+
+
+def test_a_sum_over_coordinates_takes_as_few_ops_for_many_as_for_three():
+    games = [st.games.blotto(fields=fields) for fields in (3, 200)]
+    assert len({len(Reading(game).utility.program.instructions) for game in games}) == 1
+
+
+NETWORK = keras.Sequential([keras.Input([3], dtype="float64"), keras.layers.Dense(4, "tanh", dtype="float32")])
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        lambda x, y: total(tf.math.special.dawsn(x - y)),
+        lambda x, y: total(tf.gather(x, tf.argsort(x * y), batch_dims=-1)[..., :2]),
+        lambda x, y: tf.cast(total(tf.cast(x * y, tf.float32) / 3), tf.float64),
+        lambda x, y: tf.cast(total(NETWORK(x - y)), tf.float64),
+        lambda x, y: total(tf.custom_gradient(lambda z: (z, lambda slope: 2 * slope))(x) * y),
+    ],
+    ids=["an unknown op", "places in an order", "rounding", "a float32 network", "a custom gradient"],
+)
+def test_what_cannot_be_read_exactly_runs_as_written(payoff):
+    utility = read(payoff)
+    x, y = np.random.default_rng(1).uniform(0.1, 0.9, (2, 6, 3))
+    assert not isinstance(utility, FormulaUtility)
+    np.testing.assert_allclose(utility.arrays([x[None], y[None]])[0, 0], payoff(tf.constant(x), y), atol=1e-6)
+
+
+@pytest.mark.parametrize("length", [40, 130, 200])
+def test_a_long_chain_of_ops_has_its_slopes_whether_or_not_it_is_read(length):
+    """A gradient's chain is longer than its payoff's, so it can be too long when the payoff's is not."""
+
+    def iterated(x, y):
+        for _ in range(length):
+            x = 1 / (x + 0.01)
+        return total(x * y)
+
+    x, y = np.random.default_rng(1).uniform(0.1, 0.9, (2, 6, 3))
+    value, slope = x, y
+    for _ in range(length):
+        value, slope = 1 / (value + 0.01), -slope / (value + 0.01) ** 2
+    np.testing.assert_allclose(read(iterated).own_slopes([x, y])[0], slope)

@@ -1,0 +1,136 @@
+import concurrent.futures
+import json
+import random
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from google.protobuf import text_format
+from scipy import stats
+from tensorflow_serving.apis import prediction_log_pb2
+from tensorflow_serving.config import model_server_config_pb2
+
+import sisams_tf as st
+from sisams_tf.outputs.samplers import export_samplers
+from tests.conftest import HANG_SECONDS
+from tools import known_games
+from tools.checks import integrated
+from tools.forked import Forked
+
+CHANCES = np.array([0.1, 0.6, 0.3])
+STRATEGIES = [st.Strategy([0, 1, 2], CHANCES), st.Strategy([[0, 5], [1, 6], [2, 7]], CHANCES)]
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="opens TensorFlow's Linux libraries by name")
+
+
+def serve(folder, *batches):
+    command = [sys.executable, Path(__file__).with_name("cpp_loader.py"), folder]
+    done = subprocess.run(command, input=json.dumps(batches), capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return [np.array(actions) for actions in json.loads(done.stdout)]
+
+
+def fit(draws, chances=CHANCES):
+    """The chi-squared p-value of whole-number draws."""
+    return stats.chisquare(np.bincount(draws.astype(int)), chances.ravel() * len(draws)).pvalue
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("exports")
+    tf.random.set_seed(0)
+    export_samplers(STRATEGIES, folder, "/models")
+    tf.random.set_seed(None)
+    return folder
+
+
+@linux_only
+def test_draws_through_the_servers_loader(exported):
+    seeds, fresh = list(range(20_000)), [-1] * 20_000
+    seeded, first, second, mixed = serve(exported / "player_0/1", seeds, fresh, fresh, [-1, 77, 5, -1, 2**63 - 1])
+    again, restarted, alone = serve(exported / "player_0/1", seeds, fresh, [2**63 - 1])
+    (vectors,) = serve(exported / "player_1/1", seeds)
+    pairs = np.outer(CHANCES, CHANCES)
+    assert min(fit(seeded), fit(first), fit(vectors[:, 0])) > 1e-6
+    assert fit(3 * seeded[::2] + seeded[1::2], pairs) > 1e-6, "consecutive seeds are independent"
+    assert fit(3 * seeded + vectors[:, 0], pairs) > 1e-6, "players are independent under one seed"
+    assert min(fit(3 * first + second, pairs), fit(3 * first + restarted, pairs)) > 1e-6, "fresh draws never repeat"
+    assert (seeded == again).all() and (mixed[[1, 2, 4]] == [seeded[77], seeded[5], alone[0]]).all()
+    assert (vectors[:, 1] == vectors[:, 0] + 5).all()
+
+
+@linux_only
+def test_draws_from_stretches_through_the_servers_loader(tmp_path):
+    strategies = (
+        st.solve(known_games.shared("silent_duel")).strategies[0],
+        st.Strategy([[0], [3]], [0.4, 0.6], [[0], [1]]),
+    )
+    export_samplers(strategies, tmp_path)
+    seeds, fresh = list(range(20_000)), [-1] * 20_000
+    for draws in serve(tmp_path / "player_0/1", seeds, fresh):
+        assert stats.kstest(draws, lambda x: integrated.distribution(strategies[0], x)).pvalue > 1e-6
+        assert len(np.unique(draws)) == len(draws)
+    (draws,) = serve(tmp_path / "player_1/1", seeds)
+    assert draws.shape == (20_000, 1) and fit(draws[:, 0] != 0, np.array([0.4, 0.6])) > 1e-6
+    assert stats.kstest(draws[draws != 0], stats.uniform(2, 2).cdf).pvalue > 1e-6
+
+
+def test_warm_up_requests_and_server_config(exported):
+    config = text_format.Parse((exported / "models.config").read_text(), model_server_config_pb2.ModelServerConfig())
+    assert [(model.name, model.base_path) for model in config.model_config_list.config] == [
+        ("player_0", "/models/player_0"),
+        ("player_1", "/models/player_1"),
+    ]
+    version = exported / "player_1/1"
+    sampler = tf.saved_model.load(str(version))
+    records = list(tf.data.TFRecordDataset(str(version / "assets.extra/tf_serving_warmup_requests")))
+    assert records and (version / "variables/variables.index").exists()
+    for record in records:
+        request = prediction_log_pb2.PredictionLog.FromString(record.numpy()).predict_log.request
+        seeds = tf.make_ndarray(request.inputs["seed"])
+        assert sampler.signatures[request.model_spec.signature_name](seed=seeds)["action"].shape == (len(seeds), 2)
+
+
+def test_exports_at_once_get_different_versions(tmp_path):
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        assert sorted(pool.map(lambda _: export_samplers(STRATEGIES, tmp_path), range(3))) == [1, 2, 3]
+    assert sorted(path.name for path in (tmp_path / "player_1").iterdir()) == ["1", "2", "3"]
+
+
+def export_again_and_again(folder):
+    for _ in range(100_000):
+        export_samplers([st.Strategy([4.0], [1.0])] * 2, folder)
+
+
+def test_a_polling_reader_never_meets_a_broken_version(tmp_path):
+    rng, seen = random.Random(0), set()
+
+    def poll():
+        new = [path for path in tmp_path.glob("player_*/*") if path.name.isdigit() and path not in seen]
+        files = [{file.name for file in path.rglob("*")} for path in new]  # at once, before a writer could catch up
+        assert all({"saved_model.pb", "variables.index", "tf_serving_warmup_requests"} <= names for names in files)
+        seen.update(new)
+
+    writers = [Forked(export_again_and_again, tmp_path) for _ in range(3)]
+    try:
+        for writer in writers:
+            target, deadline = len(seen) + 6, time.monotonic() + HANG_SECONDS
+            while len(seen) < target:
+                assert time.monotonic() < deadline
+                poll()
+                time.sleep(0.002)
+            time.sleep(rng.uniform(0, 0.1))
+            writer.kill()
+    finally:
+        for writer in writers:
+            writer.kill()
+    poll()
+    for path in seen:
+        assert (
+            tf.saved_model.load(str(path)).signatures["serving_default"](seed=tf.constant([1], tf.int64))["action"] == 4
+        )
+    assert export_samplers(STRATEGIES, tmp_path) == 1 + max(int(path.name) for path in seen)
+    assert not list(tmp_path.glob("player_*/staging"))

@@ -1,0 +1,200 @@
+"""The fast ways of computing, each against a plain one, and what gets compiled."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy import special, stats
+
+import sisams_tf as st
+from sisams_tf.best_response.gradient_ascent import gradient_ascent
+from sisams_tf.best_response.search import QUICK
+from sisams_tf.evaluation.regret import assess
+from sisams_tf.formulas.arithmetic import InTensorFlow
+from sisams_tf.payoffs import compilation, dispatch
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.sisams import blocks, step
+from sisams_tf.solver.supports import dense
+from sisams_tf.solver.supports.linear_program import minimise_maxima
+from sisams_tf.solver.supports.sparsity import fewest_weights
+from sisams_tf.survey.survey import survey_of
+from tools.benchmarks import rivals
+from tools.checks import independent
+
+
+def random_profile(game, atoms):
+    rng = np.random.default_rng(0)
+    return [st.Strategy(space.sample(rng, atoms), rng.dirichlet(np.ones(atoms))) for space in game.spaces]
+
+
+@pytest.mark.parametrize(("name", "parameters", "atoms"), [("chopstick", {}, 1100), ("blotto", {"players": 3}, 20)])
+def test_compiled_payoffs_and_slopes_are_numpys(name, parameters, atoms, monkeypatch):
+    monkeypatch.setattr(dispatch, "thread_count", lambda: 2)
+    game, plain = getattr(st.games, name)(**parameters), independent.GAMES[name + "_3_players" * bool(parameters)]
+    profile, trials = random_profile(game, atoms), game.spaces[0].sample(np.random.default_rng(1), 1000)
+    oracle, pairs = Oracle(survey_of(game)), independent.as_pairs(profile)
+    expected = oracle.against(1, profile)
+    payoffs, gradient = (independent.expectation(own, pairs, 1)(trials) for own in (plain.payoff, plain.gradient))
+    values, slopes = expected.slopes(game.spaces[1], trials)
+    assert expected.is_compiled
+    for found in (values, expected.values(trials), oracle.coupling(1, 0, trials, pairs[0][0], profile) @ pairs[0][1]):
+        np.testing.assert_allclose(found, payoffs, atol=1e-12)
+    np.testing.assert_allclose(slopes, game.spaces[1].tangent(trials, gradient), atol=1e-11)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-6), (np.float32, 2e-3)])
+@pytest.mark.parametrize(
+    "space", [st.Box([0, 0.1], [0.7, 0.3]) * st.Sphere(2) * st.Ball(2), st.Simplex(20, 2)], ids=["product", "simplex"]
+)
+def test_a_compiled_climb_ends_at_the_nearest_point_to_each_players_target(space, dtype, error, monkeypatch):
+    monkeypatch.setattr(compilation, "LIGHT_WORK", 0)
+    targets = np.random.default_rng(0).normal(size=(2, space.dim)) / 2 + 0.8
+    game = st.Game([space] * 2, lambda *xs: [-tf.reduce_sum((xs[i] - targets[i]) ** 2, -1) for i in range(2)])
+    for player in range(2):
+        expected = Oracle(survey_of(game)).against(player, random_profile(game, 3))
+        starts, nearest = space.sample(np.random.default_rng(0), 70), space.project(targets[player, None])
+        ends = gradient_ascent(expected, space, space.widths, starts, 1, 1e-15, 200, dtype)
+        best = ends.best(1)
+        np.testing.assert_allclose(best.points, nearest, atol=error)
+        np.testing.assert_allclose(ends.values, -((ends.points - targets[player]) ** 2).sum(axis=1), atol=1e-12)
+        assert isinstance(space, st.Simplex) or (best.points[0, :2] == [0.7, 0.3]).all()
+    assert sum(key[0] == "climb" for key in survey_of(game)._code) == 1
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """The traces that are to be compiled by XLA."""
+    seen, function = [], tf.function
+    monkeypatch.setattr(
+        tf, "function", lambda *a, **k: seen.extend([a] * bool(k.get("jit_compile"))) or function(*a, **k)
+    )
+    return seen
+
+
+@pytest.mark.parametrize("wave", [tf.sin, lambda z: tf.math.imag(tf.exp(tf.complex(0 * z, z)))], ids=["read", "unread"])
+def test_changing_a_variable_compiles_nothing_and_moves_the_answer(wave, compilations, monkeypatch):
+    """The hider mixes the two ends, and the guesser's best point is the shift."""
+    monkeypatch.setattr(compilation, "LIGHT_WORK", 0)
+    shift = tf.Variable(0.0, dtype=tf.float64)
+    game = st.Game.zero_sum([st.Box(-1, 1)] * 2, lambda x, y: wave((x - y + shift) / 2) ** 2)
+    solution = st.solve(game, 8)
+    st.solve(game, 8, tolerance=0, steps=50)
+    assert compilations
+    compilations.clear()
+    for value in (0.1, 0.2):
+        shift.assign(value)
+        solution = st.solve(game, 8, start=solution)
+        assert solution.converged and solution.strategies[1].actions == pytest.approx([value], abs=1e-5)
+    stepped = st.solve(game, 8, tolerance=0, steps=50)
+    assert stepped.values[0] == pytest.approx(np.sin(0.5) ** 2, abs=1e-6) and not compilations
+
+
+def test_a_formula_that_compiles_wrongly_is_caught_and_still_graded_rightly(monkeypatch):
+    game = st.Game.zero_sum([st.Box(0, 1)] * 2, lambda x, y: tf.square(x - y))
+    survey_of(game)
+    monkeypatch.setattr(InTensorFlow, "apply", lambda self, op, *values: values[0])
+    graded = st.evaluate(game, [([0], [1]), (np.linspace(0, 1, 601), np.full(601, 1 / 601))])
+    assert [graded.values[0], *graded.regrets] == pytest.approx([1 / 3, 0, 1 / 3], abs=1e-3)
+    assert "directly" in survey_of(game).notices[-1]
+
+
+def test_a_python_value_that_changes_no_probe_is_still_noticed():
+    peak = [0.25]
+    game = st.Game([st.Box(0, 1)], lambda x: -x + tf.where(tf.abs(x - peak[0]) < 1e-9, tf.ones_like(x), 0))
+    assert st.evaluate(game, [0.25]).values == pytest.approx([0.75])
+    peak[0] = 0.75
+    assert st.evaluate(game, [0.25]).values == pytest.approx([-0.25])
+
+
+def test_a_small_smooth_game_compiles_nothing(compilations):
+    game = st.Game.zero_sum([st.Simplex(3)] * 2, lambda x, y: tf.reduce_sum(tf.sigmoid(20 * (x - y)), axis=-1))
+    solution = st.solve(game)
+    assert independent.judge(independent.GAMES["blotto"], independent.as_pairs(solution.strategies))[1].max() < 2e-6
+    assert not compilations
+
+
+@pytest.mark.parametrize(
+    ("valuations", "sizes", "options"),
+    [([1, 0.7, 0.9], (11, 6, 3), {"method": "paper"}), ([1, 1], 9, {"method": "auto", "symmetric": True})],
+)
+def test_steps_in_blocks_are_the_same_steps(monkeypatch, valuations, sizes, options):
+    def stepped():
+        model = st.SISAMS(st.games.all_pay(len(valuations), valuations), sizes, dtype="float64", **options)
+        model.advance(5)
+        return np.concatenate([own.numpy().ravel() for own in model.trainable_variables])
+
+    whole = stepped()
+    monkeypatch.setattr(blocks, "_CACHED_NUMBERS", 0)
+    monkeypatch.setattr(blocks, "_BLOCK_NUMBERS", 20)
+    np.testing.assert_allclose(stepped(), whole, atol=1e-9)
+
+
+def test_ranks_by_sorting_break_ties_by_position():
+    values = np.random.default_rng(0).integers(50, size=600).astype(float)
+    np.testing.assert_array_equal(tf.function(step.ranks, jit_compile=True)(values), stats.rankdata(values, "ordinal"))
+
+
+def test_the_first_optimistic_step_follows_the_slopes_and_the_payoffs():
+    game, plain = st.games.all_pay(3), independent.GAMES["all_pay_3_players"]
+    model = st.SISAMS(game, 5, "optimistic", symmetric=True, dtype="float64")
+    model.strategies = [([0.2, 0.3, 0.5, 0.6, 0.8], [0.1, 0.3, 0.2, 0.3, 0.1])] * 3
+    pairs, survey = independent.as_pairs(model.strategies), survey_of(game)
+    (points, weights), unit = pairs[0], survey.ranges[0]
+    payoffs, slopes = (independent.expectation(own, pairs, 0)(points) for own in (plain.payoff, plain.gradient))
+    assert model.advance(1) == pytest.approx(3 * (payoffs.max() - weights @ payoffs))
+    _, anchors, logits = (own.numpy() for own in model.memory)
+    np.testing.assert_allclose(anchors.T, points + 0.5 / survey.curvatures[0] * slopes / unit)
+    np.testing.assert_allclose(special.softmax(logits), special.softmax(np.log(weights) + 3 * payoffs / unit))
+
+
+def test_optimistic_steps_need_an_opponent():
+    with pytest.raises(st.InputError, match="needs 2 players"):
+        st.SISAMS(st.Game([(0, 1)], lambda x: x), 4, "optimistic")
+
+
+def test_optimistic_steps_alone_come_close_to_the_security_games_value():
+    model = st.SISAMS(st.games.security(), 48, "optimistic")
+    model.advance(3000)
+    values, regrets = independent.judge(independent.GAMES["security"], independent.as_pairs(model.strategies))
+    assert regrets.sum() < 1e-3 and values[0] == pytest.approx(0.226191, abs=1e-3)
+
+
+@pytest.mark.parametrize("gap", [1e-4, 1e-6, 1e-9])
+def test_the_linear_program_in_tensorflow_reaches_highs(gap, monkeypatch):
+    monkeypatch.setattr(dense, "_LARGE", 0)
+    rng = np.random.default_rng(0)
+    matrix = 1 / (1 + 100 * np.subtract.outer(rng.random(90), rng.random(70)) ** 2)
+    best = (matrix @ rivals.matrix_equilibrium(matrix)[1]).max()
+    assert (matrix @ minimise_maxima([matrix], [70], gap)).max() == pytest.approx(best, abs=gap + 1e-9)
+    both = minimise_maxima([np.hstack([matrix, 0 * matrix]), np.hstack([0 * matrix, matrix])], [70, 70], gap)
+    assert (matrix @ both.reshape(2, 70).T).max(axis=0).sum() == pytest.approx(2 * best, abs=gap + 2e-9)
+
+
+def test_a_polynomial_of_degree_three_needs_four_atoms():
+    rng = np.random.default_rng(0)
+    powers, weights = np.vander(rng.random(60), 4).T, rng.dirichlet(np.ones(60))
+    sparse = fewest_weights(1e9 * rng.normal(size=(100, 4)) @ powers, weights)
+    assert np.count_nonzero(sparse) <= 4 and sparse.min() >= 0
+    np.testing.assert_allclose(powers @ sparse, powers @ weights, atol=1e-9)
+
+
+def test_ten_fields_take_few_atoms():
+    """Caratheodory's bound for four moments on each field is 41."""
+    solution = st.solve(st.games.blotto(fields=10), 128, tolerance=1e-5)
+    regrets = independent.judge(independent.GAMES["blotto_10_fields"], independent.as_pairs(solution.strategies))[1]
+    assert solution.converged and len(solution.strategies[0]) <= 41 and regrets.max() < 1e-4
+
+
+def test_a_budget_over_many_fields_is_held_to_its_whole_range():
+    """Leaving all fields but one empty loses about a quarter of beta, so that is the least that the range can be."""
+    solution = st.solve(st.games.blotto(fields=100), 24, tolerance=1e-3)
+    regrets = independent.judge(independent.blotto(100), independent.as_pairs(solution.strategies), 500, 20, 40)[1]
+    assert solution.converged and solution.payoff_ranges.min() > 4 and regrets.max() <= 1e-3 * solution.payoff_ranges[0]
+
+
+def test_a_constant_in_one_payoff_leaves_a_game_symmetric():
+    game = st.Game.zero_sum([st.Box(0, 1)] * 2, lambda x, y: tf.sigmoid(20 * (x - y)) - x + y)
+    survey, profile = survey_of(game), random_profile(game, 3)[:1]
+    assert survey.asymmetry is None
+    np.testing.assert_allclose(assess(Oracle(survey), profile, QUICK, np.random.default_rng(0))[0].values, [0.5, -0.5])
+    favoured = st.Game.zero_sum([st.Box(0, 1)] * 2, lambda x, y: tf.cast(x >= y, x.dtype) - x + y)
+    assert survey_of(favoured).asymmetry

@@ -1,0 +1,145 @@
+"""Random payoffs, read from their graphs: on random boxes and profiles, no payoff exceeds its bound."""
+
+import functools
+import operator
+import types
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy import special
+
+import sisams_tf as st
+from sisams_tf.formulas.reader import read
+from sisams_tf.proofs import quadratics, regions
+from sisams_tf.proofs.expansion import Derivatives, Expansion, Rivals
+from sisams_tf.proofs.functions import InIntervals
+from sisams_tf.proofs.intervals import Interval
+from sisams_tf.proofs.primitives import Primitives
+from sisams_tf.proofs.regions import Region
+from tests.proofs.test_intervals import mp
+
+NAMES = "exp log sqrt sin cos tan tanh sigmoid sign floor maximum minimum where softmax"
+TENSORFLOW = types.SimpleNamespace(
+    **{name: getattr(tf.math, name, None) for name in NAMES.split()}
+    | {"where": tf.where, "softmax": lambda *logits: tf.nn.softmax(tf.stack(logits, axis=-1))[..., 0]}
+)
+NUMPY = types.SimpleNamespace(
+    **{name: getattr(np, name, None) for name in NAMES.split()}
+    | {"sigmoid": special.expit, "softmax": lambda *z: special.softmax(np.stack(np.broadcast_arrays(*z)), axis=0)[0]}
+)
+PRECISE = types.SimpleNamespace(
+    **{name: getattr(mp, name, None) for name in NAMES.split()}
+    | {"maximum": max, "minimum": min, "where": lambda chosen, a, b: a if chosen else b}
+    | {"softmax": lambda *logits: mp.exp(logits[0]) / sum(map(mp.exp, logits))}
+)
+STEPS = [
+    *(lambda xp, a, b, c, op=op: op(a, b) for op in (operator.add, operator.sub, operator.mul, operator.mul)),
+    lambda xp, a, b, c: a * b - c,
+    lambda xp, a, b, c: a / (1.25 + b * b),
+    lambda xp, a, b, c: a / b,
+    lambda xp, a, b, c: a**3 - b**2,
+    lambda xp, a, b, c: abs(a) ** 1.5,
+    lambda xp, a, b, c: (0.5 + a * a) ** xp.sin(b),
+    lambda xp, a, b, c: xp.exp(-4 * (a - b) ** 2),
+    lambda xp, a, b, c: xp.log(1.5 + xp.cos(3 * a)),
+    lambda xp, a, b, c: xp.sqrt(abs(a - b)),
+    lambda xp, a, b, c: xp.tan(a) * xp.tanh(b),
+    lambda xp, a, b, c: xp.sigmoid(8 * (a - b)),
+    lambda xp, a, b, c: xp.softmax(3 * a, 3 * b, c),
+    lambda xp, a, b, c: 2 * xp.exp(xp.sin(a)) / (1 + xp.exp(xp.sin(a)) + xp.exp(xp.sin(b))),
+    lambda xp, a, b, c: xp.maximum(a, b) - xp.minimum(b, c),
+    lambda xp, a, b, c: c * xp.sign(a - b),
+    lambda xp, a, b, c: xp.where(a < b, c, -a),
+    lambda xp, a, b, c: xp.floor(3 * a) / 4 + (3 * b) % 0.75,
+]
+SPACES = [st.Box([-1], [2]), st.Box([0, -1], [1, 1]), st.Simplex(3, 1.5), st.Ball(2), st.Sphere(3)]
+SPACES.append(st.Product(st.Box(0, 1), st.Simplex(2), st.Sphere(2)))
+SEEDS = range(60)
+
+
+def random_payoff(seed, dim):
+    rng = np.random.default_rng(seed)
+    steps = [(STEPS[rng.integers(len(STEPS))], rng.choice(dim + 2 + k, 3, replace=False)) for k in range(5)]
+
+    def payoff(xp, *coordinates):
+        known = list(coordinates)
+        for step, places in steps:
+            known.append(step(xp, *(known[place] for place in places)))
+        return known[-1] + known[-2] * known[0] - known[-3]
+
+    return payoff
+
+
+@functools.cache
+def problem(seed):
+    space = SPACES[seed % len(SPACES)]
+    payoff = random_payoff(seed, space.dim)
+    function = tf.function(lambda x, y: [payoff(TENSORFLOW, *tf.unstack(x), *tf.unstack(y))], autograph=False)
+    graph = function.get_concrete_function(*(tf.TensorSpec([dim], tf.float64) for dim in (space.dim, 2))).graph
+    return space, payoff, read(graph, 2).payoffs[0]
+
+
+def bounds(seed, count, sizes):
+    """Bounds on random boxes; and for each, points of the space, of which those inside the box are marked."""
+    (space, _, term), rng, primitives = problem(seed), np.random.default_rng(seed), Primitives()
+    rivals = Rivals(rng.uniform(-1, 1, (3, 2)), np.array([0.5, 0.375, 0.125]), 0)
+    derivatives = Derivatives(primitives, [primitives.per_player(term, 0, [space.dim, 2])], space.dim, 0)
+    region, middles = Region(space), space.cover(rng, count)
+    reach = rng.choice(sizes, (count, 1)) * rng.uniform(0.1, 1, middles.shape)
+    low, high = (np.clip(middles + side * reach, *(end.T for end in region.box)) for side in (-1, 1))
+    points = low + rng.uniform(-0.2, 1.2, (64, *low.shape)).clip(0, 1) * (high - low)
+    points = space.project(points)
+    boxes, reaches = region.trimmed(Interval(low.T, high.T))
+    assert reaches.all()
+    with np.errstate(all="ignore"):
+        found = Expansion(derivatives, InIntervals([]), rivals).over(boxes, (boxes.low + boxes.high) / 2)
+        return region.highest(found)[0], points, ((low <= points) & (points <= high)).all(axis=-1), rivals
+
+
+def excesses(seed):
+    """For each box, how far the best sampled payoff is above the bound."""
+    tops, points, is_inside, rivals = bounds(seed, 300, [1, 0.3, 0.1, 0.03, 1e-3])
+    with np.errstate(all="ignore"):
+        cells = problem(seed)[1](NUMPY, *np.moveaxis(points, -1, 0)[..., None], *rivals.profiles.T)
+        best = np.where(is_inside, np.nan_to_num(cells @ rivals.weights, nan=-np.inf), -np.inf).max(axis=0)
+        return (best - tops) / (1 + np.abs(best))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_sampled_payoff_exceeds_its_bound(seed):
+    assert np.nanmax(excesses(seed)) < 1e-12
+
+
+def test_the_bounds_are_close_enough_to_mean_something():
+    assert np.median([np.nanquantile(excesses(seed), 0.9) for seed in SEEDS[:12]]) > -1e-4
+
+
+@pytest.mark.parametrize("seed", [seed for seed in SEEDS if isinstance(SPACES[seed % len(SPACES)], st.Box)])
+def test_no_exact_payoff_exceeds_its_bound_on_boxes_as_small_as_rounding(seed):
+    tops, points, _, rivals = bounds(seed, 24, [1e-6, 1e-13, 1e-16, 0])
+    for top, point in zip(tops, points[0], strict=True):
+        if np.isfinite(top):
+            cells = [problem(seed)[1](PRECISE, *map(mp.mpf, (*point, *own))) for own in rivals.profiles]
+            assert mp.fdot(cells, rivals.weights.tolist()) <= float(top)
+
+
+def with_lower(field, by):
+    honest = Expansion.over
+    return lambda *args: (found := honest(*args))._replace(**{field: by(getattr(found, field))})
+
+
+NARROWINGS = {
+    "no jumps or kinks": (Primitives, "breaks", lambda self, *_: self.zero),
+    "no mixed derivatives": (Expansion, "_diagonal", lambda self, bends, reach: bends.high[: len(reach)]),
+    "lower bends": (Expansion, "over", with_lower("bends", lambda bends: bends - 0.1 * np.abs(bends))),
+    "shorter reach": (Expansion, "over", with_lower("reach", lambda reach: 0.99 * reach)),
+    "a ball's price on both sides": (regions.Constraint, "is_slack", property(lambda _: False)),
+    "no far side": (quadratics, "_SIDES", np.ones((2, 1, 1, 1))),
+}
+
+
+@pytest.mark.parametrize("narrowing", NARROWINGS)
+def test_a_narrowed_bound_is_caught(narrowing, monkeypatch):
+    monkeypatch.setattr(*NARROWINGS[narrowing])
+    assert any(np.nanmax(excesses(seed)) > 1e-12 for seed in SEEDS)

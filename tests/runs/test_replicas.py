@@ -1,0 +1,171 @@
+"""Two logical devices, and two worker processes on loopback."""
+
+import contextlib
+import os
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import sisams_tf as st
+from sisams_tf.runs.replicas import Replicas, replicas_from_environment
+from sisams_tf.sisams import tensor
+from sisams_tf.survey.compiling import Compiled
+from sisams_tf.survey.survey import survey_of
+from tests.conftest import HANG_SECONDS
+from tools.checks.kill_test import saved_rounds, wait_until
+from tools.forked import Forked, train
+from tools.measuring import loopback_workers
+
+# Plain gradient steps and an odd support: a wrong sum or a padded row would show.
+RUN = ["--config=blotto", "--config.method=paper", "--config.optimizer=sgd", "--config.support_size=7"]
+
+
+@contextlib.contextmanager
+def workers(folder, *flags):
+    """Each worker runs in a folder of its own, as on separate machines."""
+    with contextlib.ExitStack() as stack:
+        jobs = []
+        for index, variables in enumerate(loopback_workers()):
+            (home := folder / f"host_{index}").mkdir(exist_ok=True)
+            jobs.append(stack.enter_context(Forked(train, *flags, "--workdir=run", cwd=home, environment=variables)))
+        yield jobs
+
+
+def outputs(jobs):
+    codes, texts = zip(*(job.finish(HANG_SECONDS) for job in jobs), strict=True)
+    assert set(codes) == {0}, texts
+    return texts
+
+
+def assert_same(first, second):
+    for own, other in zip(st.Solution.load(first).strategies, st.Solution.load(second).strategies, strict=True):
+        np.testing.assert_allclose(own.actions, other.actions, atol=1e-5)
+        np.testing.assert_allclose(own.probabilities, other.probabilities, atol=1e-5)
+
+
+def test_two_devices_and_two_workers_match_one_process(cli, tmp_path):
+    flags = [*RUN, "--config.steps=100"]
+    cli("train", *flags, "--workdir=single")
+    with Forked(train, *flags, "--workdir=mirrored", "--devices=2") as job:
+        assert "2 CPU replicas" in outputs([job])[0]
+    assert_same("single", "mirrored")
+    with workers(tmp_path, *flags) as jobs:
+        assert "2 CPU replicas" in outputs(jobs)[0]
+    assert_same("single", tmp_path / "host_0/run")
+    assert not os.listdir(tmp_path / "host_1")
+
+
+def test_the_job_resumes_after_a_worker_is_killed(tmp_path):
+    run = tmp_path / "host_0/run"
+    flags = ["--config=security", "--config.tolerance=0", "--config.support_size=32"]
+    with workers(tmp_path, *flags, "--config.steps=1000000000") as (chief, other):
+        wait_until(chief, lambda: saved_rounds(run))
+        other.kill()
+    with workers(tmp_path, *flags, "--config.steps=1", "--config.tolerance=1e-5") as jobs:
+        assert "Resuming run" in outputs(jobs)[0]
+    assert st.Solution.load(run).values[0] == pytest.approx(0.226191, abs=1e-4)
+
+
+def two_devices():
+    tf.config.set_logical_device_configuration(
+        tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
+    )
+    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+
+
+def assert_guesses_the_middle(solution, middle):
+    assert solution.converged and solution.strategies[1].actions == pytest.approx([middle], abs=1e-4), solution
+
+
+def awkward_utilities():
+    strategy = two_devices()
+    shift = tf.Variable(0.25, dtype=tf.float64)
+    with strategy.scope():
+        mirrored = tf.Variable(0.25, dtype=tf.float64)
+    for payoff in (
+        lambda x, y: (x - y + shift) ** 2,
+        lambda x, y: (x - y + mirrored) ** 2,
+        lambda x, y: tf.math.special.dawsn((x - y + 0.25) / 4) ** 2,
+    ):
+        game = st.Game.zero_sum([st.Box(-1, 1)] * 2, payoff)
+        assert st.solve(game, 4, method="paper", steps=20, distribute=strategy).iterations == 20
+        solution = st.solve(game, 8, distribute=strategy)
+        assert solution.iterations > 100
+        assert_guesses_the_middle(solution, 0.25)
+
+
+def under_a_scope():
+    strategy = two_devices()
+    with strategy.scope():
+        assert_guesses_the_middle(st.solve(st.games.interval(), 8), 0)
+        model = st.SISAMS(st.games.interval(), 4, "paper")
+        model.compile(keras.optimizers.RMSprop(0.05))
+        model.fit(epochs=2, verbose=0)
+        assert st.evaluate(st.games.interval(), model).values[0] == pytest.approx(1, abs=0.1)
+
+
+def a_split_search():
+    strategy = two_devices()
+    game, devices, run = st.games.chopstick(), set(), Compiled._run
+    start = [st.Strategy(game.spaces[0].sample(np.random.default_rng(0), 400), np.full(400, 1 / 400))] * 2
+
+    def solved(**options):
+        return st.solve(game, start=start, tolerance=0.9, **options)
+
+    Compiled._run = lambda *given: devices.add((result := run(*given)).device[-5:]) or result
+    alone = solved()
+    assert devices == {"CPU:0"}
+    np.testing.assert_array_equal(solved(distribute=strategy).regrets, alone.regrets)
+    assert devices == {"CPU:0", "CPU:1"}
+
+
+@pytest.mark.parametrize("program", [awkward_utilities, under_a_scope, a_split_search])
+def test_two_devices_take(program):
+    with Forked(program) as job:
+        outputs([job])
+
+
+def test_only_the_network_is_blamed_for_a_lost_worker():
+    replicas = Replicas(tf.distribute.OneDeviceStrategy("CPU:0"))
+    replicas.has_workers = True
+    assert replicas.is_lost_contact(tf.errors.UnavailableError(None, None, "Socket closed"))
+    assert not replicas.is_lost_contact(tf.errors.InvalidArgumentError(None, None, "assertion failed"))
+
+
+def test_gpus_grow_their_memory_and_limit_the_support(monkeypatch):
+    grown = []
+    monkeypatch.setattr(tf.config, "list_physical_devices", lambda _: ["first", "second"])
+    monkeypatch.setattr(tf.config.experimental, "set_memory_growth", lambda gpu, grows: grown.extend([gpu] * grows))
+    assert replicas_from_environment(1) is None and grown == ["first", "second"]
+    monkeypatch.setattr("sisams_tf.sisams.sizes._gpu_bytes", lambda: [2**30])
+    with pytest.raises(st.InputError, match="has 1 GiB"):
+        st.solve(st.games.interval(), 4000)
+
+
+def test_a_missing_libdevice_falls_back_to_a_plain_graph(monkeypatch):
+    def refusing(self, jit, arguments, run=Compiled._run):
+        if jit:
+            raise tf.errors.InternalError(None, None, "libdevice not found at ./libdevice.10.bc")
+        return run(self, jit, arguments)
+
+    monkeypatch.setattr(Compiled, "_run", refusing)
+    solution = st.solve(st.Game([(0, 1)], lambda x: -((x - 0.3) ** 2)), 2, method="paper", steps=10)
+    assert solution.iterations == 10 and "xla_gpu_cuda_data_dir" in solution.notices[0]
+
+
+@pytest.mark.parametrize("form", [tensor.tensor_payoffs, tensor.sampled_payoffs])
+def test_a_shards_gradient_has_no_scatter(form):
+    """A GPU adds up a scatter in no fixed order, which would break resuming bit for bit."""
+    utility = survey_of(st.games.all_pay(3)).utility
+
+    def slopes(support, weights):
+        with tf.GradientTape() as tape:
+            tape.watch([support, weights])
+            others = [tf.stop_gradient(support)] * 2
+            payoffs = form(utility, [support, *others], [weights] * 3, tf.constant([0, 0]), tensor.Shard(1, 2))[0]
+        return [tf.convert_to_tensor(own) for own in tape.gradient(payoffs, [support, weights])]
+
+    graph = tf.function(slopes).get_concrete_function(tf.ones([5, 1]), tf.ones(5)).graph
+    assert not [op.type for op in graph.get_operations() if "Segment" in op.type or "Scatter" in op.type]

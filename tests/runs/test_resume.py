@@ -1,0 +1,112 @@
+import errno
+import itertools
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sisams_tf as st
+from sisams_tf.runs import checkpoints, scratch
+from sisams_tf.runs.workdir import held
+from sisams_tf.solver.loop import Solver
+from sisams_tf.solver.plan import plan_for
+from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.state import Results, Spent
+from sisams_tf.survey.survey import survey_of
+from tools import known_games
+
+PAPER = ["--config=interval", "--config.method=paper", "--config.support_size=4", "--workdir=run"]
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def test_resuming_after_every_round_changes_nothing(tmp_path):
+    game = known_games.random_game("fourier", 2, 2)[0]
+    plan = plan_for(survey_of(game), Settings(support_size=16, trials=3, time_limit=None))
+    unbroken, resumed = Solver(plan), Solver(plan)
+    methods = list(unbroken.rounds())
+    for method in methods:
+        assert list(itertools.islice(resumed.rounds(), 1)) == [method]
+        checkpoints.save_checkpoint(tmp_path, checkpoints.Checkpoint({}, {}, resumed.results(), resumed.state))
+        resumed = Solver(plan)
+        resumed.state = checkpoints.load_checkpoint(tmp_path).state
+    assert {"pure", "sisams", "exchange", "newton", "tidy", "verify"} <= set(methods)
+    assert len(os.listdir(tmp_path)) == 3
+    for own, other in zip(*(own.conclude().best.candidate.profile for own in (unbroken, resumed)), strict=True):
+        assert own.actions.tobytes() == other.actions.tobytes()
+
+
+def test_a_checkpoint_of_other_code_goes_on_from_its_results(tmp_path, monkeypatch, caplog):
+    game = known_games.shared("torus")
+    first = st.solve(game, trials=6, workdir=tmp_path)
+    monkeypatch.setattr(scratch, "code_signature", lambda: "a later release")
+    monkeypatch.setattr(scratch, "_CLASSES", {**scratch._CLASSES, "Attempt": type("Attempt", (), {})})
+    again = st.solve(game, trials=6, workdir=tmp_path)
+    assert "Another version wrote it" in caplog.text and again.iterations == first.iterations
+    assert len(again.equilibria) == len(first.equilibria) > 1
+    for old, new in zip(first.equilibria, again.equilibria, strict=True):
+        assert new.converged and np.array_equal(old.strategies[0].actions, new.strategies[0].actions)
+
+
+def test_a_stored_equilibrium_is_not_trusted_without_a_fresh_verdict():
+    solver = Solver(plan_for(survey_of(st.games.interval()), Settings()))
+    useless = [st.Strategy([[0.0]], [1])] * 2
+    solver.take_over(Results(useless, [useless], attempts=1, successes=1, spent=Spent(rounds=5)))
+    assert solver.best.successes == 0 and solver.incumbent.evaluation.exploitability == 1
+    assert list(solver.rounds()) and solver.conclude().best.candidate.evaluation.values[0] == pytest.approx(1)
+
+
+def test_a_larger_budget_or_tighter_tolerance_continues(cli):
+    cli("train", *PAPER, "--config.steps=400")
+    assert "Resuming run from iteration 400" in cli("train", *PAPER, "--config.steps=1000").err
+    assert st.Solution.load("run").iterations == 1000
+    game = st.games.glicksberg_gross()  # its equilibrium has a density, so the loose answer cannot be exact by luck
+    loose = st.solve(game, 32, tolerance=1e-2, workdir="auto")
+    tight = st.solve(game, 32, tolerance=loose.exploitability / 100, workdir="auto")
+    assert loose.converged and tight.converged and tight.exploitability < loose.exploitability / 10
+    assert loose.iterations < tight.iterations < loose.iterations + 50
+
+
+def test_other_runs_and_second_processes_are_refused_and_change_nothing(cli):
+    flags = ["--config=security", "--config.steps=10", "--config.method=paper", "--workdir=run"]
+    cli("train", *flags)
+    before = contents("run")
+    cli("train", *flags, "--config=interval").refused("a different game", "Nothing was changed")
+    cli("train", *flags, "--config.parameters.reach=0.1001").refused("the payoffs are not")
+    cli("train", *flags, "--config.seed=1").refused("seed=0, not 1")
+    with held(Path("run")):
+        cli("train", *flags).refused("in use by another process")
+    assert contents("run") == before
+
+
+def test_damaged_and_newer_checkpoints(cli, monkeypatch):
+    cli("train", *PAPER, "--config.steps=400")
+    expected = Path("run/solution.json").read_bytes()
+    newest = max(Path("run/checkpoints").iterdir())
+    data = newest.read_bytes()
+    newest.write_bytes(data[:500] + bytes(8) + data[508:])
+    assert "is damaged, so the one before it is used" in cli("train", *PAPER, "--config.steps=400").err
+    assert Path("run/solution.json").read_bytes() == expected
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints, "FORMAT_VERSION", 3)
+        cli("train", *PAPER, "--config.steps=400")
+    cli("train", *PAPER).refused("format_version 3", "upgrade")
+    for path in Path("run/checkpoints").iterdir():
+        path.write_bytes(b"")
+    assert "Every checkpoint" in cli("train", *PAPER).err
+
+
+def test_a_full_disk_leaves_earlier_results_whole(cli, monkeypatch):
+    cli("train", *PAPER, "--config.steps=400")
+    before = contents(".")
+
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    for done in cli("train", *PAPER), cli("export", "run", "--export_dir", "exports/interval"):
+        assert done.code == 1 and "No space left on device" in done.err and "free some space" in done.err
+    assert contents(".") == before

@@ -1,0 +1,70 @@
+"""Ctrl-C and SIGTERM, wherever they land."""
+
+import gc
+import os
+import signal
+
+import pytest
+from tensorflow_probability.python.internal import cache_util
+
+import sisams_tf as st
+from sisams_tf.runs.checkpoints import load_checkpoint
+from tests.conftest import HANG_SECONDS
+from tools.checks.kill_test import saved_rounds, wait_until
+from tools.forked import Forked, train
+
+
+@pytest.fixture(autouse=True)
+def usual_ctrl_c():
+    """A shell starts background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_stop_signal_saves_the_best_so_far(tmp_path, number):
+    flags = ["--config=interval", "--config.method=paper", "--config.steps=1000000000", "--config.tolerance=0"]
+    with Forked(train, *flags, "--workdir=.", cwd=tmp_path) as job:
+        wait_until(job, lambda: saved_rounds(tmp_path))
+        os.kill(job.process.pid, number)
+        code, output = job.finish(HANG_SECONDS)
+    assert code == 128 + number and "Saved. To go on" in output and "Traceback" not in output
+    solution = st.Solution.load(tmp_path)
+    assert solution.stop_reason == "interrupted" and not (tmp_path / "exports").exists()
+    assert load_checkpoint(tmp_path / "checkpoints").results.spent.iterations == solution.iterations > 0
+
+
+@pytest.mark.parametrize("with_workdir", [False, True])
+@pytest.mark.parametrize("place", ["__init__", "_cleanup"])
+def test_a_signal_inside_tfps_cache_stops_the_run_with_no_traceback(tmp_path, monkeypatch, place, with_workdir):
+    """The test settings turn an exception that a finalizer drops into a failure."""
+    owner, name = (cache_util, "hashable_structure") if place == "__init__" else (cache_util.WeakStructRef, place)
+    original, pending = getattr(owner, name), [signal.SIGINT]
+
+    def interrupted(*arguments):
+        # In __init__, the entry is hashed as a tuple once its weak references exist, and before the rest does.
+        if pending and (place != "__init__" or isinstance(arguments[0], tuple)):
+            signal.raise_signal(pending.pop())
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, name, interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        st.solve(st.games.interval(), 4, method="paper", steps=1000, workdir=tmp_path if with_workdir else None)
+    gc.collect()
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_second_signal_breaks_into_a_utility_that_hangs(tmp_path):
+    waited = []
+
+    def utility(x):
+        if (tmp_path / "checkpoints").exists() and x.shape[0] > 100:
+            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(signal.SIGINT)
+            waited.append(True)
+        return -x * x
+
+    with pytest.raises(KeyboardInterrupt) as stop:
+        st.solve(st.Game([st.Box(0, 1)], utility, black_box=True), workdir=tmp_path)
+    assert stop.value.solution is None and not waited

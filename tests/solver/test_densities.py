@@ -1,0 +1,126 @@
+"""Solving games whose equilibria have densities."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import sisams_tf as st
+from sisams_tf.payoffs.integrals import Integrals
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.runs import checkpoints
+from sisams_tf.solver.loop import Solver
+from sisams_tf.solver.methods.spread.piece_game import PieceGame
+from sisams_tf.solver.plan import plan_for
+from sisams_tf.solver.settings import Settings
+from sisams_tf.survey.survey import survey_of
+from tools import known_games
+from tools.checks import densities, integrated
+from tools.known_games import mirrored, win
+
+
+def solved(name, **settings):
+    """The solution, which an independent check bears out, and the error of its distribution functions."""
+    solution = st.solve(known_games.shared(name), **densities.settings(name), **settings)
+    values, regrets, error = densities.checked(name, solution.strategies)
+    assert solution.converged and (regrets <= solution.tolerance * solution.payoff_ranges).all()
+    assert (np.abs(values - solution.values) <= 4 * solution.value_errors + 1e-6 * solution.payoff_ranges).all()
+    return solution, error
+
+
+@pytest.mark.parametrize("name", ["hard_all_pay", "silent_duel", "war_of_attrition"])
+def test_two_player_classics(name):
+    solution, error = solved(name)
+    assert solution.tolerance <= 1e-4 and error < 2e-3
+
+
+@pytest.mark.parametrize("name", ["hard_all_pay", "silent_duel"])
+def test_more_digits_on_request(name):
+    assert solved(name, tolerance=2e-6)[0].exploitability < 1e-5
+
+
+def test_the_weaker_bidder_has_a_true_atom_at_0():
+    solution, error = solved("uneven_all_pay")
+    first, second = solution.strategies
+    assert error < 2e-3 and solution.values[0] == pytest.approx(0.4, abs=2e-3)
+    assert first.spreads.all() and second.actions[second.spreads == 0].tolist() == [0]
+    assert second.probabilities[second.spreads == 0] == pytest.approx([0.4], abs=2e-3)
+
+
+def test_two_plants_earn_their_known_profits():
+    solution, error = solved("dispatch")
+    assert error < 2e-3 and solution.values == pytest.approx([560, 660], rel=5e-4)
+
+
+@pytest.mark.parametrize(("name", "seed"), [("hard_all_pay_3", 1), ("hotelling", 0)])
+def test_three_players(name, seed):
+    assert solved(name, seed=seed)[1] < 1e-2
+
+
+def test_a_head_start_moves_the_jump_off_the_tie():
+    """With a lead of 1/4, the first bids 0 with probability 1/4 and earns 1/4. The second bids 0, or from 1/4 up."""
+    solution = st.solve(st.Game([(0, 5)] * 2, lambda x, y: (win(x + 0.25 - y) - x, win(y - x - 0.25) - y)))
+    assert solution.converged and solution.values == pytest.approx([0.25, 0], abs=2e-3)
+    for strategy, exact in zip(solution.strategies, (lambda x: x + 0.25, lambda y: np.maximum(y, 0.25)), strict=True):
+        assert integrated.distribution_error(strategy, exact, 1e-3, 5) < 2e-3
+
+
+def test_a_side_with_one_atom_has_a_metagame():
+    oracle, rng = Oracle(survey_of(known_games.shared("uneven_all_pay"))), np.random.default_rng(0)
+    ends = [np.array([[0.0], [0.6]]), np.zeros((2, 1))]
+    game = PieceGame([Integrals(oracle.pure, seat, 1.0) for seat in range(2)], ends, [np.empty(0)] * 2, rng)
+    assert [own[0] for own in game.payoffs([np.ones(1)] * 2)] == pytest.approx([0.7, 0], abs=1e-6)
+
+
+def test_a_numpy_utility_with_generous_bounds():
+    solution = st.solve(mirrored((0, 1000), lambda x, y: 4 * np.heaviside(x - y, 0.5) - x**2))
+    assert solution.converged and integrated.distribution_error(solution.strategies[0], lambda x: x**2 / 4, 0, 3) < 2e-3
+
+
+def test_stretches_do_not_make_an_equilibrium_of_sion_and_wolfes_game():
+    solution = st.solve(known_games.shared("sion_wolfe"))
+    _, regrets, _ = densities.checked("sion_wolfe", solution.strategies)
+    assert not solution.converged and solution.exploitability >= max(2 / 21, regrets.sum() - 1e-9)
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 3e-3, 1e-3])
+def test_a_request_that_atoms_can_meet_is_met_with_atoms(tolerance):
+    solution, _ = solved("silent_duel", tolerance=tolerance)
+    assert not any(own.spreads.any() for own in solution.strategies)
+
+
+def test_stretches_begin_only_beyond_the_reach_of_atoms():
+    best = st.solve(game := known_games.shared("silent_duel"), 16, tolerance=1e-6, spread=False)
+    for factor in 1.05, 1.3, 0.5:
+        solution = st.solve(game, 16, tolerance=factor * (best.regrets / best.payoff_ranges).max())
+        assert solution.converged and any(own.spreads.any() for own in solution.strategies) == (factor < 1)
+
+
+def test_the_spread_setting():
+    never, wherever = (
+        st.solve(known_games.shared("hard_all_pay"), **own)
+        for own in ({"spread": False}, {"spread": True, "tolerance": 1e-2})
+    )
+    assert never.converged and never.tolerance == 5e-3 and not never.strategies[0].spreads.any()
+    assert wherever.converged and wherever.strategies[0].spreads.any()
+
+
+def test_a_start_with_stretches_is_refined_or_turned_into_atoms():
+    rough = st.solve(game := known_games.shared("silent_duel"), spread=True, tolerance=1e-2)
+    assert solved("silent_duel", start=rough)[1] < 2e-3
+    for settings in {"spread": False}, {"method": "paper", "steps": 100}:
+        assert not any(own.spreads.any() for own in st.solve(game, start=rough, **settings).strategies)
+
+
+def test_resuming_after_every_round_changes_nothing(tmp_path):
+    plan = plan_for(survey_of(known_games.shared("uneven_all_pay")), Settings(time_limit=None))
+    unbroken, resumed = Solver(plan), Solver(plan)
+    methods = list(unbroken.rounds())
+    for method in methods:
+        assert list(itertools.islice(resumed.rounds(), 1)) == [method]
+        checkpoints.save_checkpoint(tmp_path, checkpoints.Checkpoint({}, {}, resumed.results(), resumed.state))
+        resumed, stored = Solver(plan), checkpoints.load_checkpoint(tmp_path)
+        resumed.state = stored.state
+    assert methods.count("spread") > 1
+    for own, *others in zip(unbroken.incumbent.profile, resumed.incumbent.profile, stored.results.best, strict=True):
+        assert own.spreads.any() and all(own.ends.tobytes() == other.ends.tobytes() for other in others)

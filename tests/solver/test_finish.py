@@ -1,0 +1,69 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import sisams_tf as st
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.solver.methods.newton import conditions, levenberg_marquardt
+from sisams_tf.solver.methods.newton.jacobian import jacobian
+from sisams_tf.solver.supports import barrier_path, merging
+from sisams_tf.solver.supports.linear_program import minimise_maxima
+from sisams_tf.survey.survey import survey_of
+from tools import known_games
+from tools.benchmarks import rivals
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_linear_program_matches_highs_despite_duplicates(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(30, 20))
+    optimum = (matrix @ rivals.matrix_equilibrium(matrix)[1]).max()
+    matrix = np.hstack([matrix, matrix + 1e-12 * rng.normal(size=matrix.shape)])
+    weights = minimise_maxima([matrix], [40], 1e-10)
+    assert weights.min() >= 0 and weights.sum() == pytest.approx(1)
+    assert (matrix @ weights).max() == pytest.approx(optimum, abs=1e-8)
+
+
+@pytest.mark.parametrize(("sizes", "seed"), list(itertools.product([(12, 9), (5, 6, 4)], range(4))))
+def test_the_homotopy_ends_at_a_nash_equilibrium(sizes, seed):
+    tensors = np.random.default_rng(seed).random((len(sizes), *sizes))
+    weights = barrier_path.trace_equilibrium(list(tensors), lambda: False)
+    for player, tensor in enumerate(tensors):
+        others = [item for seat, own in enumerate(weights) if seat != player for item in (own, [seat])]
+        payoffs = np.einsum(tensor, range(len(sizes)), *others, [player])
+        assert payoffs.max() - payoffs @ weights[player] < 1e-5
+
+
+def test_newton_moves_weights_and_positions_to_the_closed_form():
+    survey = survey_of(known_games.shared("parrilo_3_2"))
+    rough = [st.Strategy([[0.3]], [1]), st.Strategy([[-1], [1]], [0.3, 0.7])]
+    first, second = levenberg_marquardt.polish(Oracle(survey), rough, survey.ranges, lambda: False)
+    np.testing.assert_allclose([*first.actions[0], *second.probabilities], [0.2, 0.22, 0.78], atol=1e-11)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_newtons_jacobian_matches_differences_of_the_residuals(shared):
+    survey, rng = survey_of(st.games.blotto()), np.random.default_rng(0)
+    # Atoms of equal weight that are moved as a whole keep the slopes' influence, which counts as a constant.
+    profile = [st.Strategy(rng.dirichlet([9] * 3, 4), [0.25] * 4) for _ in range(1 if shared else 2)]
+    system = conditions.System(Oracle(survey), survey.game.spaces, survey.ranges)
+    here = system.at(profile)
+    slopes = jacobian(system, here)
+    for weights_too in (False, True):
+        parts = [np.r_[weights_too * rng.permutation([1, -1, 2, -2]), rng.normal(size=9)] for _ in profile]
+        step = 1e-6 * np.concatenate(parts)
+        ahead, behind = (conditions.residuals_of(system.moved(here, sign * step)) for sign in (1, -1))
+        rows = np.arange(len(step)) % 13 < (4 if weights_too else 13)
+        np.testing.assert_allclose((slopes @ step)[rows], (ahead - behind)[rows] / 2, atol=1e-9)
+        assert np.abs(ahead - behind)[rows].max() > 1e-7
+
+
+def test_merging_joins_the_closest_and_keeps_the_mean():
+    merged = merging.nearest(st.Box(0, 1), st.Strategy([[0.1], [0.2], [0.9]], [0.1, 0.3, 0.6]), 2)
+    np.testing.assert_allclose([merged.actions[:, 0], merged.probabilities], [[0.175, 0.9], [0.4, 0.6]])
+
+
+def test_tidy_merges_drops_and_sorts():
+    tidy = merging.tidy(st.Box(0, 1), st.Strategy([[0.9], [0.1], [0.9], [0.5]], [0.25, 0.5, 0.25, 1e-15]), smooth=True)
+    np.testing.assert_allclose([tidy.actions[:, 0], tidy.probabilities], [[0.1, 0.9], [0.5, 0.5]])

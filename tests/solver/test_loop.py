@@ -1,0 +1,76 @@
+"""The loop takes methods that it has never heard of."""
+
+import ast
+import dataclasses
+import re
+
+import numpy as np
+import pytest
+
+import sisams_tf as st
+from sisams_tf.runs.run import run
+from sisams_tf.runs.workdir import Workdir
+from sisams_tf.solver.attempt import Status
+from sisams_tf.solver.loop import Solver
+from sisams_tf.solver.method import Method
+from sisams_tf.solver.methods.prove import Prove
+from sisams_tf.solver.methods.start import Start
+from sisams_tf.solver.methods.verdict import Verdict
+from sisams_tf.solver.plan import AutoPlan
+from sisams_tf.solver.settings import Settings
+from sisams_tf.survey.survey import survey_of
+from tests.conftest import ROOT
+from tools import known_games
+
+
+@dataclasses.dataclass(frozen=True)
+class Turn:
+    player: int = 0
+
+
+class TakingTurns(Method[Turn]):
+    """Cournot's own adjustment: one player at a time jumps to its best response."""
+
+    name, takes = "taking_turns", (Status.ROUGH, Status.REFINED)
+
+    def init(self):
+        return Turn()
+
+    def step(self, this, state):
+        profile = list(this.current.profile)
+        profile[state.player] = st.Strategy(this.attempt.responses[state.player].peaks[:1], [1])
+        this.move(this.grade(profile))
+        if this.looks_solved:
+            this.attempt.status = Status.SUBMITTED
+        return Turn((state.player + 1) % len(profile))
+
+
+class ToyPlan(AutoPlan):
+    def methods(self, attempt):
+        return [Start(), Verdict(), Prove(), TakingTurns()]
+
+
+def test_a_toy_method_solves_logs_and_resumes_with_no_change_to_the_loop(tmp_path):
+    survey, start = survey_of(known_games.cournot(2)), [st.Strategy([[0.0]], [1])] * 2
+
+    def solver(**budget):
+        return Solver(ToyPlan(survey, Settings(tolerance=1e-9, **budget), start, None))
+
+    ran, unbroken = [], run(solver(), None, lambda _: None)
+    np.testing.assert_allclose([own.actions for own in unbroken.strategies], 1 / 3, atol=1e-4)
+    for part in (solver(time_limit=0.0035), solver()):
+        resumed = run(part, Workdir(tmp_path, part, {}), ran.append)
+        ran.append(resumed.stop_reason)
+    assert set(ran) == {"start", "taking_turns", "time_limit", "verify", "prove", "tolerance"}
+    assert ran[: ran.index("time_limit")].count("taking_turns") % 2 == 1, "it must resume on the second player's turn"
+    assert resumed.converged and resumed.strategies[0].actions == unbroken.strategies[0].actions
+    assert resumed.iterations == unbroken.iterations == ran.count("taking_turns")
+
+
+@pytest.mark.parametrize("name", ["loop", "round", "attempt", "best", "state"])
+def test_the_loop_knows_no_method(name):
+    source = (ROOT / f"sisams_tf/solver/{name}.py").read_text()
+    methods = "".join(path.read_text() for path in ROOT.glob("sisams_tf/solver/methods/**/*.py"))
+    names = {"auto", "paper", *re.findall(r'^    name = "(\w+)"', methods, re.MULTILINE)}
+    strings = {node.value for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Constant)}
+    assert "newton" in names and not names & strings and "solver.methods" not in source

@@ -1,0 +1,140 @@
+"""Pure equilibria come out as one atom each, right to 6 digits, or to 2 with noise."""
+
+import math
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy import optimize
+
+import sisams_tf as st
+from sisams_tf.payoffs.chart import Chart
+from sisams_tf.survey.compiling import Compiled
+from tools import known_games
+from tools.known_games import actions_of, cournot_answer, mirrored, win
+
+LINE = (-math.inf, math.inf)
+THROWS = np.array([[0, -1, 2], [1, 0, -1], [-2, 1, 0.0]])
+
+
+def assert_pure(solution, expected, digits=6):
+    assert solution.converged and all(len(own) == 1 for own in solution.strategies), solution
+    np.testing.assert_allclose(actions_of(solution), expected, rtol=0.5 * 10.0**-digits, atol=1e-12)
+
+
+@pytest.mark.parametrize(("firms", "step"), [(12, 0.005), (50, 0.0002), (100, 0.002)])
+def test_many_unequal_firms_need_no_compiling(firms, step, monkeypatch):
+    """Of the hundred, most produce nothing."""
+    monkeypatch.setattr(Compiled, "__call__", lambda *_: pytest.fail("compiled"))
+    costs = step * np.arange(firms)
+    assert_pure(st.solve(known_games.cournot(firms, costs=costs)), cournot_answer(costs))
+
+
+def test_a_crowds_verdict_sees_a_far_deviation():
+    def profits(*amounts):
+        price = 1 - sum(amounts)
+        return [own * price + (i == 7) * 2 * np.exp(-(((own - 0.9) / 1e-3) ** 2)) for i, own in enumerate(amounts)]
+
+    graded = st.evaluate(st.Game([(0, 1)] * 24, profits), [1 / 25] * 24)
+    assert graded.regrets[7] == pytest.approx(2 + 0.9 * (2 / 25 - 0.9) - 1 / 625, abs=1e-5)
+    assert np.delete(graded.regrets, 7).max() < 1e-12
+
+
+def test_the_limit_is_a_thousand_players():
+    assert st.Game([(0, 1)] * 1000, lambda *actions: actions).players == 1000
+    with pytest.raises(st.InputError, match="the limit is 1000"):
+        st.Game([(0, 1)] * 1001, lambda *actions: actions)
+
+
+def limited_capacity(p, q):
+    return (p - 20) * (win(q - p) * tf.minimum(100 - p, 25) + win(p - q) * tf.clip_by_value(75 - p, 0, 25))
+
+
+def unequal_prices(p, q):
+    return (p - 0.21) * (1 - p) * (p < q), (q - 1 / 3) * (1 - q) * (q <= p)
+
+
+def first_price(x, y):
+    return (1 - x) * (x > y), (0.6 - y) * (y >= x)
+
+
+@pytest.mark.parametrize(
+    ("game", "expected"),
+    [
+        (mirrored((0, 1), lambda p, q: (p - 0.2) * (1 - p) * win(q - p)), [0.2, 0.2]),
+        (mirrored((0, 100), limited_capacity), [50, 50]),
+        (st.Game([(0, 100)] * 2, unequal_prices, black_box=True), [1 / 3, 1 / 3]),
+        (st.Game([(0, 100)] * 2, first_price, black_box=True), [0.6, 0.6]),
+        (st.Game([(0, 1)] * 2, lambda x, y: known_games.FORMULAS["hotelling"][1](np, x, y)), [0.5, 0.5]),
+        (st.Game([(0, 9)] * 2, lambda x, y: (-np.abs(x - 1 - y / 3), -np.abs(y - x / 7))), [1.05, 0.15]),
+        (st.Game.zero_sum([LINE] * 2, lambda x, y: x * y), [0, 0]),
+        (st.Game.zero_sum([(0, 1)] * 2, lambda x, y: (x - 1 / 3) * (y - 1 / 7), black_box=True), [1 / 3, 1 / 7]),
+        (st.Game.zero_sum([st.Simplex(3)] * 2, lambda x, y: x @ THROWS @ y), [0.25, 0.5, 0.25] * 2),
+    ],
+    ids=[
+        "bertrand",
+        "capacity",
+        "unequal_costs",
+        "first_price",
+        "hotelling",
+        "kinks",
+        "whole_line",
+        "bilinear",
+        "matrix",
+    ],
+)
+def test_ties_kinks_and_flat_payoffs(game, expected):
+    solution = st.solve(game)
+    assert_pure(solution, expected)
+    assert solution.tolerance == 1e-6
+
+
+def test_a_crowd_with_kinked_costs():
+    """Each unit past a firm's capacity costs 0.5 more, so the small firms stop exactly there."""
+    capacities = np.array([0.02, 0.03, 0.05, 1, 1, 1])
+
+    def profits(*amounts):
+        return [q * (1 - sum(amounts)) - 0.5 * np.maximum(q - k, 0) for q, k in zip(amounts, capacities, strict=True)]
+
+    assert_pure(st.solve(st.Game([(0, 50)] * 6, profits)), [0.02, 0.03, 0.05, 0.225, 0.225, 0.225])
+
+
+def test_a_noisy_game():
+    def stocks(x, y, seed):
+        d = tf.random.stateless_uniform([2], seed, dtype=x.dtype)
+        return 2 * tf.minimum(x, d[0] + tf.nn.relu(d[1] - y)) - x, 2 * tf.minimum(y, d[1] + tf.nn.relu(d[0] - x)) - y
+
+    solution = st.solve(st.Game([(0, 2)] * 2, stocks))
+    assert solution.converged and solution.tolerance == 1e-2 and "sampling noise" in repr(solution)
+    assert actions_of(solution) == pytest.approx([2 - math.sqrt(2)] * 2, abs=5e-3)
+
+
+def test_logit_prices_in_plain_python_with_generous_bounds():
+    solution = st.solve(mirrored((0, 1e4), lambda p, q: (p - 1) * math.exp(-p) / (1 + math.exp(-p) + math.exp(-q))))
+    price = optimize.brentq(lambda p: (p - 1) * (1 - 1 / (math.exp(p) + 2)) - 1, 1, 5, xtol=1e-13)
+    assert_pure(solution, [price, price])
+
+
+def test_in_a_crowd_only_those_mix_who_must():
+    def utility(hider, guesser, *amounts):
+        price = 1 - sum(amounts) - 0.1 * hider
+        return [(hider - guesser) ** 2, -((hider - guesser) ** 2), *(own * price for own in amounts)]
+
+    solution = st.solve(st.Game([(0, 1)] * 8, utility, black_box=True))
+    assert solution.converged and [len(own) for own in solution.strategies] == [2] + [1] * 7
+    np.testing.assert_allclose(actions_of(solution), [0, 1, 0.5] + [0.95 / 7] * 6, atol=1e-6)
+
+
+def test_wide_actions_take_newtons_products_from_the_gradient(monkeypatch):
+    rng = np.random.default_rng(0)
+    pull, (first, second) = rng.uniform(-2, 2, 80), rng.uniform(-0.3, 0.3, (2, 80))
+
+    def utility(x, y):
+        return tf.reduce_sum(pull * x * y - (x - first) ** 2 + (y - second) ** 2, axis=-1)
+
+    calls, along = [], Chart.along
+    monkeypatch.setattr(Chart, "along", lambda *arguments: calls.append(1) or along(*arguments))
+    solution = st.solve(st.Game.zero_sum([st.Box(-1, [1] * 80)] * 2, utility), prove=False)
+    x = (first + pull * second / 2) / (1 + pull**2 / 4)
+    assert solution.converged and actions_of(solution) == pytest.approx([*x, *(second - pull * x / 2)], abs=1e-7)
+    assert len(calls) < 25, "differences would take two for each step of GMRES"

@@ -1,0 +1,1 @@
+"""Time and memory: against rivals, against another commit, and against size."""

@@ -1,0 +1,1 @@
+"""Judges that share no code with the package, and hunts for false verdicts."""

@@ -1,0 +1,1 @@
+"""What each part of the solver earns, and the paper's experiment."""
