@@ -115,7 +115,7 @@ def test_examples_run(page, cli, capsys):
 
 
 @pytest.mark.parametrize("line", TOOLS, ids=lambda line: line.split()[2])
-def test_benchmarks_run_in_their_short_form(line, cli, monkeypatch, capsys):
+def test_benchmarks_run_in_their_short_form(line, cli, monkeypatch, capsys, caplog):
     """Fresh processes serve only to keep the measurements apart, so here they are used only where devices need them."""
 
     def in_this_process(module, function, *arguments, environment=None, tree=None):
@@ -129,6 +129,7 @@ def test_benchmarks_run_in_their_short_form(line, cli, monkeypatch, capsys):
     monkeypatch.setattr(tool, "in_fresh_process", in_this_process, raising=False)
     monkeypatch.setattr(sys, "argv", [name, *flags, "--quick"])
     monkeypatch.setattr(sys, "path", list(sys.path))
+    caplog.set_level("NOTSET", "sisams_tf")  # so that it is put back, whatever the tool hides
     assert not tool.main() and capsys.readouterr().out.strip()
 
 

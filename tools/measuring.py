@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import os
 import resource
 import runpy
@@ -18,6 +19,10 @@ QUIET = {"TF_CPP_MIN_LOG_LEVEL": "3", "TF_ENABLE_ONEDNN_OPTS": "0"}
 
 def quieten():
     os.environ.update(QUIET)
+
+
+def hide_notices():
+    logging.getLogger("sisams_tf").setLevel(logging.ERROR)
 
 
 def peak_megabytes():

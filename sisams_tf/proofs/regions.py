@@ -15,12 +15,12 @@ HALVINGS = 36
 
 def _priced(constraint: PowerSum, whole: Quadratics) -> tuple[Array, Array]:
     """`[forms, boxes]`: the most that its coordinates add within the constraint; and their moves to that point."""
-    place, power, level, is_slack = constraint
+    place, power, level = constraint.place, constraint.power, constraint.level
     own = whole.coordinates(place)
     normal, curved = power * own.centres ** (power - 1), 2.0 * (power - 1)
     length = np.maximum(own.reach, curved)
     high = 2 * (np.abs(own.slopes) + np.abs(own.bends) * length).max(axis=0).sum(axis=1, keepdims=True)
-    low = -high * (not is_slack)
+    low = -high * (not constraint.is_slack)
     for _ in range(HALVINGS):
         price = (low + high) / 2
         reached = own.centres + own.peaks(price * normal, price * curved)[1]

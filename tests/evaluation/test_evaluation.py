@@ -71,11 +71,11 @@ def test_a_pole_does_not_loosen_the_tolerance():
 
 def test_listing_multisets_equals_listing_every_profile():
     atoms, chances = np.array([0.1, 0.2, 0.5]), np.array([0.2, 0.3, 0.5])
-    expected = Oracle(survey_of(known_games.tullock(5))).against(0, [st.Strategy(atoms[:, None], chances)])
+    against = Oracle(survey_of(known_games.tullock(5))).against(0, [st.Strategy(atoms[:, None], chances)])
     cells = np.array(list(itertools.product(range(3), repeat=4)))
-    assert len(expected.weights) == 15
+    assert len(against.weights) == 15
     expected = chances[cells].prod(axis=1) @ (0.3 / (0.3 + atoms[cells].sum(axis=1)) - 0.3)
-    assert expected.values(np.array([[0.3]]))[0] == pytest.approx(expected, abs=1e-14)
+    assert against.values(np.array([[0.3]]))[0] == pytest.approx(expected, abs=1e-14)
 
 
 def test_sampled_opponents_give_honest_error_bars():

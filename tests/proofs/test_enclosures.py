@@ -134,7 +134,7 @@ NARROWINGS = {
     "no mixed derivatives": (Expansion, "_diagonal", lambda self, bends, reach: bends.high[: len(reach)]),
     "lower bends": (Expansion, "over", with_lower("bends", lambda bends: bends - 0.1 * np.abs(bends))),
     "shorter reach": (Expansion, "over", with_lower("reach", lambda reach: 0.99 * reach)),
-    "a ball's price on both sides": (regions.Constraint, "is_slack", property(lambda _: False)),
+    "a ball's price on both sides": (regions.PowerSum, "is_slack", property(lambda _: False)),
     "no far side": (quadratics, "_SIDES", np.ones((2, 1, 1, 1))),
 }
 

@@ -1,10 +1,9 @@
 """Solves a fixed set of about 60 varied games, and prints what is solved, the time, and any false verdict."""
 
 import argparse
-import logging
 from typing import NamedTuple
 
-from tools.measuring import checked_out, in_fresh_process, print_header, print_row, quieten, timed_solve
+from tools.measuring import checked_out, hide_notices, in_fresh_process, print_header, print_row, quieten, timed_solve
 
 
 class Outcome(NamedTuple):
@@ -29,7 +28,7 @@ def outcome(case, **changes):
 def outcomes(names):
     """Of the games with these names, or else of all. Each is built afresh, so its time includes compiling."""
     quieten()
-    logging.getLogger("sisams_tf").setLevel(logging.ERROR)
+    hide_notices()
     from tools.checks.fixed_games import cases
 
     return {name: outcome(case) for name, case in cases().items() if name in names or not names}

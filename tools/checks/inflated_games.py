@@ -7,14 +7,13 @@ above the tolerance times the plain game's payoff range.
 
 import argparse
 import collections
-import logging
 import multiprocessing
 from typing import NamedTuple
 
 import numpy as np
 
 from tools.checks import integrated
-from tools.measuring import print_header, print_row, quieten
+from tools.measuring import hide_notices, print_header, print_row, quieten
 
 KINDS = ("polynomial", "waves", "market", "contest", "auction")
 
@@ -113,7 +112,7 @@ def run_trial(seed, time_limit, library=None):
 
 def _quiet_trial(seed):
     quieten()
-    logging.getLogger("sisams_tf").setLevel(logging.ERROR)
+    hide_notices()
     return run_trial(seed, time_limit=5)
 
 

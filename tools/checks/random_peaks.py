@@ -2,11 +2,10 @@
 
 import argparse
 import collections
-import logging
 
 import numpy as np
 
-from tools.measuring import print_header, print_row, quieten
+from tools.measuring import hide_notices, print_header, print_row, quieten
 
 KINDS = ("interval", "square", "4-D box", "simplex", "ball", "sphere", "5 fields", "jumps")
 
@@ -69,7 +68,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="one game of each kind")
     args = parser.parse_args()
     quieten()
-    logging.getLogger("sisams_tf").setLevel(logging.ERROR)
+    hide_notices()
     counts = collections.defaultdict(lambda: np.zeros(5, int))
     for seed in range(len(KINDS) if args.quick else args.games):
         kind, gain, searched, proved = trial(seed)

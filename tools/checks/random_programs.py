@@ -6,7 +6,6 @@ than a proved bound. The programs have branches, loops, writes in place and redu
 
 import argparse
 import collections
-import logging
 import math
 import random
 import sys
@@ -14,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tools.measuring import print_header, print_row, quieten
+from tools.measuring import hide_notices, print_header, print_row, quieten
 
 STYLES = ("numpy", "python", "tf", "tf with if")
 _CONSTANTS = ["0.25", "0.5", "2", "(-1)", "0.3", "1.5"]
@@ -164,7 +163,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="two programs")
     args = parser.parse_args()
     quieten()
-    logging.disable(logging.WARNING)
+    hide_notices()
     counts = collections.defaultdict(collections.Counter)
     for seed in range(args.first, args.first + (2 if args.quick else args.programs)):
         trial, style = run_trial(seed), STYLES[seed % len(STYLES)]
