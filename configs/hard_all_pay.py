@@ -6,4 +6,4 @@ import sisams_tf as st
 
 
 def get_config():
-    return st.make_config(st.games.all_pay, {"beta": math.inf}, support_size=256, tolerance=2e-3)
+    return st.make_config(st.games.all_pay, {"beta": math.inf}, support_size=256)

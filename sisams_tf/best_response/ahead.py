@@ -31,7 +31,7 @@ def compiling_ahead(oracle: Oracle, sizes: Sequence[int]) -> Iterator[None]:
     def compile_all() -> None:
         with contextlib.suppress(Exception):  # the search will meet the same trouble, and report it
             expected.compiled(points, with_slopes=False)
-            CompiledClimb(expected, space, space.widths, 1, 0, np.float64)(Climbs.starting_at(points.T), 0)
+            CompiledClimb(expected, space, space.widths, 1, 0)(Climbs.starting_at(points.T), 0)
 
     (helper := threading.Thread(target=compile_all)).start()
     try:

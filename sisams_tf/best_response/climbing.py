@@ -28,6 +28,8 @@ _GROWTH_IF_CONVEX, _MOST_GROWTH = 4, 30
 """Where the payoff bends upward the formula gives no rate, and where it is nearly straight it gives a wild one."""
 _RETREAT = (0.1, 0.4)
 """After a failed step, the rate is the formula's, kept between these shares of the last."""
+_TINY = 1e-150
+"""A slope whose square is still a normal number."""
 IDLE_STEPS = 3
 """A climb ends after this many steps in a row that promise nothing; one alone may just have had a low rate."""
 
@@ -74,8 +76,6 @@ class Hill(NamedTuple):
     widths: Any
     precision: Any
     """A step that promises less than this is idle."""
-    tiny: float
-    """A slope whose square is still a normal number."""
     xp: Any
     """`where`, `minimum`, `maximum`, `sqrt` and `concatenate`, as NumPy has them."""
     totals: Callable[[Any], Any]
@@ -93,10 +93,10 @@ def stepped(hill: Hill, climbs: Climbs) -> Any:
     move = (moved - points) / hill.widths
     products = move * slopes, move * new_slopes, move * move, new_slopes * new_slopes
     promised, onward, travelled, steepness = hill.totals(products)
-    bend, steepness = promised - onward, xp.maximum(xp.sqrt(steepness), hill.tiny)
+    bend, steepness = promised - onward, xp.maximum(xp.sqrt(steepness), _TINY)
     accepted = values >= hill.lowest(recent) + _SUFFICIENT * promised
 
-    secant = xp.where(bend > hill.tiny, travelled / xp.maximum(bend, hill.tiny), _GROWTH_IF_CONVEX * rates)
+    secant = xp.where(bend > _TINY, travelled / xp.maximum(bend, _TINY), _GROWTH_IF_CONVEX * rates)
     faster = xp.minimum(xp.minimum(secant, _MOST_GROWTH * rates), _LONGEST_STEP / steepness)
     retreat = xp.minimum(xp.maximum(secant, _RETREAT[0] * rates), _RETREAT[1] * rates)
     history = xp.concatenate([xp.where(accepted, values, recent[:1]), recent[:-1]], axis=0)

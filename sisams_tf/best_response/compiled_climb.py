@@ -1,8 +1,7 @@
-"""Many steps of `climbing` in one compiled call. Players whose spaces have the same form share the code."""
+"""Many steps of `climbing` in one compiled call."""
 
 import functools
 import types
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -13,14 +12,13 @@ from sisams_tf.payoffs.against_atoms import AgainstAtoms
 from sisams_tf.payoffs.dispatch import run_rows, widening
 from sisams_tf.payoffs.in_graph import Opposition, expected_in_graph
 from sisams_tf.survey.compiling import Compiled
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 
-_ROWS, _NOISY_ROWS = 64, 16
+_ROWS = Size(64, noisy=16)
 """Climbs in a call. It goes on until the last of them ends, and a padded one is paid for in every draw."""
 _CALL_WORK, _LEAST_STEPS = 2**21, 3
 """A call has steps for about this many coordinates of cells, a millisecond or two. Then ended climbs make room."""
-_MOST_PLAYERS_TOGETHER = 3
-"""With more, many never need a climb of their own."""
 
 _TENSORFLOW = (
     types.SimpleNamespace(where=tf.where, minimum=tf.minimum, maximum=tf.maximum, sqrt=tf.sqrt, concatenate=tf.concat),
@@ -30,31 +28,25 @@ _TENSORFLOW = (
 
 
 class CompiledClimb:
-    """Payoffs are in units of `scale`, so that float32 has room for them."""
+    """Payoffs are in units of `scale`."""
 
-    def __init__(
-        self, expected: AgainstAtoms, space: Space, widths: Array, scale: float, precision: float, dtype: Any
-    ) -> None:
-        survey, self.dtype = expected.tables.survey, dtype
-        self.rows = (_NOISY_ROWS if survey.game.stochastic else _ROWS) * widening()
-        self.work, self.against = self.rows * expected.work, expected.opposition(dtype)
-        players = _sharing(survey, expected.player)
-        branch = players.index(expected.player) if len(players) > 1 else 0
+    def __init__(self, expected: AgainstAtoms, space: Space, widths: Array, scale: float, precision: float) -> None:
+        survey = expected.tables.survey
+        self.rows = survey.effort(_ROWS) * widening()
+        self.work, self.against = self.rows * expected.work, expected.opposition
         ends = np.where(space.free, [space.low, space.high], [[-np.inf], [np.inf]])
-        self.settings = np.concatenate([[branch, precision], *ends, widths, widths / scale])
-        self.scale = scale
-        key = ("climb", players, dtype, self.against.tiles.shape[0])
-        self.function = Compiled(survey, functools.partial(_climb, survey, players, _form(space)), key)
+        self.settings = np.concatenate([[1 / scale, precision], *ends, widths, widths / scale])
+        player = 0 if survey.asymmetry is None else expected.player  # one code points everyone the same way
+        key = ("climb", player, self.against.tiles.shape[0])
+        self.function = Compiled(survey, functools.partial(_climb, survey, player, _form(space)), key)
 
     @property
     def stride(self) -> int:
         return max(_LEAST_STEPS, _CALL_WORK // self.work)
 
     def __call__(self, packed: Array, steps: int) -> Array:
-        with np.errstate(over="ignore"):
-            settings = tf.constant(np.append([steps, 1 / self.scale], self.settings).astype(self.dtype))
-            columns = packed.T.astype(self.dtype)
-        return run_rows(self.function, columns, self.rows, (settings, *self.against), steps * self.work)
+        settings = tf.constant(np.append(steps, self.settings))
+        return run_rows(self.function, packed.T, self.rows, (settings, *self.against), steps * self.work)
 
 
 def _form(space: Space) -> Space:
@@ -62,26 +54,14 @@ def _form(space: Space) -> Space:
     return space.between(np.full(space.dim, -np.inf), np.full(space.dim, np.inf))
 
 
-def _sharing(survey: Survey, player: int) -> tuple[int, ...]:
-    """Whose payoffs the code holds. In a symmetric game, player 0's point everyone the same way."""
-    forms = [_form(space) for space in survey.game.spaces[: _MOST_PLAYERS_TOGETHER + 1]]
-    if survey.asymmetry is None:
-        return (0,)
-    return tuple(range(len(forms))) if len(forms) <= _MOST_PLAYERS_TOGETHER and len(set(forms)) == 1 else (player,)
-
-
 def _climb(
-    survey: Survey, players: tuple[int, ...], space: Space, packed: tf.Tensor, settings: tf.Tensor, *against: tf.Tensor
+    survey: Survey, player: int, space: Space, packed: tf.Tensor, settings: tf.Tensor, *against: tf.Tensor
 ) -> tf.Tensor:
-    numbers, ends, widths, per_width = tf.split(settings[:, None], [4, 2 * space.dim, space.dim, space.dim])
-    steps, per_scale, branch, precision = tf.unstack(tf.reshape(numbers, [4]))
+    numbers, ends, widths, per_width = tf.split(settings[:, None], [3, 2 * space.dim, space.dim, space.dim])
+    steps, per_scale, precision = tf.unstack(tf.reshape(numbers, [3]))
 
     def measure(points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        each = [
-            functools.partial(expected_in_graph, survey.utility, own, points, Opposition(*against), True)
-            for own in players
-        ]
-        found = tf.switch_case(tf.cast(branch, tf.int32), each) if each[1:] else each[0]()
+        found = expected_in_graph(survey.utility, player, points, Opposition(*against), True)
         values, slopes = tf.split(found, [1, space.dim])
         slopes = tf.where(tf.math.is_finite(slopes), slopes, tf.zeros([], slopes.dtype))
         values = tf.where(tf.math.is_finite(values), values * per_scale, tf.constant(-np.inf, values.dtype))
@@ -94,8 +74,7 @@ def _climb(
         low, high = tf.split(ends, 2)
         return space.project_in_graph(tf.minimum(tf.maximum(points, low), high) if space.free.any() else points)
 
-    tiny = 10 * float(np.finfo(packed.dtype.as_numpy_dtype).tiny) ** 0.5
-    hill = Hill(measure, project, widths, precision, tiny, *_TENSORFLOW)
+    hill = Hill(measure, project, widths, precision, *_TENSORFLOW)
     return tf.while_loop(
         lambda done, packed: (done < steps) & (tf.reduce_min(unpacked(packed).idle) < IDLE_STEPS),
         lambda done, packed: (done + 1, stepped(hill, unpacked(packed))),

@@ -1,7 +1,5 @@
 """Climbs from many starts, and drops each one when it has ended or fallen behind."""
 
-from typing import Any
-
 import numpy as np
 
 from sisams_tf.best_response.climbing import IDLE_STEPS, Climbs, Hill, stepped
@@ -12,7 +10,6 @@ from sisams_tf.payoffs.against_atoms import AgainstAtoms
 
 _FIRST_CULL, _CULL_EVERY, _FINALISTS = 40, 20, 16
 """Only the most promising climbs are worth a long crawl, so the worse half is dropped now and then."""
-_TINY = 1e-150
 _NUMPY = (np, lambda arrays: np.add.reduce(arrays, axis=1, keepdims=True), np.minimum.reduce)
 
 
@@ -24,10 +21,9 @@ def gradient_ascent(
     scale: float,
     precision: float,
     steps: int,
-    dtype: Any = np.float64,
     stragglers: float = 0.0,
 ) -> Peaks:
-    """The best point on each start's path, with its payoff in float64 whatever the `dtype` of a compiled climb.
+    """The best point on each start's path.
 
     A climb stops when it expects to gain under `precision`, which is a share of `scale`. All stop when those that
     go on are no more than the share `stragglers`, and none of them leads.
@@ -35,7 +31,7 @@ def gradient_ascent(
     survey = expected.tables.survey
     # Undefined slopes are read beside their points, which takes a trip through Python.
     is_compiled = expected.is_compiled and survey.differentiable and not survey.singular
-    advance = (CompiledClimb if is_compiled else _ClimbInNumPy)(expected, space, widths, scale, precision, dtype)
+    advance = (CompiledClimb if is_compiled else _ClimbInNumPy)(expected, space, widths, scale, precision)
     packed, going, done = Climbs.starting_at(starts.T), np.arange(len(starts)), -1
     moving, climbs = packed, Climbs.of(packed)
     while len(going) and done < steps:
@@ -47,11 +43,7 @@ def gradient_ascent(
             if len(going) <= stragglers * len(starts) and climbs.best_values.argmax() not in going:
                 break
     ends = climbs.best_points.T.copy()
-    if not is_compiled:
-        return Peaks(ends, climbs.best_values[0])
-    if dtype != np.float64:  # a step beyond a wall and back puts a point exactly on it
-        ends = space.project(ends + _overshoot(space, ends))
-    return Peaks(ends, expected.values(ends))
+    return Peaks(ends, expected.values(ends) if is_compiled else climbs.best_values[0])
 
 
 def _still_going(climbs: Climbs, done: int) -> Array:
@@ -61,27 +53,15 @@ def _still_going(climbs: Climbs, done: int) -> Array:
     return kept[np.argsort(-climbs.best_values[0, kept])[: max(_FINALISTS, len(kept) // 2)]]
 
 
-def _overshoot(space: Space, points: Array) -> Array:
-    """Outward in each coordinate that float32 has left just inside a box's bound."""
-    rounded = points.astype(np.float32)
-    with np.errstate(over="ignore"):
-        sides = 1.0 * (rounded == np.float32(space.high)) - (rounded == np.float32(space.low))
-    return space.free * space.widths * sides
-
-
 class _ClimbInNumPy:
     stride = 1
 
-    def __init__(
-        self, expected: AgainstAtoms, space: Space, widths: Array, scale: float, precision: float, _: Any
-    ) -> None:
+    def __init__(self, expected: AgainstAtoms, space: Space, widths: Array, scale: float, precision: float) -> None:
         def measure(points: Array) -> tuple[Array, Array]:
             values, slopes = expected.slopes(space, points.T)
             return values[None], (slopes * widths).T
 
-        self.hill = Hill(
-            measure, lambda own: space.project(own.T).T, widths[:, None], precision * scale, _TINY, *_NUMPY
-        )
+        self.hill = Hill(measure, lambda own: space.project(own.T).T, widths[:, None], precision * scale, *_NUMPY)
 
     def __call__(self, packed: Array, steps: int) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -9,19 +9,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sisams_tf.best_response.peaks import Responses
 from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.ranges import measure_ranges
+from sisams_tf.survey.variation import IN_PROPORTION, LENGTHS, gentler_side
 
-_IN_PROPORTION = 32
-"""Times the space's `dilution`."""
-_SAMPLES, _MOVED_SAMPLES, _BULK = (128, 24), (4, 1), (0.05, 0.95)
-"""Profiles drawn, as usual and with few calls. A rare action must not set the scale, hence quantiles."""
-_LENGTHS = np.append(1e-8, 4.0 ** np.arange(-8, 1))
-"""Shares of a move. The first only steps off a tie. Short ones see what lies before a wall."""
-_WALL = 100
-"""A change that grows by more than this from one length to the next has met a wall. A square grows by 16."""
+_SAMPLES, _MOVED_SAMPLES, _BULK = Size(128, least=24), Size(4, least=1), (0.05, 0.95)
+"""Profiles drawn, and those moved from. A rare action must not set the scale, hence quantiles."""
+_LENGTHS = np.append(1e-8, LENGTHS)
+"""The first only steps off a tie."""
 _AT_A_BOUND = 0.02
 """A move that a bound stops within this share of its length shows nothing, like one that starts on the bound."""
 _MIXES = 1e-4
@@ -42,7 +41,7 @@ _OFF_PEAK = (1e-8, 0.1)
 
 def payoff_ranges(oracle: Oracle, profile: Profile) -> Array:
     survey, broad = oracle.survey, _broad_ranges(oracle, profile)
-    allowance = _IN_PROPORTION * max(space.dilution for space in survey.game.spaces)
+    allowance = IN_PROPORTION * max(space.dilution for space in survey.game.spaces)
     samples, oracle = _samples(oracle, profile), oracle.with_draws(min(oracle.draws, _MOST_DRAWS))
     payoffs = np.nan_to_num(oracle.pure.everyones(samples, oracle.seeds), neginf=0)
     core, size = np.diff(np.quantile(payoffs, _BULK, axis=1), axis=0)[0], np.median(np.abs(payoffs), axis=1)
@@ -57,16 +56,19 @@ def payoff_ranges(oracle: Oracle, profile: Profile) -> Array:
     return np.maximum(scale, np.min([coarse, _MOST_FOR_ROUNDING * scale, survey.whole_ranges], axis=0))
 
 
-def ranges_past_penalties(
-    oracle: Oracle, profile: Profile, scale: Array, regrets: Array, deviations: Sequence[Array]
-) -> Array:
-    """A pure action that lies on a penalty has only that around it. Its best response shows the walls."""
-    shares = regrets / scale
-    is_off = (_OFF_PEAK[0] < shares) & (shares < _OFF_PEAK[1]) & [len(own) == 1 for own in oracle.per_player(profile)]
+def at_best_responses(oracle: Oracle, profile: Profile, scale: Array, found: Sequence[Responses]) -> Array:
+    """A pure action that lies on a penalty has only that around it, and its best response shows the walls.
+
+    The survey's ranges leave penalties out, but it has no windows for a very large game, or with noise or few calls.
+    """
+    profile, found = oracle.per_player(profile), [found[player % len(found)] for player in range(len(scale))]
+    with np.errstate(invalid="ignore"):
+        shares = np.array([own.peak_values[0] - own.atom_values[0] for own in found]) / scale
+    is_off = (_OFF_PEAK[0] < shares) & (shares < _OFF_PEAK[1]) & [len(own) == 1 for own in profile]
     if not is_off.any():
         return scale
-    pairs = zip(oracle.per_player(profile), deviations, is_off, strict=True)
-    moved = [Strategy(np.reshape(best, (1, -1)), [1.0]) if off else own for own, best, off in pairs]
+    pairs = zip(profile, found, is_off, strict=True)
+    moved = [Strategy(best.peaks[:1], [1.0]) if off else own for own, best, off in pairs]
     return np.where(is_off, np.minimum(scale, payoff_ranges(oracle, moved)), scale)
 
 
@@ -83,7 +85,7 @@ def _broad_ranges(oracle: Oracle, profile: Profile) -> Array:
 
 def _samples(oracle: Oracle, profile: Profile) -> Array:
     """`[count, all dims]`"""
-    count, rng = oracle.survey.budget.afford(*_SAMPLES), np.random.default_rng(0)
+    count, rng = oracle.survey.effort(_SAMPLES), np.random.default_rng(0)
     if max(map(len, profile)) == 1:
         return oracle.axes.point(profile)[None]
     levels = (np.arange(count) + 0.5) / count
@@ -107,7 +109,7 @@ def _effects_nearby(oracle: Oracle, samples: Array, size: Array) -> Array:
 def _own_effects(oracle: Oracle, samples: Array, rivals: Array, size: Array) -> Array:
     """How much each player's payoff changes over a whole move, on the side where it changes less; 0 if on neither."""
     survey, axes, players = oracle.survey, oracle.axes, oracle.survey.game.players
-    bases = samples[: survey.budget.afford(*_MOVED_SAMPLES)]
+    bases = samples[: survey.effort(_MOVED_SAMPLES)]
     moves = _moves(oracle, samples, bases)
     moved = axes.project(bases + np.multiply.outer(np.outer([1, -1], _LENGTHS), moves))
     gone, meant = (
@@ -128,19 +130,7 @@ def _own_effects(oracle: Oracle, samples: Array, rivals: Array, size: Array) -> 
         changes = np.nan_to_num(np.abs(payoffs[:, :, 1:] - payoffs[:, :, :1]), posinf=0).mean(axis=-1)
     changes = np.maximum.accumulate(changes, axis=-1)
     rounding = 1e-13 * size + 10 * survey.rounding * survey.ranges * (survey.rounding > 1e-12)
-    return _gentler_side(np.where(is_open & (changes > rounding[:, None, None]), changes, np.inf))
-
-
-def _gentler_side(changes: Array) -> Array:
-    """`[players]`, from `[players, sides, lengths]`, which is inf where nothing has changed yet."""
-    # Near a peak a change grows as the square of the move, so each length gives an estimate for the whole move.
-    whole = (changes / _LENGTHS[1:] ** 2).min(axis=-1)
-    meets_wall = np.isfinite(changes[..., 1:]) & (changes[..., 1:] > _WALL * changes[..., :-1])
-    before_wall = np.where(meets_wall, changes[..., :-1], np.inf).min(axis=-1)
-    is_walled = meets_wall.any(axis=-1)
-    roomier = np.where(is_walled, before_wall, 0).max(axis=-1)
-    effects = np.minimum(np.where(is_walled, np.inf, whole).min(axis=-1), np.where(roomier > 0, roomier, np.inf))
-    return np.where(np.isfinite(effects), effects, 0)
+    return gentler_side(np.where(is_open & (changes > rounding[:, None, None]), changes, np.inf))
 
 
 def _moves(oracle: Oracle, samples: Array, bases: Array) -> Array:

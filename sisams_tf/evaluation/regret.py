@@ -9,15 +9,17 @@ import numpy as np
 
 from sisams_tf.best_response.lines import Scan, climb_lines, line_responses
 from sisams_tf.best_response.peaks import Responses
-from sisams_tf.best_response.search import GLANCE, THOROUGH, SearchSize, best_responses
+from sisams_tf.best_response.search import best_responses
+from sisams_tf.best_response.sizes import GLANCE, THOROUGH, SearchSize
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.confirming import confirm
-from sisams_tf.evaluation.payoff_ranges import payoff_ranges, ranges_past_penalties
+from sisams_tf.evaluation.payoff_ranges import at_best_responses, payoff_ranges
 from sisams_tf.evaluation.statistics import mean_and_error
 from sisams_tf.evaluation.stretches import Integration
 from sisams_tf.metagame.cumulative import atoms_of
 from sisams_tf.metagame.strategy import Profile, has_stretches
 from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 
 NO_BOUNDS: Any = math.inf
@@ -30,7 +32,7 @@ _COSTLY = dataclasses.replace(THOROUGH, cover=4096, starts=128, steps=100)
 """The verdict's search for more players than that, or with noise, where each payoff is a long sum."""
 _LINE_CELLS, _LINE_GRID = 2**22, (256, 8192)
 """With that many players on lines, all are searched at once. A grid is as fine as this many payoffs in all allow."""
-_LINE_SCAN, _SLOW_LINE_SCAN = Scan(0, rungs=32, peaks=2, cuts=3, zooms=12), Scan(32, rungs=8, peaks=1, cuts=1, zooms=16)
+_LINE_SCAN, _SHORT_SCAN = Scan(0, rungs=32, peaks=2, cuts=3, zooms=12), Scan(32, rungs=8, peaks=1, cuts=1, zooms=16)
 """The zooms narrow a step of the grid to 1e-7 of itself, or to 2e-5."""
 
 
@@ -90,7 +92,7 @@ def assess(
         best_responses(oracle, profile, player, ranges[player], size, rng, hints[player] if hints else None)
         for player in range(len(profile))
     ]
-    return _past_penalties(oracle, profile, evaluation_of(oracle.survey, profile, found, ranges)), found
+    return evaluation_of(oracle.survey, profile, found, at_best_responses(oracle, profile, ranges, found)), found
 
 
 def _all_at_once(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Sequence[Array]) -> list[Responses]:
@@ -104,7 +106,7 @@ def _all_at_once(oracle: Oracle, profile: Profile, rng: np.random.Generator, hin
     ):
         return []
     grid = int(np.clip(_LINE_CELLS / (players**2 * oracle.draws), *_LINE_GRID))
-    scan = _SLOW_LINE_SCAN if survey.budget.is_tight else dataclasses.replace(_LINE_SCAN, grid=grid)
+    scan = survey.effort(Size(dataclasses.replace(_LINE_SCAN, grid=grid), few_calls=_SHORT_SCAN))
     chart, freedoms = oracle.chart(axes.point(profile)), np.arange(players)
     known = np.resize([own[0, 0] for own in hints], players) if hints and all(map(len, hints)) else None
     return line_responses(chart, freedoms, climb_lines(chart, freedoms, scan, rng, known))
@@ -159,15 +161,8 @@ def _searched(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints:
         if shared and found:  # the search for player 0 serves this one too, as far as the game really is symmetric
             size, known = GLANCE, found[0].peaks
         found.append(best_responses(oracle, profile, player, ranges[player], size, rng, known))
-    evaluation = evaluation_of(survey, profile, found, ranges)
-    if survey.game.stochastic or not oracle.is_listed(profile):
-        evaluation = _rescore(oracle, profile, evaluation, found, rng)
-    return _past_penalties(oracle, profile, evaluation)
-
-
-def _past_penalties(oracle: Oracle, profile: Profile, found: Evaluation) -> Evaluation:
-    ranges = ranges_past_penalties(oracle, profile, found.payoff_ranges, found.regrets, found.deviations)
-    return dataclasses.replace(found, payoff_ranges=ranges)
+    evaluation = evaluation_of(survey, profile, found, at_best_responses(oracle, profile, ranges, found))
+    return _rescore(oracle, profile, evaluation, found, rng) if oracle.is_sampled(profile) else evaluation
 
 
 def _with_stretches(

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -14,12 +13,13 @@ from sisams_tf.payoffs.in_graph import Opposition, all_actions, expected_in_grap
 from sisams_tf.payoffs.payoff_tables import CHUNK_CELLS, PayoffTables
 from sisams_tf.payoffs.pure_payoffs import Draws
 from sisams_tf.survey.compiling import Compiled
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.smoothness import difference_step
 from sisams_tf.utilities.formula_utility import FormulaUtility
 
 _DIFFERENCE = 1e-6
 """In widths. Rounding and truncation then each cost a slope about 1e-10 of the payoff range."""
-_ROWS, _NOISY_ROWS = 128, 32
+_ROWS = Size(128, noisy=32)
 """Trials in a compiled call. A padded one is paid for in every draw."""
 _CACHED_NUMBERS = 2**14
 """Coordinates of payoff cells in one pass of NumPy, whose temporaries then stay in the cache."""
@@ -36,7 +36,6 @@ class AgainstAtoms:
     """Whether it will be asked too little to repay compiling a formula."""
     floor: float = -math.inf
     """What an action is worth that is not allowed."""
-    _oppositions: dict[Any, Opposition] = dataclasses.field(default_factory=dict)
 
     @property
     def work(self) -> int:
@@ -54,14 +53,13 @@ class AgainstAtoms:
         """For the solver, which needs numbers to compute with."""
         return dataclasses.replace(self, floor=self.tables.survey.floors[self.player])
 
-    def opposition(self, dtype: Any = np.float64) -> Opposition:
-        if dtype not in self._oppositions:
-            self._oppositions[dtype] = opposition(self.tables.spaces, self.profiles, self.weights, self.draws, dtype)
-        return self._oppositions[dtype]
+    @functools.cached_property
+    def opposition(self) -> Opposition:
+        return opposition(self.tables.spaces, self.profiles, self.weights, self.draws)
 
     def values(self, trials: Array) -> Array:
         """Payoffs of `trials`; the floor where they are not allowed, or overflow far out in an unbounded space."""
-        is_few = self.tables.compilation.spares_values(len(trials) * self.work)
+        is_few = self.tables.compilation.spares(len(trials) * self.work)
         if is_few or not (self.is_compiled and self.tables.agrees(self.player, self._against_one)):
             return self._tabulated(trials)
         values = self.compiled(trials, with_slopes=False)[:, 0]
@@ -100,7 +98,7 @@ class AgainstAtoms:
     def _exact_slopes(self, trials: Array) -> Array:
         """`[trials, 1 + dim]`: each one's payoff, and then its gradient."""
         utility, spaces = self.tables.survey.utility, self.tables.spaces
-        is_few = self.tables.compilation.spares_slopes_or_table(len(trials) * self.work)
+        is_few = self.tables.compilation.spares(len(trials) * self.work)
         if not isinstance(utility, FormulaUtility) or (self.is_compiled and not is_few):
             return self.compiled(trials, with_slopes=True)
         rows, parts = max(64, _CACHED_NUMBERS // self.work), []
@@ -111,8 +109,8 @@ class AgainstAtoms:
         return (np.hstack(parts) if parts[1:] else parts[0]).T
 
     def compiled(self, trials: Array, with_slopes: bool) -> Array:
-        survey, against = self.tables.survey, self.opposition()
-        rows = (_NOISY_ROWS if survey.game.stochastic else _ROWS) * widening()
+        survey, against = self.tables.survey, self.opposition
+        rows = survey.effort(_ROWS) * widening()
         key = ("expected", self.player, with_slopes, against.tiles.shape[0])
         function = Compiled(survey, functools.partial(self._kernel, with_slopes), key)
         return run_rows(function, trials, rows, against, rows * self.work).T

@@ -8,10 +8,11 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.cumulative import Cumulative
 from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.payoffs.integrals import Integrals, Table, unit_samples
+from sisams_tf.survey.effort import Size
 
 _PARTS, _SAMPLES = (16, 256), (1536, 6144)
 """For a round and for a verdict: the least parts of one rival's support, and the samples of several rivals."""
-_THINNING = 8
+_THINNING, _SAMPLED_THINNING = Size(1, singly=8), 8
 """Of the parts and the trials, where each payoff is a Python call or a mean of samples."""
 
 
@@ -22,7 +23,7 @@ class AgainstStretches:
         self.integrals, self.rivals, self.is_thorough = integrals, rivals, is_thorough
         cumulative = {id(own): Cumulative(own) for own in rivals}
         self.distributions, self.is_sampled = [cumulative[id(own)] for own in rivals], len(rivals) != 1
-        self.thinning = _THINNING if self.is_sampled or integrals.survey.utility.singly else 1
+        self.thinning = _SAMPLED_THINNING if self.is_sampled else integrals.survey.effort(_THINNING)
         self._unit = self.fresh_samples(np.random.default_rng(key)) if self.is_sampled else None
 
     def fresh_samples(self, rng: np.random.Generator) -> Array:

@@ -38,13 +38,13 @@ def tile_width(spaces: Sequence[Space]) -> int:
     return width * widening() if spaces[1:] else 1
 
 
-def opposition(spaces: Sequence[Space], profiles: Array, weights: Array, draws: Draws, dtype: Any) -> Opposition:
+def opposition(spaces: Sequence[Space], profiles: Array, weights: Array, draws: Draws) -> Opposition:
     width, capacity = tile_width(spaces), _FIRST_CAPACITY[len(spaces) > 2]
     while capacity < len(weights):
         capacity *= _GROWTH
     used = math.ceil(len(weights) / width)
     rows = np.column_stack([np.pad(weights, (0, used * width - len(weights))), padded(profiles, used * width)])
-    tiles = np.zeros((math.ceil(capacity / width), rows.shape[1], width), dtype)
+    tiles = np.zeros((math.ceil(capacity / width), rows.shape[1], width))
     tiles[:used] = rows.reshape(used, width, -1).swapaxes(1, 2)
     return Opposition(tf.constant(tiles), tf.constant([*draws, used], tf.int32))
 

@@ -17,11 +17,12 @@ from sisams_tf.payoffs.chart import Axes, Chart
 from sisams_tf.payoffs.integrals import Integrals
 from sisams_tf.payoffs.payoff_tables import CHUNK_CELLS, PayoffTables
 from sisams_tf.payoffs.pure_payoffs import Draws, PurePayoffs
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 
 _SAMPLES, _MOST_SAMPLE_LEVELS, _LEAST_SAMPLES = 2048, 2, 32
 """Sampled opposing profiles at level 0, which give an error near 1e-3. With noise, the draws share them out."""
-_DRAWS, _BLACK_BOX_DRAWS = 64, (16, 2)
+_DRAWS = Size(64, black_box=Size(16, least=2))
 """Seeds at level 0. A black box pays a Python call for each, and a slow one far more."""
 _MOST_PAIRS_LISTED = 2**18
 """Two opponents' profiles are listed up to here, since such games are asked for more digits than samples give."""
@@ -45,7 +46,7 @@ class Oracle:
     @classmethod
     def at_level(cls, survey: Survey, level: int, key: int = 0) -> "Oracle":
         """Each level halves the sampling error, at four times the cost."""
-        draws = (survey.budget.afford(*_BLACK_BOX_DRAWS) if survey.utility.black_box else _DRAWS) * 4**level
+        draws = survey.effort(_DRAWS) * 4**level
         return cls(survey, key, _SAMPLES * 4 ** min(level, _MOST_SAMPLE_LEVELS), draws if survey.game.stochastic else 1)
 
     @property
@@ -89,6 +90,10 @@ class Oracle:
         if max(map(len, profile)) == 1:
             return True
         return all(self._fits(self.opponents(profile, player), self.samples) for player in range(len(profile)))
+
+    def is_sampled(self, profile: Profile) -> bool:
+        """Whether payoffs rest on random draws, or on a sample of the opposing profiles."""
+        return self.survey.game.stochastic or not self.is_listed(profile)
 
     def values(self, player: int, profile: Profile, actions: Array) -> Array:
         """What each of `[count, dim]` actions earns against the others in any profile; -inf if it is not allowed."""

@@ -20,13 +20,14 @@ from sisams_tf.payoffs.dispatch import run_blocks, widening
 from sisams_tf.payoffs.in_graph import all_actions
 from sisams_tf.payoffs.pure_payoffs import CHUNK_NUMBERS, Draws, PurePayoffs, mean_over_draws
 from sisams_tf.survey.compiling import Compiled
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 from sisams_tf.utilities.checks import explain, is_undefined, nudge, undefined_payoff
 from sisams_tf.utilities.utility import padded, side_by_side
 
 CHUNK_CELLS = 2**21
 """The largest table that is held at once: 16 MB."""
-_BLOCK, _NOISY_BLOCK, _BLOCK_NUMBERS = (128, 256), (32, 16), 2**19
+_BLOCK, _BLOCK_NUMBERS = Size((128, 256), noisy=(32, 16)), 2**19
 """A block's rows and columns, and the most coordinates of cells in it. Padding is paid for in every draw."""
 _BLACK_BOX_CELLS, _FORMULA_NUMBERS, _MOST_COLUMNS = 2**16, 2**15, 4096
 """NumPy needs no padding, and blocks of this size keep its temporaries in the cache."""
@@ -80,7 +81,7 @@ class PayoffTables:
         return moved.pop(player), np.hstack([profiles[:, :0], *moved])
 
     def _raw_table(self, player: int, trials: Array, profiles: Array, draws: Draws, may_compile: bool) -> Array:
-        is_small = self.compilation.spares_slopes_or_table(trials.size * len(profiles))
+        is_small = self.compilation.spares(trials.size * len(profiles))
         if may_compile and not is_small and self.compiles(player, len(profiles)):
             return self._compiled(player, trials, profiles, draws)
         cells = _FORMULA_NUMBERS // trials.shape[1] if self.is_formula else _BLACK_BOX_CELLS
@@ -134,7 +135,7 @@ class PayoffTables:
             raise explain(error) from None
 
     def _compiled(self, player: int, trials: Array, profiles: Array, draws: Draws) -> Array:
-        height, width = _NOISY_BLOCK if self.survey.game.stochastic else _BLOCK
+        height, width = self.survey.effort(_BLOCK)
         width = max(8, min(width, _BLOCK_NUMBERS // (height * trials.shape[1]))) * widening() if profiles.size else 1
         table = np.empty((len(trials), len(profiles)))
         blocks = _blocks(table.shape, (height, width))

@@ -12,14 +12,13 @@ from sisams_tf.core.errors import InputError
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.metagame.support_size import SupportSize, clean_support_size
 from sisams_tf.sisams.tensor import cell_count
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 
-_SMOOTH_ATOMS = 64
-"""Smooth payoffs in a few dimensions have equilibria of a few dozen atoms, to many digits."""
-_ROUGH_ATOMS, _WIDE_ROUGH_ATOMS = 256, 768
-"""With jumps the error falls only as 1 / atoms, and in several dimensions more slowly still."""
-_SLOW_ATOMS, _COSTLY_ROUGH_ATOMS = 20, 128
-"""Fewer where each payoff is a Python call: for a smooth one with few calls, and for any with jumps."""
+_ATOMS = Size(64, least=20, jumps=Size(256, few_calls=128, singly=128))
+"""A smooth game needs a few dozen for many digits. With jumps the error falls only as 1 / atoms."""
+_PAIR_ATOMS = Size(64, least=20, jumps=Size(768, black_box=_ATOMS))
+"""For two players with vector actions, where it falls more slowly still."""
 _TRIALS = 2**17
 """A verdict holds about this many actions at once, copies included."""
 _CROWD_ATOMS = 32
@@ -43,15 +42,10 @@ def support_sizes(survey: Survey, support_size: SupportSize, start: Profile | No
 
 
 def _default_size(survey: Survey) -> int:
-    utility = survey.utility
     if survey.game.players > 3:
         return _CROWD_ATOMS
-    if survey.smooth:
-        return utility.budget.afford(_SMOOTH_ATOMS, _SLOW_ATOMS)
-    if utility.black_box and (utility.singly or utility.budget.is_tight):
-        return _COSTLY_ROUGH_ATOMS
     is_wide = survey.game.players == 2 and max(space.dim for space in survey.game.spaces) > 1
-    return _WIDE_ROUGH_ATOMS if is_wide and not utility.black_box else _ROUGH_ATOMS
+    return survey.effort(_PAIR_ATOMS if is_wide else _ATOMS)
 
 
 def estimated_bytes(survey: Survey, sizes: Sequence[int], finish: bool) -> int:

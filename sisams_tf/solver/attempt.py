@@ -11,6 +11,9 @@ from sisams_tf.metagame.strategy import Profile
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.criterion import Criterion
 
+_PATIENCE = 9
+"""Moves without a marked gain that make a stall. Exchange can wander for several before it gains again."""
+
 
 class Status(enum.StrEnum):
     """How far the profile in hand has come. Methods hand over through this, so none has to know another."""
@@ -52,8 +55,6 @@ class Attempt:
     """Each level quadruples the samples, or the search if nothing is sampled."""
     moves: int = 0
     """Rounds that replaced the profile for better or worse."""
-    leapt_at: int = 0
-    """The latest of those moves that went somewhere unrelated."""
     mark: float = math.inf
     """The score when it last fell markedly, `idle` moves ago."""
     idle: int = 0
@@ -66,6 +67,10 @@ class Attempt:
 
     def __post_init__(self) -> None:
         self.status = Status(self.status)  # a checkpoint holds it as text
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.idle >= _PATIENCE
 
     @property
     def is_on_trial(self) -> bool:

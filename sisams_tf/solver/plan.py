@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from sisams_tf.metagame.cumulative import as_atoms
@@ -12,25 +13,26 @@ from sisams_tf.sisams.step import Replicas
 from sisams_tf.solver.attempt import Attempt, Status
 from sisams_tf.solver.criterion import Criterion
 from sisams_tf.solver.method import Method
-from sisams_tf.solver.methods import tabulate
-from sisams_tf.solver.methods.exchange import Exchange
-from sisams_tf.solver.methods.homotopy import Homotopy
+from sisams_tf.solver.methods import homotopy, tabulate
+from sisams_tf.solver.methods.exchange import Exchange, ExchangeAmongJumps
 from sisams_tf.solver.methods.interpolate import Interpolate
 from sisams_tf.solver.methods.newton.follow import Follow
 from sisams_tf.solver.methods.newton.method import Newton
 from sisams_tf.solver.methods.prove import Prove
+from sisams_tf.solver.methods.pure.jumps import PureAmongJumps
 from sisams_tf.solver.methods.pure.method import Pure
-from sisams_tf.solver.methods.settle import Settle
+from sisams_tf.solver.methods.settle import Settle, SubmitStalled
 from sisams_tf.solver.methods.spread.method import Spread
 from sisams_tf.solver.methods.start import Start
-from sisams_tf.solver.methods.steps import optimism
+from sisams_tf.solver.methods.steps.optimism import Optimism
 from sisams_tf.solver.methods.steps.paper import Paper
 from sisams_tf.solver.methods.steps.stepping import Stepping
-from sisams_tf.solver.methods.steps.warm_up import WarmUp
+from sisams_tf.solver.methods.steps.warm_up import MOST_PLAYERS_TABULATED, WarmUp
 from sisams_tf.solver.methods.tidy import Tidy
 from sisams_tf.solver.methods.verdict import Reopen, Resample, Verdict
 from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.state import State
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 from sisams_tf.utilities.formula_utility import FormulaUtility
 
@@ -59,7 +61,7 @@ class Plan(abc.ABC):
     def attempt(self, number: int) -> Attempt: ...
 
     @abc.abstractmethod
-    def methods(self, attempt: Attempt) -> list[Method[Any]]:
+    def methods(self, attempt: Attempt) -> Iterable[Method[Any]]:
         """In order of precedence: a round goes to the first that takes it."""
 
     @abc.abstractmethod
@@ -109,8 +111,8 @@ _MOST_FRUITLESS_WHEN_LIMITED = 2
 """Where the support size, jumps or noise set the limit, another start rarely does better."""
 _ROUNDING = 1e-12
 """A score this low is held back by float64, and not by its start."""
-_PURE_STARTS = (3, 2)
-"""In the first attempt, as usual and with few calls."""
+_PURE_STARTS = Size(3, least=2)
+"""In the first attempt."""
 _CALLS_FOR_STEPS = 2**23
 """Steps take a black box over a million calls, where tables take some thousands."""
 _MOST_PLAYERS_STEPPED = 4
@@ -124,7 +126,7 @@ class AutoPlan(Plan):
         super().__init__(survey, settings, start)
         require_memory(survey, self.sizes, finish=True)
         self.replicas = replicas
-        self._stepper = optimism.Optimism if optimism.suits(survey) else WarmUp
+        self._stepper = Optimism if _suits_optimism(survey) else WarmUp
         self.stepping = self._stepper(survey, self.sizes, replicas)
 
     def attempt(self, number: int) -> Attempt:
@@ -135,20 +137,30 @@ class AutoPlan(Plan):
             shared = possible and _start_of(number).shared
         return Attempt(number, shared, self.start if number == 1 else None)
 
-    def methods(self, attempt: Attempt) -> list[Method[Any]]:
-        finish: list[Method[Any]] = [Spread(), Tidy(), Newton(), Homotopy(), Settle()]
-        return [
-            Pure(self._pure_starts(attempt)),
-            Verdict(),
-            Prove(),
-            Reopen(),
-            *finish,
-            Follow(),
-            Interpolate(),
-            self._first_mixed_method(attempt),
-            Exchange(),
-            Resample(),
-        ]
+    def methods(self, attempt: Attempt) -> Iterator[Method[Any]]:
+        """One by one, so that a pure equilibrium never pays for the measurements that the later ones need."""
+        survey, game = self.survey, self.survey.game
+        smooth, few_calls, noisy = survey.smooth, survey.budget.is_tight, game.stochastic
+        yield (Pure if smooth else PureAmongJumps)(self._pure_starts(attempt))
+        yield from (Verdict(), Prove(), Reopen())
+        if not self.settings.spread:
+            yield SubmitStalled()
+        if self.criterion.may_spread and (attempt.shared or game.players == 2):
+            yield Spread()
+        yield from (Tidy(), Newton())
+        is_apart = not attempt.shared and game.players in homotopy.PLAYERS
+        if smooth and not few_calls and is_apart and survey.zero_sum_units is None:  # so there may be local minima
+            yield homotopy.Homotopy()
+        yield Settle(at_once=few_calls or (game.players > 2 and not smooth))
+        if smooth and not (few_calls or noisy):
+            yield Follow()
+        is_fresh = attempt.number == 1 and attempt.start is None and self.settings.tolerance > 0
+        is_square = game.players == 2 and all(space.is_interval for space in game.spaces) and not survey.forbids
+        if smooth and few_calls and not noisy and is_fresh and is_square:
+            yield Interpolate()
+        yield self._first_mixed_method(attempt)
+        yield Exchange() if smooth else ExchangeAmongJumps()
+        yield Resample()
 
     def _pure_starts(self, attempt: Attempt) -> int:
         if self.settings.tolerance == 0:
@@ -157,9 +169,9 @@ class AutoPlan(Plan):
             return int(is_pure(attempt.start))
         if attempt.number == 1:
             # With no local minimum to be caught in, the steps reach a pure equilibrium that one start has missed.
-            if self.survey.game.players == 2 and self._stepper is optimism.Optimism:
+            if self.survey.game.players == 2 and self._stepper is Optimism:
                 return 1
-            return self.survey.budget.afford(*_PURE_STARTS)
+            return self.survey.effort(_PURE_STARTS)
         return int(_start_of(attempt.number).pure or self.survey.game.players > _MOST_PLAYERS_STEPPED)
 
     def _first_mixed_method(self, attempt: Attempt) -> Method[Any]:
@@ -168,7 +180,8 @@ class AutoPlan(Plan):
         if attempt.start is not None or (start.pure and survey.smooth):
             return Start()
         if not survey.budget.allows(_CALLS_FOR_STEPS):
-            return tabulate.Tabulate() if players in tabulate.PLAYERS else Start(fresh=False)
+            tables = tabulate.Tabulate() if survey.smooth else tabulate.TabulateAmongJumps()
+            return tables if players in tabulate.PLAYERS else Start(fresh=False)
         if players > (
             MOST_PLAYERS_IN_A_STEP if attempt.shared or self.settings.tolerance == 0 else _MOST_PLAYERS_STEPPED
         ):
@@ -188,6 +201,13 @@ class AutoPlan(Plan):
         limited = attempt.crowded or not survey.smooth or survey.game.stochastic or tolerance == 0
         most = _MOST_FRUITLESS_WHEN_LIMITED if limited else _MOST_FRUITLESS
         return "stall" if state.earlier.fruitless >= most else None
+
+
+def _suits_optimism(survey: Survey) -> bool:
+    """Elsewhere those steps can spiral outward, and noise or a jump would mislead their step sizes."""
+    if survey.game.players > MOST_PLAYERS_TABULATED or survey.game.stochastic:
+        return False
+    return survey.differentiable and not survey.singular and survey.sums_to_constant
 
 
 def _start_of(number: int) -> _Start:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sisams_tf.best_response.search import MOST_DIMENSIONS_COVERED, ROUTINE, SearchSize
+from sisams_tf.best_response.search import MOST_DIMENSIONS_COVERED
+from sisams_tf.best_response.sizes import ROUTINE, SearchSize
 from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.regret import assess, new_key
@@ -17,15 +18,16 @@ from sisams_tf.solver.candidate import Candidate, Graded
 from sisams_tf.solver.criterion import Criterion
 from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.supports import merging
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 
 _MARKED_GAIN = 0.85
 """A score below this share of the mark is progress. Smaller gains are within the scatter of the search."""
-_FIT_PER_DRAW = 2e-5
+_FIT_PER_DRAW = Size(0.0, noisy=2e-5)
 """With noise, fitting one set of draws more closely than this over their number brings the truth no nearer."""
 _MOST_DIMENSIONS_SQUARED = 64
 """A Hessian for each atom would take longer than many rounds of exchange."""
-_MARGIN_SMOOTH, _MARGIN_JUMPS, _MARGIN_SAMPLED = 0.9, 0.7, 0.5
+_MARGIN, _MARGIN_SAMPLED = Size(0.9, jumps=0.7), 0.5
 """Shares of the goal that look solved. The verdict's search finds a little more, and more again with new
 samples or in many dimensions."""
 
@@ -89,13 +91,13 @@ class Round:
         tolerance = (
             self.criterion.loosest(self.current, self.is_sampled)[0] if self.attempt.settled else self.criterion.aim
         )
-        return max(tolerance, _FIT_PER_DRAW / self.oracle.draws if self.survey.game.stochastic else 0)
+        return max(tolerance, self.survey.effort(_FIT_PER_DRAW) / self.oracle.draws)
 
     @property
     def margin(self) -> float:
         if self.is_sampled or max(space.dim for space in self.survey.game.spaces) > MOST_DIMENSIONS_COVERED:
             return _MARGIN_SAMPLED
-        return _MARGIN_SMOOTH if self.survey.smooth else _MARGIN_JUMPS
+        return self.survey.effort(_MARGIN)
 
     @property
     def looks_solved(self) -> bool:
@@ -103,8 +105,7 @@ class Round:
 
     @property
     def is_sampled(self) -> bool:
-        """Whether grades rest on random draws or on a sample of the opponents' profiles."""
-        return self.survey.game.stochastic or not self.oracle.is_listed(self.current.profile)
+        return self.oracle.is_sampled(self.current.profile)
 
     def grade(self, profile: Profile, size: SearchSize = ROUTINE) -> Graded:
         """Searches the full game for deviations from the profile. It changes nothing in the attempt."""
@@ -124,12 +125,10 @@ class Round:
         if status == Status.REFINED and score < _MARKED_GAIN * attempt.mark:
             attempt.mark, attempt.idle, attempt.crowded = score, 0, False
 
-    def move(self, graded: Graded, *, leap: bool = False) -> None:
+    def move(self, graded: Graded) -> None:
         """Adopts it for better or worse. Moves that bring no marked gain count toward a stall."""
         attempt = self.attempt
         attempt.moves, attempt.idle = attempt.moves + 1, attempt.idle + 1
-        if leap:
-            attempt.leapt_at = attempt.moves
         self.adopt(graded, Status.REFINED)
 
     def reopen(self, candidate: Candidate, level: int) -> None:

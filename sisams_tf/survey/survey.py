@@ -14,6 +14,7 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.formulas.rewriting import digest
 from sisams_tf.survey import smoothness, structure
 from sisams_tf.survey.effective_bounds import find_effective_bounds
+from sisams_tf.survey.effort import Effort, Trait
 from sisams_tf.survey.probes import probe_points
 from sisams_tf.utilities import agreement
 from sisams_tf.utilities.allowed import Floored
@@ -91,6 +92,17 @@ class Survey:
         self._fingerprint = np.empty(0) if reading.has_signature else self._plain_payoffs(self._compared)
         if game.players <= _MOST_PLAYERS_CHECKED_AT_ONCE:
             _ = self.singular
+
+    @functools.cached_property
+    def effort(self) -> Effort:
+        traits: dict[Trait, bool] = {
+            "few_calls": self.budget.is_tight,
+            "singly": self.utility.singly,
+            "black_box": self.utility.black_box,
+            "noisy": self.game.stochastic,
+            "jumps": not self.smooth,
+        }
+        return Effort({trait for trait, holds in traits.items() if holds}, self.budget)
 
     @_when_needed
     def differentiable(self) -> bool:

@@ -9,6 +9,7 @@ that way, and keep only the band that the best responses span. All this only gui
 import numpy as np
 
 from sisams_tf.core.spaces import FARTHEST, Array, Product, Space
+from sisams_tf.survey.variation import IN_PROPORTION, LENGTHS, gentler_side
 from sisams_tf.utilities.checks import explain
 from sisams_tf.utilities.utility import Utility
 
@@ -104,7 +105,25 @@ class _Scan:
                 break
         # The last two together, since players who chase each other can take turns at being narrow.
         both = np.stack([np.minimum(band[0], before[0]), np.maximum(band[1], before[1])])
-        return np.where(size > _THINNEST_BAND * full, both, ends)
+        is_open = size > _THINNEST_BAND * full
+        return both if is_open.all() else np.where(is_open, both, self._within_walls(band.mean(axis=0), ends))
+
+    def _within_walls(self, best: Array, ends: Array) -> Array:
+        """Around an action that is best against everything: `ends`, unless a penalty lies between it and them."""
+        self._centre_on(best)
+        moves = np.ptp(ends, axis=0)[:, None, None] * [[-1], [1]] * LENGTHS
+        ticks = np.hstack([0 * best[:, None], moves.reshape(len(best), -1)])
+        payoffs = self._payoffs(np.repeat(ticks[:, None], len(self.profiles), axis=1))
+        with np.errstate(invalid="ignore"):
+            losses = np.nan_to_num(np.abs(payoffs[..., 1:] - payoffs[..., :1]), posinf=0)
+        losses = np.maximum.accumulate(np.median(losses, axis=1).reshape(moves.shape), axis=-1)
+        rounding = 1e-13 * np.median(np.abs(np.nan_to_num(payoffs[..., 0], neginf=0)), axis=1)[:, None, None]
+        is_inside = np.abs(moves) <= np.abs(self.whole.T[..., None])
+        gentle = gentler_side(np.where(is_inside & (losses > rounding), losses, np.inf))
+        is_usual = losses <= IN_PROPORTION * gentle[:, None, None]
+        within = best + [[-1], [1]] * np.where(is_usual, np.abs(moves), 0).max(axis=-1).T
+        is_walled = (~is_usual[..., -1].T & ((ends - within) * [[-1], [1]] > _GAP * np.ptp(within, axis=0))).any(axis=0)
+        return np.where(is_walled & (gentle > 0), within, ends)
 
     def _from_origin(self) -> tuple[Array, Array]:
         """The settled window, and the span of the best responses to it."""

@@ -39,16 +39,33 @@ def test_a_single_bid_in_a_wide_auction_is_no_equilibrium():
     assert plain_regrets(lambda xp, x, y: (1 + xp.sign(x - y)) / 2 - x, solution).max() <= 1e-3 * 2
 
 
+def fenced(x, power, best=116.3):
+    """Between 116 and 117 the payoff spans 0.5 to 1, and the best action does not depend on the rival."""
+    inside = np.clip(x, 116, 117)
+    return -((inside - best) ** 2) - 1e3 * np.abs(x - inside) ** power
+
+
 @pytest.mark.parametrize("power", [1, 2])
-def test_an_action_on_a_penalty_cannot_raise_its_own_stakes(power):
-    """Between 116 and 117 the payoff spans 0.5, and the best action does not depend on the rival."""
-
-    def payoff(x, y):
-        inside = np.clip(x, 116, 117)
-        return -((inside - 116.3) ** 2) - 1e3 * np.abs(x - inside) ** power
-
-    graded = st.evaluate(mirrored((0, 9000), payoff), [117.05, 116.3])
+@pytest.mark.parametrize("players", [2, 70], ids=["surveyed", "too many to survey"])
+def test_an_action_on_a_penalty_cannot_raise_its_own_stakes(power, players):
+    game = st.Game([(0, 9000)] * players, lambda *actions: [fenced(x, power) for x in actions])
+    graded = st.evaluate(game, [117.05] + [116.3] * (players - 1))
     assert graded.regrets[0] > 2.9 and graded.relative_regret > 1
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("best", [116.3, 115.9], ids=["inside", "at the fence"])
+def test_nor_can_a_mixture(power, best):
+    game = mirrored((0, 9000), lambda x, y: fenced(x, power, best))
+    for strategy in [
+        ([117.05, 117.051], [0.5, 0.5]),
+        ([117.05, 116.3, 130], [0.1, 0.8, 0.1]),
+        ([115, 116.3], [0.5, 0.5]),
+        st.Strategy([117.05], [1], [0.001]),
+    ]:
+        assert st.evaluate(game, [strategy, 116.3]).relative_regret > 1
+    solution = st.solve(game)
+    assert solution.converged and actions_of(solution) == pytest.approx([max(best, 116)] * 2, abs=1e-3)
 
 
 def test_an_auction_in_a_narrow_band_far_from_0():

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import sisams_tf as st
 from sisams_tf.best_response.gradient_ascent import gradient_ascent
-from sisams_tf.best_response.search import QUICK
+from sisams_tf.best_response.sizes import QUICK
 from sisams_tf.evaluation.regret import assess
 from sisams_tf.formulas.arithmetic import InTensorFlow
 from sisams_tf.payoffs import compilation, dispatch
@@ -41,23 +41,22 @@ def test_compiled_payoffs_and_slopes_are_numpys(name, parameters, atoms, monkeyp
     np.testing.assert_allclose(slopes, game.spaces[1].tangent(trials, gradient), atol=1e-11)
 
 
-@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-6), (np.float32, 2e-3)])
 @pytest.mark.parametrize(
     "space", [st.Box([0, 0.1], [0.7, 0.3]) * st.Sphere(2) * st.Ball(2), st.Simplex(20, 2)], ids=["product", "simplex"]
 )
-def test_a_compiled_climb_ends_at_the_nearest_point_to_each_players_target(space, dtype, error, monkeypatch):
+def test_a_compiled_climb_ends_at_the_nearest_point_to_each_players_target(space, monkeypatch):
     monkeypatch.setattr(compilation, "LIGHT_WORK", 0)
     targets = np.random.default_rng(0).normal(size=(2, space.dim)) / 2 + 0.8
     game = st.Game([space] * 2, lambda *xs: [-tf.reduce_sum((xs[i] - targets[i]) ** 2, -1) for i in range(2)])
     for player in range(2):
         expected = Oracle(survey_of(game)).against(player, random_profile(game, 3))
         starts, nearest = space.sample(np.random.default_rng(0), 70), space.project(targets[player, None])
-        ends = gradient_ascent(expected, space, space.widths, starts, 1, 1e-15, 200, dtype)
+        ends = gradient_ascent(expected, space, space.widths, starts, 1, 1e-15, 200)
         best = ends.best(1)
-        np.testing.assert_allclose(best.points, nearest, atol=error)
+        np.testing.assert_allclose(best.points, nearest, atol=1e-6)
         np.testing.assert_allclose(ends.values, -((ends.points - targets[player]) ** 2).sum(axis=1), atol=1e-12)
         assert isinstance(space, st.Simplex) or (best.points[0, :2] == [0.7, 0.3]).all()
-    assert sum(key[0] == "climb" for key in survey_of(game)._code) == 1
+    assert sum(key[0] == "climb" for key in survey_of(game)._code) == 2, "one for each player"
 
 
 @pytest.fixture

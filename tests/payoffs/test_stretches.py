@@ -170,7 +170,7 @@ def test_a_misnamed_column_of_spreads_is_not_ignored(cli):
 
 
 def test_a_run_with_stretches_from_the_command_line(cli):
-    done = cli("train", "--config=hard_all_pay", "--config.tolerance=1e-5", "--workdir=run", "--require_convergence")
+    done = cli("train", "--config=hard_all_pay", "--workdir=run", "--require_convergence")
     assert done.code == 0 and "evenly on [0, 1]" in done.out
     assert cli("plot", "run").code == 0 and Path("run/deviations.png").exists()
     assert cli("evaluate", "run", "--config.tolerance=1e-5", "--require_convergence").code == 0

@@ -47,6 +47,12 @@ def test_the_weaker_bidder_has_a_true_atom_at_0():
     assert second.probabilities[second.spreads == 0] == pytest.approx([0.4], abs=2e-3)
 
 
+def test_an_even_density_is_one_stretch():
+    auction = st.solve(mirrored((0, 10), lambda x, y: np.pi * win(x - y) - x))
+    assert auction.strategies[0].ends == pytest.approx(np.array([[0], [np.pi]]), abs=1e-4)
+    assert [own.spreads.astype(bool).sum() for own in solved("uneven_all_pay")[0].strategies] == [1, 1]
+
+
 def test_two_plants_earn_their_known_profits():
     solution, error = solved("dispatch")
     assert error < 2e-3 and solution.values == pytest.approx([560, 660], rel=5e-4)

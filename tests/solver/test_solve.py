@@ -230,3 +230,9 @@ def test_a_second_solve_repeats_the_first_and_traces_nothing(monkeypatch):
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(st.InputError, match=message):
         st.solve(st.games.interval(), **settings)
+
+
+def test_a_stalled_profile_just_within_the_tolerance_ends_the_run():
+    best = st.solve(game := st.games.security(), 4, tolerance=1e-6)
+    solution = st.solve(game, 4, tolerance=1.03 * (best.regrets / best.payoff_ranges).max())
+    assert (best.stop_reason, solution.stop_reason, solution.converged) == ("stall", "tolerance", True)

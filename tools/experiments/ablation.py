@@ -12,26 +12,23 @@ from tools.measuring import print_header, print_row, quieten
 
 def variants():
     """Each name maps to settings, and to patches of (owner, attribute, replacement)."""
-    from sisams_tf.solver.methods import exchange
+    from sisams_tf.solver import plan
     from sisams_tf.solver.methods.homotopy import Homotopy
     from sisams_tf.solver.methods.newton import method as newton
-    from sisams_tf.solver.methods.steps import optimism
-    from sisams_tf.solver.plan import AutoPlan
     from sisams_tf.solver.supports import merging, pools, sparsity
 
-    def no_newcomers(this):
-        nothing = [own.points[:0] for own in this.current.profile]
-        return nothing, [own.peaks for own in this.attempt.responses]
-
+    no_newcomers = [
+        (own, "newcomers", lambda *given: given[-1][:0]) for own in (plan.Exchange, plan.ExchangeAmongJumps)
+    ]
     only_dropping = mock.Mock(nearest=lambda _, own, size: merging.heaviest(own, size), heaviest=merging.heaviest)
     no_homotopy = (Homotopy, "step", lambda *_: None)
-    no_restarts = (AutoPlan, "reason_to_give_up", lambda *_: "stall")
+    no_restarts = (plan.AutoPlan, "reason_to_give_up", lambda *_: "stall")
     return {
         "everything": ({}, []),
         "no SISAMS steps": ({"steps": 0}, []),
-        "plain steps only": ({}, [(optimism, "suits", lambda _: False)]),
+        "plain steps only": ({}, [(plan, "_suits_optimism", lambda _: False)]),
         "redundant atoms kept": ({}, [(sparsity, "applies", lambda *_: False)]),
-        "no new atoms": ({}, [(exchange, "_newcomers", no_newcomers)]),
+        "no new atoms": ({}, no_newcomers),
         "no Newton": ({}, [(newton, "unknowns", lambda _: math.inf)]),
         "no homotopy": ({}, [no_homotopy]),
         "no restarts": ({}, [no_restarts]),

@@ -14,16 +14,15 @@ from sisams_tf.solver.round import Round
 from sisams_tf.solver.supports.pools import Pooling, without
 from sisams_tf.solver.supports.reweighting import LARGE_POOL
 from sisams_tf.solver.supports.sparsity import sparser
+from sisams_tf.survey.effort import Size
 
-PATIENCE = 9
-"""Moves without a marked gain that make a stall. Exchange can wander for several before it gains again."""
 _EXACT = 1e-15
 """A score that rounding alone can cause."""
-_LEAST_POOL = (32, 4)
-"""Even a small support needs this many peaks in view, or it cycles among them. A tight budget gets fewer."""
+_LEAST_POOL = Size(32, least=4)
+"""Even a small support needs this many peaks in view, or it cycles among them."""
 _FARTHEST_MOVE = 4.0
 """In a roomy space, how many windows away a new atom may be. Farther ones would swamp the payoff scale."""
-_SMALL_SUPPORTS = (8, 24)
+_SMALL_SUPPORTS = Size((8, 24), jumps=())
 """With two opponents or more, every later payoff costs a power of the atoms, so these sizes are tried first."""
 _HARMLESS_LOSS, _CROWDING_LOSS = 0.02, 0.25
 """Shares of the regret that thinning may cost unnoticed, and past which the support size is what limits progress."""
@@ -40,52 +39,53 @@ class Exchange(Stateless):
     takes = (Status.ROUGH, Status.REFINED)
 
     def step(self, this: Round, state: NoState) -> NoState | None:
-        attempt, profile, smooth = this.attempt, this.current.profile, this.survey.smooth
-        if attempt.idle >= PATIENCE or (attempt.status == Status.REFINED and this.current.score <= _EXACT):
+        attempt, profile, least = this.attempt, this.current.profile, this.survey.effort(_LEAST_POOL)
+        if attempt.has_stalled or (attempt.status == Status.REFINED and this.current.score <= _EXACT):
             return None
-        new, known = _newcomers(this)
+        new, known, limits = [], [], this.oracle.windows(profile, _FARTHEST_MOVE)
+        for player, responses in enumerate(attempt.responses):
+            peaks = limits[player].project(responses.peaks[: max(least, this.sizes[player])])
+            known.append(np.vstack([peaks, attempt.memory[player]]))
+            new.append(self.newcomers(this, player, limits[player], peaks))
         pooling = Pooling(this.oracle, this.current.evaluation, this.rng)
         pooled, reached = pooling.reweighted(profile, new, known)
         in_view = [np.vstack([own.points, more]) for own, more in zip(pooled, known, strict=True)]
-        if smooth and this.survey.game.players == 2 and max(map(len, pooled)) > min(_FEW_ATOMS, *this.sizes):
-            ranges = this.current.evaluation.payoff_ranges
-            pooled = sparser(this.oracle, pooled, known, _SPARING_LOSS * max(this.current.score, _EXACT) * ranges)
-        fitted, loss = _within_sizes(this, pooling, pooled, reached, in_view)
-        recent = (
-            [np.vstack([seen, old.points]) for seen, old in zip(in_view, profile, strict=True)] if smooth else known
-        )
+        fitted, loss = _within_sizes(this, pooling, self.sparse(this, pooled, known), reached, in_view)
         attempt.memory = [
-            without(points, own.points)[: _remembered(this, len(own))]
-            for points, own in zip(recent, fitted, strict=True)
+            without(points, own.points)[: 2 * max(least, len(own))]
+            for points, own in zip(self.worth_remembering(profile, pooled, known), fitted, strict=True)
         ]
         attempt.crowded |= loss > _CROWDING_LOSS
         this.move(this.grade(fitted))
         return state
 
+    def newcomers(self, this: Round, player: int, limits: Space, peaks: Array) -> Array:
+        """The points that may join the player's support."""
+        return np.vstack([peaks, this.attempt.memory[player]])[: max(len(peaks), LARGE_POOL)]
 
-def _remembered(this: Round, atoms: int) -> int:
-    """Twice the atoms, or in a large smooth profile about as many: each is a row of every program."""
-    most = max(atoms, LARGE_POOL) if this.survey.smooth else 2 * atoms
-    return max(2 * this.survey.budget.afford(*_LEAST_POOL), min(2 * atoms, most))
+    def sparse(self, this: Round, pooled: Profile, known: Sequence[Array]) -> Profile:
+        if this.survey.game.players != 2 or max(map(len, pooled)) <= min(_FEW_ATOMS, *this.sizes):
+            return pooled
+        errors = _SPARING_LOSS * max(this.current.score, _EXACT) * this.current.evaluation.payoff_ranges
+        return sparser(this.oracle, pooled, known, errors)
+
+    def worth_remembering(self, before: Profile, pooled: Profile, known: Sequence[Array]) -> Sequence[Array]:
+        return [np.vstack([new.points, more, old.points]) for new, more, old in zip(pooled, known, before, strict=True)]
 
 
-def _newcomers(this: Round) -> tuple[list[Array], list[Array]]:
-    """For each player, the points that may join its support, and the deviations that are known."""
-    attempt, profile = this.attempt, this.current.profile
-    windows, limits = this.oracle.windows(profile), this.oracle.windows(profile, _FARTHEST_MOVE)
-    new, known = [], []
-    for i, strategy in enumerate(profile):
-        room = max(this.survey.budget.afford(*_LEAST_POOL), this.sizes[i])
-        peaks = limits[i].project(attempt.responses[i].peaks[:room])
-        known.append(np.vstack([peaks, attempt.memory[i]]))
-        if this.survey.smooth:
-            new.append(known[i][: max(len(peaks), LARGE_POOL)])
-        else:
-            found = _explore(limits[i].scaled_to(windows[i]), strategy, peaks, room, this.rng)
-            if found.shape[1] == 1:
-                found = found[~Ties(limits[i], [own.points for own in profile]).is_crowding(found)]
-            new.append(found)
-    return new, known
+class ExchangeAmongJumps(Exchange):
+    """Peaks merely outbid atoms, so new atoms come from exploring. No atom is redundant, and none is worth a retry."""
+
+    def newcomers(self, this: Round, player: int, limits: Space, peaks: Array) -> Array:
+        profile, room = this.current.profile, max(this.survey.effort(_LEAST_POOL), this.sizes[player])
+        found = _explore(limits.scaled_to(this.oracle.windows(profile)[player]), profile[player], peaks, room, this.rng)
+        return found[~Ties(limits, [own.points for own in profile]).is_crowding(found)] if limits.dim == 1 else found
+
+    def sparse(self, this: Round, pooled: Profile, known: Sequence[Array]) -> Profile:
+        return pooled
+
+    def worth_remembering(self, before: Profile, pooled: Profile, known: Sequence[Array]) -> Sequence[Array]:
+        return known
 
 
 def _explore(space: Space, strategy: Strategy, peaks: Array, room: int, rng: np.random.Generator) -> Array:
@@ -102,7 +102,7 @@ def _within_sizes(
     this: Round, pooling: Pooling, profile: Profile, reached: float, deviations: Sequence[Array]
 ) -> tuple[Profile, float]:
     """The profile within the support sizes, and what that added to the exploitability `reached`, per unit of score."""
-    small_first = _SMALL_SUPPORTS if this.survey.game.players > 2 and this.survey.smooth else ()
+    small_first = this.survey.effort(_SMALL_SUPPORTS) if this.survey.game.players > 2 else ()
     for most in (*small_first, math.inf):
         sizes = [int(min(size, most)) for size in this.sizes]
         if all(len(own) <= size for own, size in zip(profile, sizes, strict=False)):

@@ -15,7 +15,7 @@ _IDLE_MOVES_BEFORE_LEAPS = (2, 6)
 """One leap as soon as progress slows, and one more while enough moves are left before a stall to refine it."""
 _MOST_CELLS, _LARGEST_POOL = 2**17, 96
 """The path takes hundreds of steps, and each contracts the payoff tensors and solves a dense system."""
-_MOST_PLAYERS = 5
+PLAYERS = range(2, 6)
 """With more, that many cells leave each player under ten points."""
 _MOST_CLUSTERS = _LARGEST_POOL // 4
 """The profile's own atoms get a quarter of the pool. A richer profile would only be made worse."""
@@ -28,7 +28,8 @@ class Homotopy(Stateless):
     takes = (Status.REFINED,)
 
     def step(self, this: Round, state: NoState) -> NoState | None:
-        if this.attempt.idle not in _IDLE_MOVES_BEFORE_LEAPS or not _may_be_caught(this):
+        is_caught = this.attempt.idle in _IDLE_MOVES_BEFORE_LEAPS and this.current.score > _NEARLY_SOLVED
+        if not is_caught or max(map(len, this.clusters)) > _MOST_CLUSTERS:
             return None
         oracle, profile, ranges = this.oracle, this.current.profile, this.current.evaluation.payoff_ranges
         pools = [_pool(this, player, window) for player, window in enumerate(oracle.windows(profile))]
@@ -37,21 +38,8 @@ class Homotopy(Stateless):
         found = [mixture(points, own, DUST) for points, own in zip(pools, weights, strict=True)]
         windows = oracle.windows(found)
         fitted = [merging.nearest(windows[i], own, this.sizes[i]) for i, own in enumerate(found)]
-        this.move(this.grade(fitted), leap=True)
+        this.move(this.grade(fitted))
         return state
-
-
-def _may_be_caught(this: Round) -> bool:
-    """Whether a local minimum is possible, and the profile is small enough for the pool to match it."""
-    survey = this.survey
-    if survey.zero_sum_units is not None or this.attempt.shared or not 2 <= survey.game.players <= _MOST_PLAYERS:
-        return False
-    return (
-        survey.smooth
-        and not survey.budget.is_tight
-        and this.current.score > _NEARLY_SOLVED
-        and max(map(len, this.clusters)) <= _MOST_CLUSTERS
-    )
 
 
 def _pool(this: Round, player: int, window: Space) -> Array:

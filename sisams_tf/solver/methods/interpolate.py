@@ -18,7 +18,6 @@ from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.methods.tabulate import solved_on_grids
 from sisams_tf.solver.round import Round
-from sisams_tf.survey.survey import Survey
 
 _DEGREES = (16, 32, 64, 128)
 """Each grid holds the one before it, whose payoffs are remembered."""
@@ -40,8 +39,6 @@ class Interpolate(Stateless):
 
     def step(self, this: Round, state: NoState) -> NoState | None:
         attempt, aim = this.attempt, _ROOM * this.criterion.aim
-        if not (aim and attempt.number == 1 and attempt.start is None and _suits(this.survey)):
-            return None
         coefficients, error = _fitted(this, regions := _regions(this), aim)
         if coefficients is None:
             return None
@@ -56,12 +53,6 @@ class Interpolate(Stateless):
         attempt.current = attempt.incumbent = Candidate(found.profile, grade)
         attempt.status = Status.SUBMITTED
         return state
-
-
-def _suits(survey: Survey) -> bool:
-    game = survey.game
-    is_small = game.players == 2 and all(space.is_interval for space in game.spaces)
-    return survey.budget.is_tight and is_small and survey.smooth and not (game.stochastic or survey.forbids)
 
 
 def _regions(this: Round) -> list[Space]:

@@ -7,7 +7,7 @@ import numpy as np
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.solver.attempt import Status
-from sisams_tf.solver.method import Method
+from sisams_tf.solver.method import Method, NoState, Stateless
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.supports import merging
 from sisams_tf.solver.supports.barrier_path import DUST, trace_equilibrium
@@ -22,39 +22,49 @@ _GROWTH = 2
 """Widths that a region gains on a side where play reaches its edge."""
 
 
+class Tabulate(Stateless):
+    name = "tabulate"
+    takes = (Status.STARTING,)
+
+    def step(self, this: Round, state: NoState) -> NoState:
+        this.attempt.incumbent = None
+        _move_to(this, _zoomed(this))
+        return state
+
+
 @dataclasses.dataclass(frozen=True)
-class Size:
+class Table:
     cells: int = _FIRST_CELLS
 
 
-class Tabulate(Method[Size]):
-    """It opens the attempt. With jumps it goes on with larger tables, since exchange would try far more profiles."""
+class TabulateAmongJumps(Method[Table]):
+    """It goes on with larger tables, since exchange would try far more profiles."""
 
-    name = "tabulate"
+    name = Tabulate.name
     takes = (Status.STARTING, Status.REFINED)
 
-    def init(self) -> Size:
-        return Size()
+    def init(self) -> Table:
+        return Table()
 
-    def step(self, this: Round, state: Size) -> Size | None:
-        attempt, smooth = this.attempt, this.survey.smooth
-        if attempt.status == Status.STARTING:
-            attempt.incumbent, profile = None, _zoomed(this)
-        elif smooth or state.cells > _MOST_CELLS:
+    def step(self, this: Round, state: Table) -> Table | None:
+        attempt = this.attempt
+        if state.cells > _MOST_CELLS:
             return None
+        if attempt.status == Status.STARTING:
+            attempt.incumbent, profile, deviations = None, _zoomed(this), []
         else:
-            profile = this.oracle.per_player(this.current.profile)
-        if not smooth:
-            deviations = attempt.responses if attempt.status == Status.REFINED else ()
-            profile = solved_on_grids(
-                this, _regions(this, profile, state.cells, [own.peaks[:1] for own in deviations]), state.cells
-            )
-        windows = this.oracle.windows(profile)
-        fitted = [merging.nearest(windows[i], own, this.sizes[i]) for i, own in enumerate(profile)]
-        fitted = fitted[: 1 if attempt.shared else None]
-        attempt.memory = [own.points[:1] for own in fitted]
-        this.move(this.grade(fitted), leap=True)
-        return Size(2 * state.cells)
+            profile, deviations = this.oracle.per_player(this.current.profile), attempt.responses
+        regions = _regions(this, profile, state.cells, [own.peaks[:1] for own in deviations])
+        _move_to(this, solved_on_grids(this, regions, state.cells))
+        return Table(2 * state.cells)
+
+
+def _move_to(this: Round, profile: Profile) -> None:
+    windows = this.oracle.windows(profile)
+    fitted = [merging.nearest(windows[i], own, this.sizes[i]) for i, own in enumerate(profile)]
+    fitted = fitted[: 1 if this.attempt.shared else None]
+    this.attempt.memory = [own.points[:1] for own in fitted]
+    this.move(this.grade(fitted))
 
 
 def _zoomed(this: Round) -> Profile:

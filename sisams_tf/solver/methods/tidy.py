@@ -10,6 +10,7 @@ from sisams_tf.solver.methods.newton.method import CHEAP_UNKNOWNS, polished, unk
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.supports import sparsity
 from sisams_tf.solver.supports.pools import Pooling
+from sisams_tf.survey.effort import Size
 
 _ROOM = 0.5
 """A smaller profile may use up this share of the goal, which leaves the rest for what the verdict finds."""
@@ -17,15 +18,17 @@ _CHEAP_ATOMS, _MANY_DIGITS, _ROOM_WHEN_CHEAP = 24, 1e-6, 0.01
 """With so few atoms a round takes milliseconds, so a goal of many digits is passed by this much while rounds gain."""
 _EXACT = 1e-13
 """Newton's method cannot improve on this score."""
-_MOST_ATOMS = (64, 4)
+_MOST_ATOMS = Size(64, least=4)
 """A larger strategy is no easier to read at half its size, and its programs are slow."""
-_MOST_LEAN_ATOMS = 8
+_MOST_LEAN_ATOMS = Size(8, least=4)
 """The limit where no atom is redundant, and the profile is exact or was given, or its programs are dear."""
 _MOST_POLISHED_ATOMS = 24
 """Against several opponents, Newton's method on more atoms costs as much as the solve did."""
-_LIGHT, _WORTHWHILE = 0.02, 0.8
+_LIGHT, _WORTHWHILE = Size(0.02, jumps=0.0), 0.8
 """Atoms with this much weight in all may be leftovers. They are tried without, if that leaves under this share."""
-_FRESH_DEVIATIONS = (128, 8)
+_SEEKS_REDUNDANT_ATOMS = Size(True, jumps=False, few_calls=False)
+"""Finding them takes a table of payoffs, which with jumps has full rank."""
+_FRESH_DEVIATIONS = Size(128, least=8)
 """Points all over the space, so that the smaller profile is not fitted to the known peaks alone."""
 
 
@@ -43,10 +46,7 @@ class Tidy(Stateless):
         allowed = max(this.current.score, room)
         _take(this, _polished(this, allowed))
         _take(this, _sparse(this, allowed))
-        unthinned = this.current
         _thin(this, allowed)
-        if this.current is not unthinned:
-            _take(this, _polished(this, allowed))
         attempt.incumbent, attempt.status = this.current, Status.SUBMITTED
         return state
 
@@ -86,12 +86,12 @@ def _smaller_sizes(this: Round, player: int) -> list[int]:
     weights, survey = np.sort(this.current.profile[player].probabilities), this.survey
     is_settled = this.current.score <= _EXACT or this.attempt.start is not None
     is_lean = _can_be_sparse(this) and (is_settled or survey.game.players > 2)
-    if not 1 < len(weights) <= survey.budget.afford(_MOST_LEAN_ATOMS if is_lean else _MOST_ATOMS[0], _MOST_ATOMS[1]):
+    if not 1 < len(weights) <= survey.effort(_MOST_LEAN_ATOMS if is_lean else _MOST_ATOMS):
         return []
-    half, heavy = (len(weights) + 1) // 2, int((weights.cumsum() > _LIGHT).sum())
-    if not (survey.smooth and half < heavy < _WORTHWHILE * len(weights)):
+    half, heavy = (len(weights) + 1) // 2, int((weights.cumsum() > survey.effort(_LIGHT)).sum())
+    if not half < heavy < _WORTHWHILE * len(weights):
         return [half]
-    return [heavy] if _can_be_sparse(this) and half > 2 * _MOST_LEAN_ATOMS else [half, heavy]
+    return [heavy] if _can_be_sparse(this) and half > 2 * _MOST_LEAN_ATOMS.usual else [half, heavy]
 
 
 def _with_fewer(this: Round, player: int, size: int, allowed: float) -> Graded | None:
@@ -106,9 +106,7 @@ def _with_fewer(this: Round, player: int, size: int, allowed: float) -> Graded |
 
 
 def _can_be_sparse(this: Round) -> bool:
-    return (
-        this.survey.smooth and not this.survey.budget.is_tight and sparsity.applies(this.oracle, this.current.profile)
-    )
+    return this.survey.effort(_SEEKS_REDUNDANT_ATOMS) and sparsity.applies(this.oracle, this.current.profile)
 
 
 def _sparse(this: Round, allowed: float) -> Graded | None:
@@ -125,7 +123,7 @@ def _sparse(this: Round, allowed: float) -> Graded | None:
 
 
 def _deviations(this: Round) -> list[Array]:
-    profile, count = this.current.profile, this.survey.budget.afford(*_FRESH_DEVIATIONS)
+    profile, count = this.current.profile, this.survey.effort(_FRESH_DEVIATIONS)
     return [
         np.vstack([own.points, responses.peaks, window.cover(this.rng, count)])
         for own, responses, window in zip(profile, this.attempt.responses, this.oracle.windows(profile), strict=False)

@@ -4,8 +4,9 @@ from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.candidate import verified
 from sisams_tf.solver.method import NoState, Stateless
 from sisams_tf.solver.round import Round
+from sisams_tf.survey.effort import Size
 
-_TOP_LEVEL, _TOP_LEVEL_WITH_NOISE = 2, 3
+_TOP_LEVEL = Size(2, noisy=3)
 """Past 16 times the search or the samples, or 64 times the draws, a round would take minutes."""
 
 
@@ -22,10 +23,10 @@ class Verdict(Stateless):
         attempt.current = attempt.incumbent = checked
         if this.criterion.is_met(checked):
             attempt.status = Status.CHECKED
-        elif this.is_sampled and attempt.level >= _top_level(this):
+        elif this.is_sampled and attempt.level >= this.survey.effort(_TOP_LEVEL):
             attempt.status = Status.REJECTED
         else:
-            this.reopen(checked, min(attempt.level + 1, _top_level(this)))
+            this.reopen(checked, min(attempt.level + 1, this.survey.effort(_TOP_LEVEL)))
         return state
 
 
@@ -52,11 +53,7 @@ class Resample(Stateless):
 
     def step(self, this: Round, state: NoState) -> NoState | None:
         attempt = this.attempt
-        if not this.is_sampled or attempt.level >= _top_level(this):
+        if not this.is_sampled or attempt.level >= this.survey.effort(_TOP_LEVEL):
             return None
         this.reopen(attempt.incumbent or this.current, attempt.level + 1)
         return state
-
-
-def _top_level(this: Round) -> int:
-    return _TOP_LEVEL_WITH_NOISE if this.survey.game.stochastic else _TOP_LEVEL

@@ -13,7 +13,7 @@ from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.solver.supports import merging
 from sisams_tf.solver.supports.reweighting import Pool, is_large, reweight
 
-_GAP, _GAP_WHEN_LARGE = 1e-2, 0.15
+_GAP = 1e-2
 """Programs are solved to this share of the regret. Solving exactly fits the pool, and is exploited from outside it."""
 _LEAST_GAP = 1e-13
 """What float64 lets a program reach."""
@@ -33,8 +33,7 @@ class Pooling:
         """The best profile on the atoms and the `new` points, and its exploitability by those and `deviations`."""
         pools = self._pools(profile, new, deviations)
         units = self.oracle.survey.regret_units(self.evaluation.payoff_ranges)
-        share = _GAP_WHEN_LARGE if self.oracle.survey.smooth and is_large([own.weights for own in pools]) else _GAP
-        gap = max(_LEAST_GAP, share * min(1, self.evaluation.relative_regret))
+        gap = max(_LEAST_GAP, _GAP * min(1, self.evaluation.relative_regret))
         weights, exploitability = reweight(self.oracle, pools, units, gap)
         return [mixture(pool.playable, own) for pool, own in zip(pools, weights, strict=True)], exploitability
 

@@ -21,18 +21,16 @@ class Follow(Stateless):
     takes = (Status.STARTING,)
 
     def step(self, this: Round, state: NoState) -> NoState | None:
-        attempt, survey = this.attempt, this.survey
+        attempt = this.attempt
         start = (attempt.start or [])[: 1 if attempt.shared else None]
         if not start or is_pure(start) or has_stretches(start):
-            return None
-        if not survey.smooth or survey.game.stochastic or survey.budget.is_tight:
             return None
         if sum(own.points.size + len(own) for own in start) > 2 * CHEAP_UNKNOWNS or not this.oracle.is_listed(start):
             return None
         graded = this.grade(polish(this.oracle, start, payoff_ranges(this.oracle, start), this.out_of_time))
         if graded.candidate.score > max(_NEAR, this.criterion.aim):
             return None
-        this.move(graded, leap=True)
+        this.move(graded)
         attempt.memory = [own.points for own in start]
         if this.looks_solved:  # and as small as the start, so there is nothing to tidy
             attempt.status = Status.SUBMITTED

@@ -8,14 +8,10 @@ from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.methods.newton.levenberg_marquardt import polish
 from sisams_tf.solver.round import Round
-from sisams_tf.solver.supports.reweighting import is_large
+from sisams_tf.survey.effort import Size
 
 CHEAP_UNKNOWNS = 400
 """Up to this size a try costs about as much as a round of exchange."""
-_MOST_UNKNOWNS, _SLOW_MOVES = 1600, 2
-"""A system up to this size takes seconds, so it is tried only after this many moves without a marked gain."""
-_FULL = 0.95
-"""A large support that fills this share of its size has too few atoms for an exact solution."""
 _CLEAR, _MANY_ATOMS = 1e-5, 16
 """A score and a size for a zero-sum game, in which exchange gains steadily."""
 _CLEAR_IN_A_CROWD, _CROWD = 1e-3, 64
@@ -24,7 +20,8 @@ _LONGEST_WAIT = 4
 """The moves between tries double after each failure, up to this, which leaves two tries before a stall."""
 _QUICKER = 0.1
 """A try that leaves more of the regret than this counts as a failure, since exchange would have gained as much."""
-_MOST_CLUSTERS_WITH_JUMPS = 4
+_FEW_CLUSTERS = 4
+_MOST_CLUSTERS = Size(math.inf, jumps=Size(_FEW_CLUSTERS, least=0.1))
 """Jumps may lie far from the equilibrium, which then shows as a few clusters. More of them mean a density."""
 
 
@@ -44,9 +41,8 @@ class Newton(Method[Tries]):
         return Tries()
 
     def step(self, this: Round, state: Tries) -> Tries | None:
-        attempt = this.attempt
-        wait = 1 if attempt.leapt_at > state.latest else state.wait  # failures elsewhere say nothing about here
-        if attempt.moves < state.latest + wait or _is_early(this) or unknowns(this) > _affordable(this):
+        attempt, wait = this.attempt, state.wait
+        if attempt.moves < state.latest + wait or _is_early(this) or unknowns(this) > CHEAP_UNKNOWNS:
             return None
         graded, before = polished(this), this.current.score
         won = graded.candidate.score < before
@@ -54,12 +50,6 @@ class Newton(Method[Tries]):
         if won:
             this.adopt(graded, Status.REFINED)
         return Tries(attempt.moves, 1 if graded.candidate.score < _QUICKER * before else min(2 * wait, _LONGEST_WAIT))
-
-
-def _affordable(this: Round) -> int:
-    profile = this.current.profile
-    is_full = is_large(profile) and any(len(own) > _FULL * size for own, size in zip(profile, this.sizes, strict=False))
-    return _MOST_UNKNOWNS if this.attempt.idle >= _SLOW_MOVES and not is_full else CHEAP_UNKNOWNS
 
 
 def _is_early(this: Round) -> bool:
@@ -71,13 +61,10 @@ def _is_early(this: Round) -> bool:
 
 def unknowns(this: Round) -> float:
     """The size of the system for the round's clusters; infinite if the method does not apply to them."""
-    if this.is_wide and max(map(len, this.current.profile)) > _MOST_CLUSTERS_WITH_JUMPS:
+    if this.is_wide and max(map(len, this.current.profile)) > _FEW_CLUSTERS:
         return math.inf
     clusters = this.clusters
-    has_density = not this.survey.smooth and max(map(len, clusters)) > this.survey.budget.afford(
-        _MOST_CLUSTERS_WITH_JUMPS, 0.1
-    )
-    if has_density or not this.oracle.is_listed(clusters):
+    if max(map(len, clusters)) > this.survey.effort(_MOST_CLUSTERS) or not this.oracle.is_listed(clusters):
         return math.inf
     return sum(len(own) * (1 + own.points.shape[1]) for own in clusters)
 

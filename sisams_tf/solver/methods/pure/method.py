@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,19 +13,18 @@ from sisams_tf.solver.candidate import Candidate, Graded, verified
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.methods.pure.search import Found, PureSearch
 from sisams_tf.solver.round import Round
+from sisams_tf.survey.effort import Size
 from sisams_tf.utilities.allowed import pulled_inside
 
 _PROGRESS = 0.7
 """A round must take the largest gain below this share of the lowest so far."""
-_RETREAT_ROUNDS = 64
-"""This many rounds in which someone keeps its direction count as one without progress."""
-_NEAR, _PATIENCE_FAR, _PATIENCE_NEAR = 1e-3, 1, 3
-"""Rounds without progress that end a start. Most failures show at once, and they should cost little."""
+_NEAR, _PATIENCE_NEAR = 1e-3, 3
+"""With a gain below the first, this many rounds without progress end a start."""
 _SHARES = np.linspace(0.05, 0.95, 10)
 """How far along their boxes all players may start."""
-_NOISY_LEVELS, _NOISY_BLACK_BOX_LEVELS = (2, 3), (1, 2)
+_LEVELS = Size((0,), noisy=Size((2, 3), black_box=(1, 2)))
 """The verdict's draws. The second is tried when the first cannot tell the regret from its error."""
-_FEW_DRAWS_SLACK = 10
+_SLACK = Size(1, noisy=10)
 """A grade from a few draws sees gains of up to this many times what the verdict will."""
 
 
@@ -37,7 +37,7 @@ class Progress:
     """The lowest that the largest gain has been."""
     idle: float = 0
     headings: Array | float = 0.0
-    """Which way each coordinate has moved so far; NaN once it has turned round."""
+    """Among jumps, which way each coordinate has moved so far; NaN once it has turned round."""
     is_ready: bool = False
     """Whether `point` waits for its verdict."""
 
@@ -48,6 +48,9 @@ class Pure(Method[Progress]):
 
     name = "pure"
     takes = (Status.STARTING,)
+    search: ClassVar[type[PureSearch]] = PureSearch
+    patience: ClassVar[int] = 1
+    """Rounds without progress that end a start far from a solution. Most failures show at once."""
 
     starts: int
 
@@ -57,29 +60,45 @@ class Pure(Method[Progress]):
     def step(self, this: Round, state: Progress) -> Progress | None:
         if state.start >= self.starts:
             return None
-        search, is_first = PureSearch(this.oracle, this.rng, this.note), state.point is None
-        point = _allowed(this, _first_point(this, state.start)) if state.point is None else state.point
+        search, is_first = self.search(this.oracle, this.rng, this.note), state.point is None
+        point = _allowed(this, self._first_point(this, state.start)) if state.point is None else state.point
         if state.is_ready:  # in a round of its own, so that a deadline in the verdict does not lose the profile
             _submit(this, search, point, is_last=state.start + 1 == self.starts)
             return Progress(state.start + 1)
         found = search.improved(point, with_turns=not is_first)
         this.adopt(found.graded, Status.STARTING)
-        after = _progress(state, found, jumps=not this.survey.smooth)
-        patience = _PATIENCE_NEAR if found.gain < _NEAR else _PATIENCE_FAR + (not this.survey.smooth)
+        after = self.progress(state, found)
+        patience = _PATIENCE_NEAR if found.gain < _NEAR else self.patience
         if not search.is_exact(found) and after.idle < patience:
             return after
         is_ready = found.score <= this.criterion.for_pure
         return dataclasses.replace(after, is_ready=True) if is_ready else Progress(state.start + 1)
 
+    def progress(self, state: Progress, found: Found) -> Progress:
+        idle = 0 if found.gain < _PROGRESS * state.mark else state.idle + 1
+        return Progress(state.start, found.point, min(state.mark, found.gain), idle)
 
-def _progress(state: Progress, found: Found, jumps: bool) -> Progress:
-    moves = np.sign(found.point - state.point) if state.point is not None else 0 * found.point
-    headings = np.where(moves == 0, state.headings, np.where(moves * state.headings >= 0, moves, np.nan))
-    idle = 0 if found.gain < _PROGRESS * state.mark else state.idle + 1
-    # In a price war the stronger side gains as much in every round, while the weaker retreats step by step.
-    if idle and jumps and (moves * state.headings > 0).any():
-        idle = state.idle + 1 / _RETREAT_ROUNDS
-    return Progress(state.start, found.point, min(state.mark, found.gain), idle, headings)
+    def planned_start(self, this: Round, start: int, points: Array) -> Array:
+        """From `points` along the boxes: first small actions, which leave room for all, and then middling ones."""
+        axes, point = this.oracle.axes, points[len(points) // 2]
+        if not start:
+            origin = axes.origin[axes.boxed]
+            point[axes.columns] = origin + (point[axes.columns] - origin) / this.survey.game.players
+        return point
+
+    def _first_point(self, this: Round, start: int) -> Array:
+        """The given start, or else two planned ones and then random ones."""
+        attempt, axes, spaces = this.attempt, this.oracle.axes, this.survey.game.spaces
+        if attempt.start is not None:
+            return axes.point(attempt.start[: 1 if attempt.shared else None])
+        alike = attempt.shared and (start < 2 or bool(this.settings.symmetric))
+        actions = [space.from_cube(this.rng.uniform(0.02, 0.98, (1, space.dim)))[0] for space in spaces]
+        point = np.concatenate(actions[:1] * len(spaces) if alike else actions)
+        if attempt.number > 1 or start >= 2:
+            return point
+        points = np.tile(point, (len(_SHARES), 1))
+        points[:, axes.columns] = (axes.start + _SHARES[:, None] * axes.widths)[:, axes.boxed]
+        return self.planned_start(this, start, points)
 
 
 def _allowed(this: Round, point: Array) -> Array:
@@ -88,33 +107,6 @@ def _allowed(this: Round, point: Array) -> Array:
     if not survey.forbids:
         return point
     return pulled_inside(survey.utility, point[None], np.hstack(survey.probes))[0]
-
-
-def _first_point(this: Round, start: int) -> Array:
-    """The given start. Otherwise small actions and middling ones, or with jumps the most profitable and small ones.
-
-    Small actions leave room for everyone. Later starts are random.
-    """
-    attempt, axes, spaces = this.attempt, this.oracle.axes, this.survey.game.spaces
-    if attempt.start is not None:
-        return axes.point(attempt.start[: 1 if attempt.shared else None])
-    alike = attempt.shared and (start < 2 or bool(this.settings.symmetric))
-    actions = [space.from_cube(this.rng.uniform(0.02, 0.98, (1, space.dim)))[0] for space in spaces]
-    point = np.concatenate(actions[:1] * len(spaces) if alike else actions)
-    if attempt.number > 1 or start >= 2:
-        return point
-    points = np.tile(point, (len(_SHARES), 1))
-    points[:, axes.columns] = (axes.start + _SHARES[:, None] * axes.widths)[:, axes.boxed]
-    if not (start or this.survey.smooth):
-        # Competition that starts from where all do well stops at the first tie that nobody wants to break. From
-        # elsewhere it can stop at one that rests on an empty threat, such as a price below cost.
-        points[:, axes.columns] += (1e-3 * axes.widths * this.rng.random(len(axes.widths)))[axes.boxed]  # off ties
-        payoffs = this.oracle.pure.everyones(points, this.oracle.seeds)
-        return points[(payoffs / this.survey.ranges[:, None]).sum(axis=0).argmax()]
-    point, origin = points[len(points) // 2], axes.origin[axes.boxed]
-    if start == (not this.survey.smooth):
-        point[axes.columns] = origin + (point[axes.columns] - origin) / len(spaces)
-    return point
 
 
 def _submit(this: Round, search: PureSearch, point: Array, is_last: bool) -> None:
@@ -139,10 +131,9 @@ def _verdict(this: Round, candidate: Candidate) -> Candidate:
     survey = this.survey
     if any(space.dim > 1 for space in survey.game.spaces):  # lines see little of such a space, and a verdict is dear
         candidate = this.grade(candidate.profile).candidate
-        if candidate.score > this.criterion.for_pure * (_FEW_DRAWS_SLACK if survey.game.stochastic else 1):
+        if candidate.score > this.criterion.for_pure * survey.effort(_SLACK):
             return candidate
-    levels = _NOISY_BLACK_BOX_LEVELS if survey.utility.black_box else _NOISY_LEVELS
-    for level in levels if survey.game.stochastic else [0]:
+    for level in survey.effort(_LEVELS):
         candidate = verified(survey, candidate.profile, level, this.rng, candidate.evaluation.deviations)
         if this.criterion.is_met(candidate) or not _is_lost_in_noise(candidate):
             break

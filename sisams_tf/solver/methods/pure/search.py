@@ -5,34 +5,37 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sisams_tf.best_response.lines import Scan, climb_lines, line_responses
+from sisams_tf.best_response.lines import Scan, Tops, climb_lines, line_responses
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.payoff_ranges import payoff_ranges
 from sisams_tf.evaluation.regret import evaluation_of, new_key
 from sisams_tf.metagame.strategy import Profile
+from sisams_tf.payoffs.chart import Chart
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.solver.candidate import Candidate, Graded
 from sisams_tf.solver.methods.pure.stationary import Stationary, advanced
-from sisams_tf.solver.methods.pure.turns import take_turns
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.smoothness import difference_step
-from sisams_tf.utilities.formula_utility import FormulaUtility
 
-_SCAN, _SLOW_SCAN = Scan(grid=32, rungs=12, peaks=1, cuts=12, zooms=2), Scan(grid=10, rungs=4, peaks=1, cuts=2, zooms=3)
-"""A call costs far more than a profile in it, unless the utility is slow."""
+_SCAN = Size(Scan(grid=32, rungs=12, peaks=1, cuts=12, zooms=2), few_calls=Scan(10, rungs=4, peaks=1, cuts=2, zooms=3))
+"""A call costs far more than a profile in it, unless each profile is one."""
 _MOST_LINES = 4
 """Freedoms of one player that a round scans. Newton's method moves them all, and the verdict searches them all."""
-_TURNS_WITH_JUMPS = 2
-"""A player who has gone past a jump comes back in its next turn, so only every second turn shows progress."""
-_WORSE, _FAR_BETTER = 2, 0.01
-"""Newton's result is kept unless it multiplies the gain by the first. Among jumps it must multiply it by the second."""
-_NEWTON_STEPS = (25, 8)
-"""As usual, and with few calls. Far from a pole a step may only double an action."""
+_ROUNDING = 4e-16
+"""A gain below this share of the payoff is no reason to move."""
+_WORSE = 2
+"""Newton's result is kept unless it multiplies the gain by this."""
+_NEWTON_STEPS = Size(25, least=8)
+"""Far from a pole a step may only double an action."""
 _STEP, _NOISY_STEP = 1e-4, 0.04
 """In units. A mean over draws has a kink for each, and a difference has to span many."""
-_EXACT, _EXACT_WITH_JUMPS, _NOISY_EXACT = 1e-13, 1e-10, 1e-3
-"""Scores that leave nothing to gain. The first places a smooth peak to 6 digits, and the second a tie to more."""
-_DRAWS, _BLACK_BOX_DRAWS, _SLOW_DRAWS = (4096, 2**17), (1024, 2**15), (32, 256)
+_EXACT, _NEARLY_EXACT = Size(1e-13, noisy=1e-3, jumps=1e-10), 1e-10
+"""Scores that leave nothing to gain. They place a smooth peak to 6 digits, and a tie to more."""
+_AS_GOOD = Size(1e-13, noisy=1e-3)
+_DRAWS = Size((4096, 2**17), few_calls=(32, 256), black_box=(1024, 2**15))
 """For the Jacobian, and for the last slopes. An action's error is about one over the root of the second."""
+_REGRADES = Size(True, jumps=True, few_calls=False)
+"""Whether a move of a hair gets a new grade. The verdict would lose the payoffs that are remembered, a sixth of all."""
 _NICE_DIGITS, _NICE_WITHIN = 5, 1e-7
 """A coordinate this close, in units, to a number of so few digits is tried at that number."""
 
@@ -55,17 +58,15 @@ class PureSearch:
     def __init__(self, oracle: Oracle, rng: np.random.Generator, note: Callable[[Profile], None]) -> None:
         self.oracle, self.survey, self.rng, self.note = oracle, oracle.survey, rng, note
         survey, noisy = self.survey, self.survey.game.stochastic
-        self.scan = _SLOW_SCAN if survey.budget.is_tight else _SCAN
-        self._is_thrifty = survey.budget.is_tight and survey.smooth
+        self.scan, self._regrades = survey.effort(_SCAN), survey.effort(_REGRADES)
         step = _NOISY_STEP if noisy else difference_step(survey.rounding, _STEP)
         # Differences cost a profile for each freedom, and a formula's gradients one for each player.
         is_wide = max(space.dim for space in survey.game.spaces) > survey.game.players
-        is_flat = oracle.axes.joint.is_flat
-        exact_products = is_wide and is_flat and survey.smooth and isinstance(survey.utility, FormulaUtility)
+        exact_products = is_wide and oracle.axes.joint.is_flat and survey.smooth and oracle.tables.is_formula
         self.stationary = Stationary(step, step > _STEP and not noisy and survey.differentiable, exact_products)
 
     def newton(self, point: Array) -> Array:
-        for chart in self.stationary.steps(self.oracle.chart(point), self.survey.budget.afford(*_NEWTON_STEPS)):
+        for chart in self.stationary.steps(self.oracle.chart(point), self.survey.effort(_NEWTON_STEPS)):
             self.note(self.oracle.axes.profile(point := chart.point))
         return point
 
@@ -84,27 +85,38 @@ class PureSearch:
 
     def improved(self, point: Array, with_turns: bool) -> Found:
         """After everyone's turns, and after Newton's method too unless that leads somewhere worse."""
-        smooth, chart = self.survey.smooth, self.oracle.chart(point)
-        for _ in range(with_turns * (1 if smooth else _TURNS_WITH_JUMPS)):
-            chart = take_turns(chart, self._freedoms(), self.scan, not smooth, self.rng)
-        found = self.graded(self.newton(chart.point))
-        if self.is_exact(found) or np.array_equal(found.point, chart.point) or (smooth and not with_turns):
+        if not with_turns:
+            return self.graded(self.newton(point))
+        return self._after_newton(self._after_turns(point), _WORSE)
+
+    def _after_turns(self, point: Array) -> Array:
+        """Best responses in turn, one freedom at a time. They need no slopes, so they find kinks, corners and ties."""
+        chart = self.oracle.chart(point)
+        for freedom in self._freedoms():
+            tops = climb_lines(chart, np.array([freedom]), self.scan, self.rng)
+            payoff, here = tops.payoffs[0, 0], tops.here[0]
+            if payoff > here and (here == -np.inf or payoff - here > _ROUNDING * abs(here)):
+                chart = self._moved(chart, freedom, tops)
+        return chart.point
+
+    def _moved(self, chart: Chart, freedom: int, tops: Tops) -> Chart:
+        return chart.moved(np.where(np.arange(len(chart.at)) == freedom, tops.ticks[0, 0], chart.at))
+
+    def _after_newton(self, point: Array, allowed_growth: float) -> Found:
+        found = self.graded(self.newton(point))
+        if self.is_exact(found) or np.array_equal(found.point, point):
             return found
-        plain = self.graded(chart.point)
-        return found if found.gain <= (_WORSE if smooth else _FAR_BETTER) * plain.gain else plain
+        plain = self.graded(point)
+        return found if found.gain <= allowed_growth * plain.gain else plain
 
     def is_exact(self, found: Found) -> bool:
-        if self.survey.game.stochastic:
-            return found.score <= _NOISY_EXACT
-        exact = _EXACT if self.survey.smooth else _EXACT_WITH_JUMPS
-        is_rounding = found.gain <= 3 * self.survey.rounding and (
-            self.survey.rounding > 1e-12 or found.score <= _EXACT_WITH_JUMPS
-        )
-        return found.score <= exact or is_rounding
+        rounding = self.survey.rounding
+        is_rounding = found.gain <= 3 * rounding and (rounding > 1e-12 or found.score <= _NEARLY_EXACT)
+        return found.score <= self.survey.effort(_EXACT) or is_rounding
 
     def rounded(self, found: Found) -> Found:
         """At round numbers, where those are as good: ties and kinks often lie exactly on one."""
-        if self._is_thrifty:  # the verdict would lose the payoffs that are remembered, a sixth of all its calls
+        if not self._regrades:
             return found
         chart = self.oracle.chart(found.point)
         short = np.array([float(f"{number:.{_NICE_DIGITS - 1}e}") for number in chart.at])
@@ -117,14 +129,13 @@ class PureSearch:
         actions, space = found.point.reshape(self.survey.game.players, -1), self.survey.game.spaces[0]
         lowest, highest = actions[actions[:, 0].argmin()], actions[actions[:, 0].argmax()]
         mean = space.project(lowest + (actions - lowest).mean(axis=0, keepdims=True))[0]
-        slack = _NOISY_EXACT if self.survey.game.stochastic else _EXACT
+        slack = self.survey.effort(_AS_GOOD)
         tries = (self._if_as_good(np.tile(action, len(actions)), found, slack) for action in (mean, lowest, highest))
         return next(filter(None, tries), None)
 
     def with_more_draws(self, point: Array) -> Array:
         """Newton's method on more draws, and then one step, with the same Jacobian, from the slopes of very many."""
-        utility, stationary = self.survey.utility, self.stationary
-        counts = _SLOW_DRAWS if utility.budget.is_tight else _BLACK_BOX_DRAWS if utility.black_box else _DRAWS
+        counts, stationary = self.survey.effort(_DRAWS), self.stationary
         some, many = (dataclasses.replace(self.oracle, key=new_key(self.rng), draws=count) for count in counts)
         *_, chart = stationary.steps(some.chart(point), 2)
         slopes = stationary.measure(many.chart(chart.point))
@@ -133,7 +144,7 @@ class PureSearch:
         return advanced(chart, move).point if np.abs(move).max() < 10 * counts[0] ** -0.5 else chart.point
 
     def _if_as_good(self, point: Array, found: Found, slack: float) -> Found | None:
-        if self._is_thrifty and self._is_near(point, found.point):
+        if not self._regrades and self._is_near(point, found.point):
             candidate = dataclasses.replace(found.graded.candidate, profile=self.oracle.axes.profile(point))
             return Found(point, found.graded._replace(candidate=candidate), found.gain)  # the verdict will tell
         other = found if np.array_equal(point, found.point) else self.graded(point)

@@ -5,12 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.metagame.strategy import Strategy, stretches
 
 _SAME_ATOM = 1e-3
 """A share of the span."""
 _HEAVY, _MOST_SLIVERS = 0.02, 24
 """The probability of an atom that is surely one, and how many stretches it may take in."""
+_NEARLY_EVEN, _INNER = 5e-3, np.array([0.2, 0.8])
+"""A run of stretches is tried as one if its distribution is this close to the line through these quantiles."""
 
 
 def joined(ends: Array, weights: Array, effects: Array, allowed: float) -> tuple[Array, Array]:
@@ -61,3 +64,24 @@ def without_dust(ends: Array, weights: Array, least_atom: float, least_stretch: 
     )
     kept = kept[np.lexsort(ends[::-1, kept])]
     return ends[:, kept], weights[kept] / weights[kept].sum()
+
+
+def evened(strategy: Strategy, space: Space) -> Strategy:
+    """With one stretch for each run of them whose density is nearly even. Its ends are where that density puts them.
+
+    Reweighting leaves slivers at the ends of a support, because an error there costs only its square.
+    """
+    is_atom = strategy.spreads.ravel() == 0
+    ends, chances = strategy.ends[:, ~is_atom], strategy.probabilities[~is_atom]
+    pieces = [(strategy.ends[:, is_atom], strategy.probabilities[is_atom])]
+    cuts = np.flatnonzero(ends[0, 1:] - ends[1, :-1] > _SAME_ATOM * np.ptp(strategy.ends)) + 1
+    for run, masses in zip(np.split(ends, cuts, axis=1), np.split(chances, cuts), strict=True):
+        if len(masses) > 1:
+            levels = np.append(0, masses.cumsum()) / masses.sum()
+            first, last = np.interp(_INNER, levels, knots := np.append(run[0], run[1, -1]))
+            low, high = first + (np.arange(2) - _INNER[0]) * (last - first) / np.ptp(_INNER)
+            if np.abs(np.interp(knots, [low, high], [0, 1]) - levels).max() < _NEARLY_EVEN:
+                run, masses = space.project(np.array([[low], [high]])), masses.sum(keepdims=True)
+        pieces.append((run, masses))
+    ends, chances = map(np.hstack, zip(*pieces, strict=True))
+    return stretches(*without_dust(ends, chances, 0, 0))

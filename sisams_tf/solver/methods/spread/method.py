@@ -14,9 +14,9 @@ from sisams_tf.core.spaces import Array, Box, Space
 from sisams_tf.metagame.cumulative import Cumulative, as_atoms
 from sisams_tf.metagame.strategy import Profile, Strategy, has_stretches
 from sisams_tf.solver.attempt import Status
-from sisams_tf.solver.candidate import Candidate, Graded
+from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.method import Method
-from sisams_tf.solver.methods.exchange import PATIENCE
+from sisams_tf.solver.methods.spread.joining import evened
 from sisams_tf.solver.methods.spread.refining import Refining
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.supports import merging
@@ -30,8 +30,8 @@ _ROOM = 0.3
 """Of an unset tolerance's looser figure. Aiming below it is cheap, and pins the distribution down."""
 _STEADY = 5
 """Values settle later than regrets do. They may move by this many times the target in the last round."""
-_CLEARLY_BETTER, _BETTER = 0.1, 0.5
-"""Shares of the atoms' score: at which stretches show what atoms could do, and at which they are worth keeping."""
+_BETTER = 0.5
+"""The share of the atoms' score at which stretches are worth keeping, though they miss the tolerance too."""
 _WITHIN_REACH = 2.5
 """Atoms that come within this factor of the tolerance get their own chance first."""
 _FEW_ATOMS = (64, 24)
@@ -66,13 +66,9 @@ class Spread(Method[Work]):
         attempt = this.attempt
         if not state.profile and not _should_begin(this, state.tries):
             return None
-        if not state.profile and (atoms := _stalled_within_tolerance(this)):
-            attempt.current = atoms
-            _submit(this)
-            return state
         if not state.profile:
             nothing = [np.empty(0)] * len(attempt.responses)
-            state = Work(2 if attempt.idle >= PATIENCE else 1, this.current.profile, nothing)
+            state = Work(2 if attempt.has_stalled else 1, this.current.profile, nothing)
         if attempt.status == Status.SPREAD or state.score == math.inf:  # a verdict may have seen more since
             state = dataclasses.replace(state, known=_known(attempt.responses, state), score=this.current.score)
         tolerance, ranges = _tolerance(this), this.current.evaluation.payoff_ranges
@@ -85,6 +81,7 @@ class Spread(Method[Work]):
         idle, mark = (0, score) if score < _GAIN * state.mark else (state.idle + 1, state.mark)
         is_steady = np.abs(values - state.values).max() <= _STEADY * target
         is_solved = (score <= target and is_steady) or (score <= this.margin * tolerance and idle >= 2 - is_steady)
+        graded = _simplest(this, graded, max(score, target)) if is_solved else graded
         state = Work(state.tries, graded.candidate.profile, _known(graded.responses, state), score, values, mark, idle)
         return _handed_over(this, state, graded, bool(is_solved))
 
@@ -95,24 +92,14 @@ def _tolerance(this: Round) -> float:
 
 def _should_begin(this: Round, tries: int) -> bool:
     attempt, survey = this.attempt, this.survey
-    if not this.criterion.may_spread or not (attempt.shared or survey.game.players == 2):
-        return False
     if attempt.status == Status.SPREAD:  # they were given, or a tighter tolerance has reopened them
         return not tries
     if this.current.score <= this.margin * _tolerance(this) and not this.settings.spread:
         return False
-    if attempt.idle >= PATIENCE:  # in a game that seems smooth, a kink can still leave a full support short
+    if attempt.has_stalled:  # in a game that seems smooth, a kink can still leave a full support short
         return tries < 2 and (not survey.smooth or (attempt.crowded and this.settings.support_size is None))
     clusters = map(_clusters, this.current.profile, survey.game.spaces)
     return not (tries or survey.smooth) and max(clusters) >= _LEAST_CLUSTERS
-
-
-def _stalled_within_tolerance(this: Round) -> Candidate | None:
-    """Atoms that are too close to the tolerance for `Tidy` to submit, and have not had a verdict."""
-    attempt, incumbent = this.attempt, this.attempt.incumbent
-    if attempt.idle < PATIENCE or attempt.settled or this.settings.spread or not incumbent:
-        return None
-    return incumbent if incumbent.score <= _tolerance(this) else None
 
 
 def _clusters(strategy: Strategy, space: Space) -> int:
@@ -125,38 +112,31 @@ def _known(responses: list[Responses], state: Work) -> list[Array]:
     return [np.append(new.peaks[:_NEWLY_KNOWN], old)[:_KNOWN] for new, old in zip(responses, state.known, strict=True)]
 
 
+def _simplest(this: Round, graded: Graded, allowed: float) -> Graded:
+    profile = graded.candidate.profile
+    even = list(map(evened, profile, this.survey.game.spaces))
+    if sum(map(len, even)) == sum(map(len, profile)):
+        return graded
+    return simpler if (simpler := this.grade(even)).candidate.score <= allowed else graded
+
+
 def _handed_over(this: Round, state: Work, graded: Graded, is_solved: bool) -> Work:
     attempt, is_over = this.attempt, state.idle >= _PATIENCE
     if attempt.status != Status.SPREAD:
-        share = state.score / max((attempt.incumbent or this.current).score, 1e-300)
-        if not (is_solved or is_over or share < _CLEARLY_BETTER):
+        if not (is_solved or is_over):
             return state
-        if not is_solved and share > _BETTER:
+        if not is_solved and state.score > _BETTER * (attempt.incumbent or this.current).score:
             return Work(state.tries)
-        if not this.settings.spread:
-            reach, atoms = _tolerance(this) * (_WITHIN_REACH if state.tries == 1 else 1), _in_atoms(this, graded)
-            if not (is_solved or is_over) and atoms.candidate.score <= reach + 2 * state.score:
-                return state
-            if atoms.candidate.score <= reach:
-                _go_on_with_atoms(this, atoms)
-                return Work(state.tries)
+        reach = _tolerance(this) * (_WITHIN_REACH if state.tries == 1 else 1)
+        if not this.settings.spread and (atoms := _in_atoms(this, graded)).candidate.score <= reach:
+            attempt.memory, attempt.idle = [own.points for own in atoms.candidate.profile], 0
+            this.move(atoms)
+            return Work(state.tries)
     this.adopt(graded, Status.REFINED)
     if is_solved:
-        _submit(this)
+        attempt.settled, attempt.status, attempt.incumbent = True, Status.SUBMITTED, this.current
     # Stretches that have come down to atoms are for the other methods.
     return Work(state.tries) if is_over or not has_stretches(state.profile) else state
-
-
-def _submit(this: Round) -> None:
-    attempt = this.attempt
-    attempt.settled, attempt.status, attempt.incumbent = True, Status.SUBMITTED, this.current
-
-
-def _go_on_with_atoms(this: Round, atoms: Graded) -> None:
-    this.attempt.memory, this.attempt.idle = [own.points for own in atoms.candidate.profile], 0
-    this.move(atoms, leap=True)
-    if this.margin * _tolerance(this) < atoms.candidate.score <= _tolerance(this):  # too close for `Tidy` to submit
-        _submit(this)
 
 
 def _in_atoms(this: Round, stretched: Graded) -> Graded:
@@ -172,9 +152,6 @@ def _in_atoms(this: Round, stretched: Graded) -> Graded:
     middles = [own.points[np.argsort(-own.probabilities)[:size]] for own, size in zip(profile, few, strict=False)]
     pooled, _ = pooling.reweighted(coarse.candidate.profile, middles, peaks)
     tries.append(this.grade(pooling.thin(pooled, this.sizes, peaks)[0]))
-    lowest = min(own.candidate.score for own in tries)
-    # Against several rivals a full grade is dear, and regret at a jump is known to fall as 1 / atoms.
-    is_hopeless = is_crowd and lowest * max(few) / max(this.sizes) > 2 * _WITHIN_REACH * tolerance
-    if lowest > this.margin * tolerance and not is_hopeless:
+    if min(own.candidate.score for own in tries) > this.margin * tolerance:
         tries.append(this.grade(list(map(as_atoms, profile, this.sizes))))
     return min(tries, key=lambda own: own.candidate.score)

@@ -87,8 +87,9 @@ class PieceGame(Metagame):
         return [self._sampled([[self._shared(weights[0])] * self._rivals], self._units[0])[:, 0]]
 
     def couplings(self, weights: Sequence[Array]) -> Couplings:
-        moved = np.abs(np.cumsum(weights[0]) - self._coupled_at).max()
-        if self._rivals > 1 and moved > _STALE * _DEARER ** (self._rivals - 2):
+        if self._rivals == 1:
+            return self._matrices
+        if np.abs(np.cumsum(weights[0]) - self._coupled_at).max() > _STALE * _DEARER ** (self._rivals - 2):
             self._coupled_at = np.cumsum(weights[0])
             rest = [self._shared(weights[0])] * (self._rivals - 1)
             lineups = [[Cumulative(stretches(own[:, None], np.ones(1))), *rest] for own in self._sides[0].ends.T]

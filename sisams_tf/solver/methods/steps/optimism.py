@@ -9,10 +9,9 @@ from sisams_tf.metagame.strategy import Profile
 from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.methods.steps.stepping import ModelState, live, run_steps, steps_left, steps_per_second
-from sisams_tf.solver.methods.steps.warm_up import MOST_PLAYERS_TABULATED, WarmUp
+from sisams_tf.solver.methods.steps.warm_up import WarmUp
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.supports.sparsity import sparser
-from sisams_tf.survey.survey import Survey
 
 _MOST_NUMBERS = (2**19, 2**18)
 """Coordinates of cells in a step, with two players and with more. A step then takes under a millisecond."""
@@ -30,13 +29,6 @@ _SPARING_LOSS, _TEST_POINTS = 0.25, 128
 """Dropping redundant atoms may cost this share of the metagame's regret, at the atoms and at this many other points."""
 _ROUNDING = 1e-7
 """A share of the range. Steps in float32 see no less."""
-
-
-def suits(survey: Survey) -> bool:
-    """Elsewhere the steps can spiral outward, and noise or a jump would mislead their step sizes."""
-    if survey.game.players > MOST_PLAYERS_TABULATED or survey.game.stochastic:
-        return False
-    return survey.differentiable and not survey.singular and survey.sums_to_constant
 
 
 @dataclasses.dataclass(frozen=True)

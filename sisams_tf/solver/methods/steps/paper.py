@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import keras
 import tensorflow as tf
 
-from sisams_tf.best_response.search import QUICK
+from sisams_tf.best_response.sizes import QUICK
 from sisams_tf.core.errors import InputError
 from sisams_tf.evaluation.regret import new_key
 from sisams_tf.sisams.model import SISAMS

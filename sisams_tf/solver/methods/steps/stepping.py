@@ -14,6 +14,7 @@ from sisams_tf.sisams.tensor import cell_count, is_sampled
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.supports.merging import DEAD
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 
 _SHORTEST_RUN = 200
@@ -27,8 +28,8 @@ _SAMPLED_COST, _TENSOR_COST = 4, 24
 """With more players, a cell has several payoffs, and the full tensor is laid out less well."""
 _PSEUDOGRADIENT_COST = 3
 """The table itself, and one on each side of it."""
-_BLACK_BOX_COST, _SINGLE_CALL_COST = 20, 2000
-"""NumPy on batches, and a Python call for each cell."""
+_CALL_COST = Size(1, singly=2000, black_box=20)
+"""Of a cell, beside a compiled one."""
 _FIRST_PIECE, _PIECE_SECONDS = 2, 0.25
 """Steps cannot be interrupted, and a heavy utility defies those costs, so they run in pieces of about this length."""
 
@@ -73,9 +74,7 @@ def steps_per_second(survey: Survey, model: SISAMS) -> float:
         cost = cost / per_cell * model.rule.flat_cost
     if not survey.differentiable:
         cost *= _PSEUDOGRADIENT_COST
-    if survey.utility.black_box:
-        cost *= _SINGLE_CALL_COST if survey.utility.singly else _BLACK_BOX_COST
-    return max(1, _COST_PER_SECOND / cost)
+    return max(1, _COST_PER_SECOND / (cost * survey.effort(_CALL_COST)))
 
 
 def growing_run(survey: Survey, model: SISAMS, state: ModelState) -> float:

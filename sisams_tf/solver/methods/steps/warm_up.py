@@ -1,4 +1,4 @@
-"""Opens an attempt with SISAMS steps, for as long as they gain. A tolerance of 0 runs them all."""
+"""Opens an attempt with a short run of SISAMS steps. A tolerance of 0 runs them all."""
 
 import dataclasses
 import math
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from sisams_tf.best_response.ahead import compiling_ahead
-from sisams_tf.best_response.search import QUICK
+from sisams_tf.best_response.sizes import QUICK
 from sisams_tf.evaluation.regret import new_key
 from sisams_tf.sisams.model import SISAMS
 from sisams_tf.sisams.step import Replicas
@@ -22,18 +22,15 @@ from sisams_tf.solver.methods.steps.stepping import (
     steps_per_second,
 )
 from sisams_tf.solver.round import Round
+from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 
-_MOST_CELLS = 2**13
+_MOST_CELLS = Size(2.0**13, jumps=math.inf)
 """In a smooth game the steps only have to find the region; the finish adds atoms as it needs them."""
 MOST_PLAYERS_TABULATED = 4
 """With more, that many cells would leave each player too few atoms, and the metagame is sampled instead."""
 _RUN_STEPS, _RUN_SECONDS = 100, 0.5
-"""The longest run between two grades. Most of the gain comes in the first few hundred steps."""
-_WORTH_ANOTHER_RUN = 0.8
-"""A run must take the score below this share of the best, or a round of the finish would have gained more."""
-_WARM_ENOUGH = 1e-5
-"""Below this score the finish is sure to be quicker."""
+"""After these a round of the finish gains more: further runs saved no time on 18 games."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,16 +49,17 @@ class WarmUp(Stepping):
     def step(self, this: Round, state: ModelState) -> ModelState:
         attempt, model, to_the_end = this.attempt, self.begun(this, state), this.settings.tolerance == 0
         short_run = min(_RUN_SECONDS * steps_per_second(self.survey, model), _RUN_STEPS)
-        before = attempt.incumbent.score if attempt.incumbent else math.inf
         with compiling_ahead(this.oracle, self.sizes):
             count, _ = run_steps(this, model, growing_run(self.survey, model, state) if to_the_end else short_run)
-        this.adopt(this.grade(live(atoms := model.profile()), QUICK), Status.STARTING)
-        if steps_left(this) and (to_the_end or _WARM_ENOUGH < this.current.score < _WORTH_ANOTHER_RUN * before):
-            return ModelState(model.snapshot(), state.iterations + count)
+        best = live(atoms := model.profile())
+        if to_the_end:
+            this.adopt(this.grade(best, QUICK), Status.STARTING)
+            if steps_left(this):
+                return ModelState(model.snapshot(), state.iterations + count)
+            # It is graded again, because a quick search would flatter it beside the profiles to come.
+            best, attempt.incumbent = (attempt.incumbent or this.current).profile, None
         attempt.memory = [own.points for own in atoms]
-        # Graded again, because a quick search would flatter it beside the profiles to come.
-        best, attempt.incumbent = attempt.incumbent or this.current, None
-        this.adopt(this.grade(best.profile), Status.ROUGH)
+        this.adopt(this.grade(best), Status.ROUGH)
         return ModelState()
 
     def begun(self, this: Round, state: ModelState) -> SISAMS:
@@ -76,7 +74,7 @@ class WarmUp(Stepping):
 
     def most_atoms(self) -> float:
         players = self.survey.game.players
-        return _MOST_CELLS ** (1 / players) if self.survey.smooth and players <= MOST_PLAYERS_TABULATED else math.inf
+        return self.survey.effort(_MOST_CELLS) ** (1 / players) if players <= MOST_PLAYERS_TABULATED else math.inf
 
     def model(self, shared: bool) -> SISAMS:
         sizes = tuple(int(min(size, self.most_atoms())) for size in self.sizes)
