@@ -14,12 +14,13 @@ from pathlib import Path
 
 import pytest
 
+import sisams_tf as st
 from sisams_tf.solver.settings import Settings
 from tests.conftest import HANG_SECONDS, ROOT
 from tools import measuring
 from tools.forked import Forked, train
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"(?:<!-- (.*?) -->\n)?```(\w+)\n((?s:.*?))```")
 TOOLS = sorted({line for page in PAGES for line in re.findall(r"^python -m tools\..*", page.read_text(), re.MULTILINE)})
 
@@ -159,6 +160,13 @@ def test_links_lead_somewhere():
 
 
 def test_the_manual_gives_every_setting_with_its_default():
-    text = (ROOT / "docs/configuration.md").read_text().replace('"', "'")
+    text = (ROOT / "docs/reference/configuration.md").read_text().replace('"', "'")
     for key, value in dataclasses.asdict(Settings()).items():
         assert f"| `{key}` | `{value!r}` |" in text
+
+
+def test_the_reference_has_every_public_name_and_the_readme_every_page():
+    text = "".join(path.read_text() for path in ROOT.glob("docs/reference/*.md"))
+    fields = [field.name for kind in (st.Solution, st.Evaluation) for field in dataclasses.fields(kind)]
+    assert [name for name in (*st.__all__, *st.games.__all__, *fields) if not re.search(rf"`{name}\b", text)] == []
+    assert all(f"({page.relative_to(ROOT)})" in PAGES[0].read_text() for page in PAGES[1:])

@@ -143,9 +143,10 @@ class AutoPlan(Plan):
         smooth, few_calls, noisy = survey.smooth, survey.budget.is_tight, game.stochastic
         yield (Pure if smooth else PureAmongJumps)(self._pure_starts(attempt))
         yield from (Verdict(), Prove(), Reopen())
-        if not self.settings.spread:
+        may_spread = self.criterion.may_spread and (attempt.shared or game.players == 2)
+        if not (may_spread and self.settings.spread):
             yield SubmitStalled()
-        if self.criterion.may_spread and (attempt.shared or game.players == 2):
+        if may_spread:
             yield Spread()
         yield from (Tidy(), Newton())
         is_apart = not attempt.shared and game.players in homotopy.PLAYERS

@@ -108,14 +108,14 @@ class _Scan:
         is_open = size > _THINNEST_BAND * full
         return both if is_open.all() else np.where(is_open, both, self._within_walls(band.mean(axis=0), ends))
 
+    @np.errstate(all="ignore")  # payoffs may overflow, or be undefined, far from the action
     def _within_walls(self, best: Array, ends: Array) -> Array:
         """Around an action that is best against everything: `ends`, unless a penalty lies between it and them."""
         self._centre_on(best)
         moves = np.ptp(ends, axis=0)[:, None, None] * [[-1], [1]] * LENGTHS
         ticks = np.hstack([0 * best[:, None], moves.reshape(len(best), -1)])
         payoffs = self._payoffs(np.repeat(ticks[:, None], len(self.profiles), axis=1))
-        with np.errstate(invalid="ignore"):
-            losses = np.nan_to_num(np.abs(payoffs[..., 1:] - payoffs[..., :1]), posinf=0)
+        losses = np.nan_to_num(np.abs(payoffs[..., 1:] - payoffs[..., :1]), posinf=0)
         losses = np.maximum.accumulate(np.median(losses, axis=1).reshape(moves.shape), axis=-1)
         rounding = 1e-13 * np.median(np.abs(np.nan_to_num(payoffs[..., 0], neginf=0)), axis=1)[:, None, None]
         is_inside = np.abs(moves) <= np.abs(self.whole.T[..., None])

@@ -84,7 +84,7 @@ def bounds(seed, count, sizes):
     """Bounds on random boxes; and for each, points of the space, of which those inside the box are marked."""
     (space, _, term), rng, primitives = problem(seed), np.random.default_rng(seed), Primitives()
     rivals = Rivals(rng.uniform(-1, 1, (3, 2)), np.array([0.5, 0.375, 0.125]), 0)
-    derivatives = Derivatives(primitives, [primitives.per_player(term, 0, [space.dim, 2])], space.dim, 0)
+    derivatives = Derivatives(primitives, [primitives.for_player(term, 0, [space.dim, 2])], space.dim, 0)
     region, middles = Region(space), space.cover(rng, count)
     reach = rng.choice(sizes, (count, 1)) * rng.uniform(0.1, 1, middles.shape)
     low, high = (np.clip(middles + side * reach, *(end.T for end in region.box)) for side in (-1, 1))
