@@ -28,7 +28,7 @@ def solved(name, **settings):
     return solution, error
 
 
-@pytest.mark.parametrize("name", ["hard_all_pay", "silent_duel", "war_of_attrition"])
+@pytest.mark.parametrize("name", ["hard_all_pay", "silent_duel", "war_of_attrition", "dresher"])
 def test_two_player_classics(name):
     solution, error = solved(name)
     assert solution.tolerance <= 1e-4 and error < 2e-3

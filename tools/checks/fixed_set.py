@@ -1,16 +1,19 @@
 """Solves a fixed set of about 60 varied games, and prints what is solved, the time, and any false verdict."""
 
 import argparse
+import contextlib
+import functools
+import multiprocessing
+import sys
 from typing import NamedTuple
 
-from tools.measuring import checked_out, hide_notices, in_fresh_process, print_header, print_row, quieten, timed_solve
+from tools.measuring import ROOT, checked_out, hide_notices, print_header, print_row, quieten, timed_solve
 
 
 class Outcome(NamedTuple):
     converged: bool
     excess: float
     """The judge's largest regret, over what the tolerance allows."""
-    exploitability: float
     pieces: int
     seconds: float
 
@@ -19,25 +22,47 @@ class Outcome(NamedTuple):
         return self.converged and self.excess > 1
 
 
-def outcome(case, **changes):
-    found, seconds = timed_solve(case.build(), **{"time_limit": 30} | case.settings | changes)
-    excess = float((case.regrets(found) / (found.tolerance * found.payoff_ranges)).max())
-    return Outcome(found.converged, excess, found.exploitability, max(map(len, found.strategies)), seconds)
-
-
-def outcomes(names):
-    """Of the games with these names, or else of all. Each is built afresh, so its time includes compiling."""
-    quieten()
-    hide_notices()
+@functools.cache
+def _cases():
     from tools.checks.fixed_games import cases
 
-    return {name: outcome(case) for name, case in cases().items() if name in names or not names}
+    return cases()
+
+
+def names():
+    return list(_cases())
+
+
+def outcome(name):
+    """The game is built afresh, so its time includes compiling."""
+    case = _cases()[name]
+    found, seconds = timed_solve(case.build(), **{"time_limit": 30} | case.settings)
+    excess = float((case.regrets(found) / (found.tolerance * found.payoff_ranges)).max())
+    return Outcome(found.converged, excess, max(map(len, found.strategies)), seconds)
+
+
+def _use_package_of(tree):
+    quieten()
+    hide_notices()
+    sys.path.insert(0, str(tree))
+
+
+def in_turns(games, trees):
+    """Each tree has a process. They take each game in turn, so that a drift in the machine's speed favours neither."""
+    with contextlib.ExitStack() as stack:
+        spawn = multiprocessing.get_context("spawn")
+        pools = [stack.enter_context(spawn.Pool(1, _use_package_of, [tree])) for tree in trees]
+        for name in games or pools[0].apply(names):
+            yield name, [pool.apply(outcome, [name]) for pool in pools]
 
 
 def totals(found):
-    found = list(found)
     solved, false, seconds = (sum(getattr(own, name) for own in found) for name in ("converged", "is_false", "seconds"))
     return f"{solved} of {len(found)}", false, f"{seconds:.1f}"
+
+
+def _print_pairs(name, sides):
+    print_row(name, *(" / ".join(map(str, own)) for own in zip(*sides, strict=True)))
 
 
 def main():
@@ -46,18 +71,15 @@ def main():
     parser.add_argument("--commit", help="also solve them with this commit, whose figures come second")
     parser.add_argument("--quick", action="store_true", help="one small game")
     args = parser.parse_args()
-    call = "tools.checks.fixed_set", "outcomes", ["interval"] if args.quick else args.games
-    runs = [in_fresh_process(*call)]
-    if args.commit and not args.quick:
-        with checked_out(args.commit) as tree:
-            runs.append(in_fresh_process(*call, tree=tree))
-    runs = [{name: Outcome(*own) for name, own in run.items()} for run in runs]
     print_header("Game", "Solved", "False verdicts", "Seconds", "Pieces")
-    for name in runs[0]:
-        cells = ((*totals([run[name]]), run[name].pieces) for run in runs)
-        print_row(name, *(" / ".join(map(str, own)) for own in zip(*cells, strict=True)))
-    print_row("all", *(" / ".join(map(str, own)) for own in zip(*(totals(run.values()) for run in runs), strict=True)))
-    return int(any(own.is_false for own in runs[0].values()))
+    rows = []
+    with checked_out(args.commit) if args.commit and not args.quick else contextlib.nullcontext() as other:
+        trees = filter(None, [ROOT, other])
+        for name, found in [("interval", [outcome("interval")])] if args.quick else in_turns(args.games, trees):
+            _print_pairs(name, [(*totals([own]), own.pieces) for own in found])
+            rows.append(found)
+    _print_pairs("all", [totals(own) for own in zip(*rows, strict=True)])
+    return int(any(found[0].is_false for found in rows))
 
 
 if __name__ == "__main__":

@@ -24,6 +24,8 @@ from sisams_tf.solver.supports.pools import Pooling
 
 _LEAST_CLUSTERS = 5
 """Fewer may be true atoms."""
+_FULL = 0.9
+"""The share of its size that a full support keeps after thinning."""
 _GAIN, _PATIENCE = 0.8, 4
 """Rounds that leave the score above this share of its lowest, which end the work."""
 _ROOM = 0.3
@@ -97,7 +99,8 @@ def _should_begin(this: Round, tries: int) -> bool:
     if this.current.score <= this.margin * _tolerance(this) and not this.settings.spread:
         return False
     if attempt.has_stalled:  # in a game that seems smooth, a kink can still leave a full support short
-        return tries < 2 and (not survey.smooth or (attempt.crowded and this.settings.support_size is None))
+        is_full = attempt.crowded or max(map(len, this.current.profile)) >= _FULL * max(this.sizes)
+        return tries < 2 and (not survey.smooth or (is_full and this.settings.support_size is None))
     clusters = map(_clusters, this.current.profile, survey.game.spaces)
     return not (tries or survey.smooth) and max(clusters) >= _LEAST_CLUSTERS
 
