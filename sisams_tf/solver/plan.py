@@ -143,12 +143,9 @@ class AutoPlan(Plan):
         smooth, few_calls, noisy = survey.smooth, survey.budget.is_tight, game.stochastic
         yield (Pure if smooth else PureAmongJumps)(self._pure_starts(attempt))
         yield from (Verdict(), Prove(), Reopen())
-        may_spread = self.criterion.may_spread and (attempt.shared or game.players == 2)
-        if not (may_spread and self.settings.spread):
-            yield SubmitStalled()
-        if may_spread:
+        if self.criterion.may_spread and (attempt.shared or game.players == 2):
             yield Spread()
-        yield from (Tidy(), Newton())
+        yield from (SubmitStalled(), Tidy(), Newton())
         is_apart = not attempt.shared and game.players in homotopy.PLAYERS
         if smooth and not few_calls and is_apart and survey.zero_sum_units is None:  # so there may be local minima
             yield homotopy.Homotopy()

@@ -128,5 +128,8 @@ def test_resuming_after_every_round_changes_nothing(tmp_path):
         resumed, stored = Solver(plan), checkpoints.load_checkpoint(tmp_path)
         resumed.state = stored.state
     assert methods.count("spread") > 1
+    cut_short = Solver(plan)
+    list(itertools.islice(cut_short.rounds(), methods.index("prove") - 2))
+    assert cut_short.state.attempt.current.score > 10 * cut_short.incumbent.score, "unfinished stretches are kept"
     for own, *others in zip(unbroken.incumbent.profile, resumed.incumbent.profile, stored.results.best, strict=True):
         assert own.spreads.any() and all(own.ends.tobytes() == other.ends.tobytes() for other in others)

@@ -1,7 +1,7 @@
 """Gives strategies on an interval even stretches, where a density leaves atoms far from the tolerance.
 
 They replace the profile in hand only once atoms have been seen to fall short, since a program that knows no stretches
-would misread them. Until then they live in the method's own state.
+would misread them. Until then they live in the method's own state, and are the answer only if the run is cut short.
 """
 
 import dataclasses
@@ -33,7 +33,7 @@ _ROOM = 0.3
 _STEADY = 5
 """Values settle later than regrets do. They may move by this many times the target in the last round."""
 _BETTER = 0.5
-"""The share of the atoms' score at which stretches are worth keeping, though they miss the tolerance too."""
+"""A share of the atoms' score."""
 _WITHIN_REACH = 2.5
 """Atoms that come within this factor of the tolerance get their own chance first."""
 _FEW_ATOMS = (64, 24)
@@ -51,6 +51,8 @@ class Work:
     """Empty unless a try is under way."""
     known: list[Array] = dataclasses.field(default_factory=list)
     """Each player's deviations, the latest and best first."""
+    to_beat: float = math.inf
+    """The score at which stretches are worth keeping, though they miss the tolerance too."""
     score: float = math.inf
     values: Array | float = math.inf
     mark: float = math.inf
@@ -70,7 +72,8 @@ class Spread(Method[Work]):
             return None
         if not state.profile:
             nothing = [np.empty(0)] * len(attempt.responses)
-            state = Work(2 if attempt.has_stalled else 1, this.current.profile, nothing)
+            to_beat = _BETTER * (attempt.incumbent or this.current).score
+            state = Work(2 if attempt.has_stalled else 1, this.current.profile, nothing, to_beat)
         if attempt.status == Status.SPREAD or state.score == math.inf:  # a verdict may have seen more since
             state = dataclasses.replace(state, known=_known(attempt.responses, state), score=this.current.score)
         tolerance, ranges = _tolerance(this), this.current.evaluation.payoff_ranges
@@ -84,7 +87,8 @@ class Spread(Method[Work]):
         is_steady = np.abs(values - state.values).max() <= _STEADY * target
         is_solved = (score <= target and is_steady) or (score <= this.margin * tolerance and idle >= 2 - is_steady)
         graded = _simplest(this, graded, max(score, target)) if is_solved else graded
-        state = Work(state.tries, graded.candidate.profile, _known(graded.responses, state), score, values, mark, idle)
+        profile, known = graded.candidate.profile, _known(graded.responses, state)
+        state = Work(state.tries, profile, known, state.to_beat, score, values, mark, idle)
         return _handed_over(this, state, graded, bool(is_solved))
 
 
@@ -96,7 +100,8 @@ def _should_begin(this: Round, tries: int) -> bool:
     attempt, survey = this.attempt, this.survey
     if attempt.status == Status.SPREAD:  # they were given, or a tighter tolerance has reopened them
         return not tries
-    if this.current.score <= this.margin * _tolerance(this) and not this.settings.spread:
+    best, margin = (attempt.incumbent or this.current, 1) if attempt.has_stalled else (this.current, this.margin)
+    if best.score <= margin * _tolerance(this) and not this.settings.spread:  # the atoms are about to be submitted
         return False
     if attempt.has_stalled:  # in a game that seems smooth, a kink can still leave a full support short
         is_full = attempt.crowded or max(map(len, this.current.profile)) >= _FULL * max(this.sizes)
@@ -127,12 +132,16 @@ def _handed_over(this: Round, state: Work, graded: Graded, is_solved: bool) -> W
     attempt, is_over = this.attempt, state.idle >= _PATIENCE
     if attempt.status != Status.SPREAD:
         if not (is_solved or is_over):
+            if state.score < min(state.to_beat, (attempt.incumbent or this.current).score):
+                attempt.incumbent = graded.candidate
             return state
-        if not is_solved and state.score > _BETTER * (attempt.incumbent or this.current).score:
+        if not is_solved and state.score > state.to_beat:
             return Work(state.tries)
         reach = _tolerance(this) * (_WITHIN_REACH if state.tries == 1 else 1)
         if not this.settings.spread and (atoms := _in_atoms(this, graded)).candidate.score <= reach:
             attempt.memory, attempt.idle = [own.points for own in atoms.candidate.profile], 0
+            if attempt.incumbent and has_stretches(attempt.incumbent.profile):
+                attempt.incumbent = None
             this.move(atoms)
             return Work(state.tries)
     this.adopt(graded, Status.REFINED)
