@@ -15,12 +15,15 @@ from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.survey.effort import Size
 from sisams_tf.survey.ranges import measure_ranges
-from sisams_tf.survey.variation import IN_PROPORTION, LENGTHS, gentler_side
 
+_IN_PROPORTION = 32
+"""Times the space's `dilution`."""
 _SAMPLES, _MOVED_SAMPLES, _BULK = Size(128, least=24), Size(4, least=1), (0.05, 0.95)
 """Profiles drawn, and those moved from. A rare action must not set the scale, hence quantiles."""
-_LENGTHS = np.append(1e-8, LENGTHS)
-"""The first only steps off a tie."""
+_LENGTHS = np.append(1e-8, 4.0 ** np.arange(-8, 1))
+"""Shares of a move. The first only steps off a tie. Short ones see what lies before a wall."""
+_WALL = 100
+"""A change that grows by more than this from one length to the next has met a wall. A square grows by 16."""
 _AT_A_BOUND = 0.02
 """A move that a bound stops within this share of its length shows nothing, like one that starts on the bound."""
 _MIXES = 1e-4
@@ -41,7 +44,7 @@ _OFF_PEAK = (1e-8, 0.1)
 
 def payoff_ranges(oracle: Oracle, profile: Profile) -> Array:
     survey, broad = oracle.survey, _broad_ranges(oracle, profile)
-    allowance = IN_PROPORTION * max(space.dilution for space in survey.game.spaces)
+    allowance = _IN_PROPORTION * max(space.dilution for space in survey.game.spaces)
     samples, oracle = _samples(oracle, profile), oracle.with_draws(min(oracle.draws, _MOST_DRAWS))
     payoffs = np.nan_to_num(oracle.pure.everyones(samples, oracle.seeds), neginf=0)
     core, size = np.diff(np.quantile(payoffs, _BULK, axis=1), axis=0)[0], np.median(np.abs(payoffs), axis=1)
@@ -130,7 +133,19 @@ def _own_effects(oracle: Oracle, samples: Array, rivals: Array, size: Array) -> 
         changes = np.nan_to_num(np.abs(payoffs[:, :, 1:] - payoffs[:, :, :1]), posinf=0).mean(axis=-1)
     changes = np.maximum.accumulate(changes, axis=-1)
     rounding = 1e-13 * size + 10 * survey.rounding * survey.ranges * (survey.rounding > 1e-12)
-    return gentler_side(np.where(is_open & (changes > rounding[:, None, None]), changes, np.inf))
+    return _gentler_side(np.where(is_open & (changes > rounding[:, None, None]), changes, np.inf))
+
+
+def _gentler_side(changes: Array) -> Array:
+    """`[players]`, from `[players, sides, lengths]`, which is inf where nothing has changed yet."""
+    # Near a peak a change grows as the square of the move, so each length gives an estimate for the whole move.
+    whole = (changes / _LENGTHS[1:] ** 2).min(axis=-1)
+    meets_wall = np.isfinite(changes[..., 1:]) & (changes[..., 1:] > _WALL * changes[..., :-1])
+    before_wall = np.where(meets_wall, changes[..., :-1], np.inf).min(axis=-1)
+    is_walled = meets_wall.any(axis=-1)
+    roomier = np.where(is_walled, before_wall, 0).max(axis=-1)
+    effects = np.minimum(np.where(is_walled, np.inf, whole).min(axis=-1), np.where(roomier > 0, roomier, np.inf))
+    return np.where(np.isfinite(effects), effects, 0)
 
 
 def _moves(oracle: Oracle, samples: Array, bases: Array) -> Array:

@@ -9,7 +9,7 @@ that way, and keep only the band that the best responses span. All this only gui
 import numpy as np
 
 from sisams_tf.core.spaces import FARTHEST, Array, Product, Space
-from sisams_tf.survey.variation import IN_PROPORTION, LENGTHS, gentler_side
+from sisams_tf.survey.penalties import LENGTHS, room_before_penalties
 from sisams_tf.utilities.checks import explain
 from sisams_tf.utilities.utility import Utility
 
@@ -119,11 +119,10 @@ class _Scan:
         losses = np.maximum.accumulate(np.median(losses, axis=1).reshape(moves.shape), axis=-1)
         rounding = 1e-13 * np.median(np.abs(np.nan_to_num(payoffs[..., 0], neginf=0)), axis=1)[:, None, None]
         is_inside = np.abs(moves) <= np.abs(self.whole.T[..., None])
-        gentle = gentler_side(np.where(is_inside & (losses > rounding), losses, np.inf))
-        is_usual = losses <= IN_PROPORTION * gentle[:, None, None]
-        within = best + [[-1], [1]] * np.where(is_usual, np.abs(moves), 0).max(axis=-1).T
-        is_walled = (~is_usual[..., -1].T & ((ends - within) * [[-1], [1]] > _GAP * np.ptp(within, axis=0))).any(axis=0)
-        return np.where(is_walled & (gentle > 0), within, ends)
+        room, has_penalty = room_before_penalties(np.where(is_inside & (losses > rounding), losses, np.nan))
+        within = best + (room * moves[..., -1]).T
+        reaches_it = has_penalty.T & ((ends - within) * [[-1], [1]] > _GAP * np.ptp(within, axis=0))
+        return np.where(reaches_it.any(axis=0), within, ends)
 
     def _from_origin(self) -> tuple[Array, Array]:
         """The settled window, and the span of the best responses to it."""

@@ -68,6 +68,18 @@ def test_nor_can_a_mixture(power, best):
     assert solution.converged and actions_of(solution) == pytest.approx([max(best, 116)] * 2, abs=1e-3)
 
 
+def test_a_mild_penalty_beside_a_dominant_action_is_left_out():
+    game, settings, shares = inflated_games.random_case(70, np)
+    solution = st.solve(game, **settings)
+    assert solution.converged and shares(solution).max() <= settings["tolerance"]
+
+
+@pytest.mark.parametrize(("power", "high"), [(1, 9000), (2, 9000), (4, 9000), (2, 101)])
+def test_a_dominant_action_with_no_penalty_keeps_its_range(power, high):
+    ranges = survey_of(mirrored((0, high), lambda x, y: -(np.abs(x - 100) ** power))).ranges
+    assert ranges == pytest.approx([100.0**power] * 2, rel=0.5)
+
+
 def test_an_auction_in_a_narrow_band_far_from_0():
     game = mirrored(
         (0, 2000), lambda x, y: (1 + np.sign(x - y)) / 2 - np.maximum(x - 1000, 9 * (1000 - x)), black_box=True
