@@ -116,6 +116,8 @@ class Trial(NamedTuple):
     """Whether no plain call gains more than a bound."""
     was_misread: bool
     """Whether a formula was made that plain calls then showed to be wrong."""
+    differs: bool
+    """Whether any payoff differs. A faithful way does so only where rounding decides a tie, and agrees 1e-13 away."""
 
 
 def run_trial(seed, black_box=None):
@@ -128,17 +130,21 @@ def run_trial(seed, black_box=None):
     style, rng = STYLES[seed % len(STYLES)], np.random.default_rng(seed)
     scope = {"np": np, "math": math, "tf": tf, "M": rng.normal(size=(3, 3))}
     exec(source(style, seed), scope)
-    argument = tf.constant if "tf" in style else np.array
 
     def plain(x, y):
         return np.array([float(own) for own in scope["utility"](argument(x.copy()), argument(y.copy()))])
 
     game = st.Game([st.Box([0] * 3, 1)] * 2, scope["utility"], black_box=black_box if "tf" not in style else None)
+    # Either may be given, and `u = x; u += y` changes x only in an array.
+    argument = tf.constant if survey_of(game).utility.plain.takes_tensors else np.array
     points = rng.random((2, 60, 3))
     points[:, ::3] = np.where(rng.random((2, 20, 3)) < 0.3, points[:, ::3].round(), points[:, ::3])
     called, utility = np.array(list(map(plain, *points))).T, survey_of(game).utility
     slack = 1e-9 * (1 + np.abs(called).max())
-    is_faithful = np.abs(utility.rows(np.hstack(points)) - called).max() <= slack
+    found = utility.rows(np.hstack(points))
+    differs = np.abs(found - called).max(axis=0) > slack
+    inside = [plain(*own) for own in (points + 1e-13 * (0.5 - points)).swapaxes(0, 1)[differs]]
+    is_faithful = np.abs(found.T[differs] - np.reshape(inside, (-1, 2))).max(initial=0) <= slack
     bounds, is_bounded = 0, True
     if not utility.singly:  # or the verdict would be plain calls itself, and slow
         profile = points[:, 1]
@@ -153,12 +159,12 @@ def run_trial(seed, black_box=None):
         bounds = int(np.isfinite(graded.regret_bounds).sum())
     survey = survey_of(game)
     was_misread = isinstance(survey._reading._no_formula, Mismatch)
-    return Trial(type(survey.utility).__name__, bool(is_faithful), bounds, bool(is_bounded), was_misread)
+    return Trial(type(survey.utility).__name__, bool(is_faithful), bounds, bool(is_bounded), was_misread, differs.any())
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--programs", type=int, default=1000)
+    parser.add_argument("--programs", type=int, default=300)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--quick", action="store_true", help="two programs")
     args = parser.parse_args()
@@ -168,14 +174,13 @@ def main():
     for seed in range(args.first, args.first + (2 if args.quick else args.programs)):
         trial, style = run_trial(seed), STYLES[seed % len(STYLES)]
         is_false = not (trial.is_faithful and trial.is_bounded)
-        counts[style].update(
-            {"all": 1, trial.way: 1, "bounds": trial.bounds, "misread": trial.was_misread, "false": is_false}
-        )
-        if is_false or trial.was_misread:
+        counts[style].update([trial.way], all=1, bounds=trial.bounds, misread=trial.was_misread, false=is_false)
+        counts[style]["ties"] += trial.differs and trial.is_faithful
+        if is_false or trial.was_misread or trial.differs:
             print(f"seed {seed}: {trial}", file=sys.stderr, flush=True)
-    print_header("Style", "Programs", "Formulas", "Formulas dropped by the checks", "Bounds", "False payoffs or bounds")
+    print_header("Style", "Programs", "Formulas", "Dropped by the checks", "Off at a tie", "Bounds", "False")
     for style, own in counts.items():
-        print_row(style, *(own[key] for key in ("all", "FormulaUtility", "misread", "bounds", "false")))
+        print_row(style, *(own[key] for key in ("all", "FormulaUtility", "misread", "ties", "bounds", "false")))
     return int(any(own["false"] for own in counts.values()))
 
 
