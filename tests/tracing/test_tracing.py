@@ -53,9 +53,8 @@ def test_a_formula_has_the_payoffs_and_the_slopes_of_plain_calls(name):
 @pytest.mark.parametrize("seed", range(16))
 def test_a_random_program_keeps_its_payoffs_and_its_bounds(seed):
     trial = random_programs.run_trial(seed)
-    assert trial.is_faithful and trial.is_bounded and not trial.differs, random_programs.source(
-        random_programs.STYLES[seed % 4], seed
-    )
+    assert not trial.differs
+    assert trial.is_faithful and trial.is_bounded, random_programs.source(random_programs.STYLES[seed % 4], seed)
 
 
 def caught_in_a_loop(x, y):

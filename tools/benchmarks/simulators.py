@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from tools.measuring import print_header, print_row, quieten
+from tools.measuring import hide_notices, print_header, print_row, quieten
 
 
 def _cournot(firms, high):
@@ -93,6 +93,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="one game at one cost")
     args = parser.parse_args()
     quieten()
+    hide_notices()
     names, costs = (["2 firms"], [1e-4]) if args.quick else (args.games, args.seconds)
     print_header("Game", *(f"{1000 * cost:g} ms" for cost in costs))
     for name in names:
