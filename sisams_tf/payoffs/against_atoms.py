@@ -59,7 +59,7 @@ class AgainstAtoms:
 
     def values(self, trials: Array) -> Array:
         """Payoffs of `trials`; the floor where they are not allowed, or overflow far out in an unbounded space."""
-        is_few = self.tables.compilation.spares(len(trials) * self.work)
+        is_few = self.tables.compilation.spares_values(len(trials) * self.work)
         if is_few or not (self.is_compiled and self.tables.agrees(self.player, self._against_one)):
             return self._tabulated(trials)
         values = self.compiled(trials, with_slopes=False)[:, 0]
@@ -98,7 +98,7 @@ class AgainstAtoms:
     def _exact_slopes(self, trials: Array) -> Array:
         """`[trials, 1 + dim]`: each one's payoff, and then its gradient."""
         utility, spaces = self.tables.survey.utility, self.tables.spaces
-        is_few = self.tables.compilation.spares(len(trials) * self.work)
+        is_few = self.tables.compilation.spares_slopes_or_table(len(trials) * self.work)
         if not isinstance(utility, FormulaUtility) or (self.is_compiled and not is_few):
             return self.compiled(trials, with_slopes=True)
         rows, parts = max(64, _CACHED_NUMBERS // self.work), []

@@ -17,8 +17,8 @@ _PASSING_WORK = 2**13
 """The same where only a few thousand trials will be asked for."""
 _SURE = 2
 """Supports may stay well below their sizes, so only this many times the light work is sure to be compiled."""
-_SINGLE_REQUEST = 2**20
-"""NumPy takes a single request up to here, even where searches are compiled."""
+_FEW_VALUES, _FEW_OTHERS = 2**18, 2**20
+"""NumPy takes a single request up to here: for expected payoffs, and for slopes or tables, which are seldom needed."""
 _LIGHT_STEP = 2**17
 """Up to here a plain graph takes a few hundred steps sooner than XLA compiles them."""
 _MOST_PLAYERS_COMPILED, _FEW_COLUMNS = 3, 16
@@ -48,9 +48,11 @@ class Compilation:
     def is_sure_to_compile_search(self, sizes: Sequence[int]) -> bool:
         return self.is_formula and math.prod(sizes[1:]) * self.survey.game.spaces[0].dim >= _SURE * LIGHT_WORK
 
-    def spares(self, work: int) -> bool:
-        """Whether a request is too small to be worth a compiled call."""
-        return self.is_formula and work <= _SINGLE_REQUEST
+    def spares_values(self, work: int) -> bool:
+        return self.is_formula and work <= _FEW_VALUES
+
+    def spares_slopes_or_table(self, work: int) -> bool:
+        return self.is_formula and work <= _FEW_OTHERS
 
     def compiles_step(self, sizes: Sequence[int]) -> bool:
         """Whether the payoffs of a few hundred steps are compiled."""

@@ -81,7 +81,7 @@ class PayoffTables:
         return moved.pop(player), np.hstack([profiles[:, :0], *moved])
 
     def _raw_table(self, player: int, trials: Array, profiles: Array, draws: Draws, may_compile: bool) -> Array:
-        is_small = self.compilation.spares(trials.size * len(profiles))
+        is_small = self.compilation.spares_slopes_or_table(trials.size * len(profiles))
         if may_compile and not is_small and self.compiles(player, len(profiles)):
             return self._compiled(player, trials, profiles, draws)
         cells = _FORMULA_NUMBERS // trials.shape[1] if self.is_formula else _BLACK_BOX_CELLS
