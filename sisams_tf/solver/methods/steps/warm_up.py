@@ -1,4 +1,4 @@
-"""Opens an attempt with a short run of SISAMS steps. A tolerance of 0 runs them all."""
+"""Opens an attempt with SISAMS steps. A tolerance of 0 runs them all."""
 
 import dataclasses
 import math
@@ -30,7 +30,9 @@ _MOST_CELLS = Size(2.0**13, jumps=math.inf)
 MOST_PLAYERS_TABULATED = 4
 """With more, that many cells would leave each player too few atoms, and the metagame is sampled instead."""
 _RUN_STEPS, _RUN_SECONDS = 100, 0.5
-"""After these a round of the finish gains more: further runs saved no time on 18 games."""
+"""The longest run between two grades."""
+_WORTH_ANOTHER_RUN = Size(0.0, jumps=0.8)
+"""A run must take the score below this share of the best. In a smooth game, the finish always gains more."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +54,10 @@ class WarmUp(Stepping):
         with compiling_ahead(this.oracle, self.sizes):
             count, _ = run_steps(this, model, growing_run(self.survey, model, state) if to_the_end else short_run)
         best = live(atoms := model.profile())
-        if to_the_end:
+        if (share := self.survey.effort(_WORTH_ANOTHER_RUN)) or to_the_end:
+            before = attempt.incumbent.score if attempt.incumbent else math.inf
             this.adopt(this.grade(best, QUICK), Status.STARTING)
-            if steps_left(this):
+            if steps_left(this) and (to_the_end or this.current.score < share * before):
                 return ModelState(model.snapshot(), state.iterations + count)
             # It is graded again, because a quick search would flatter it beside the profiles to come.
             best, attempt.incumbent = (attempt.incumbent or this.current).profile, None
