@@ -12,11 +12,10 @@ from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.solver.supports import merging
 from sisams_tf.solver.supports.reweighting import Pool, is_large, reweight
-from sisams_tf.survey.effort import Size
 
-_GAP, _GAP_WHEN_LARGE = 1e-2, Size(0.15, jumps=1e-2)
+_GAP, _GAP_WHEN_LARGE = 1e-2, 0.15
 """Programs are solved to this share of the regret. Solving exactly fits the pool, and is exploited from outside it.
-The second share saves a quarter of a solve with 384 atoms."""
+The second share saves a quarter of the time with 384 atoms, and a third with 1,024."""
 _LEAST_GAP = 1e-13
 """What float64 lets a program reach."""
 _MOST_RIVALS = 2
@@ -35,7 +34,7 @@ class Pooling:
         """The best profile on the atoms and the `new` points, and its exploitability by those and `deviations`."""
         pools = self._pools(profile, new, deviations)
         units = self.oracle.survey.regret_units(self.evaluation.payoff_ranges)
-        share = self.oracle.survey.effort(_GAP_WHEN_LARGE) if is_large([own.weights for own in pools]) else _GAP
+        share = _GAP_WHEN_LARGE if is_large([own.weights for own in pools]) else _GAP
         gap = max(_LEAST_GAP, share * min(1, self.evaluation.relative_regret))
         weights, exploitability = reweight(self.oracle, pools, units, gap)
         return [mixture(pool.playable, own) for pool, own in zip(pools, weights, strict=True)], exploitability
