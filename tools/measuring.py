@@ -33,15 +33,23 @@ def peak_megabytes():
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**10
 
 
-def in_fresh_process(module, function, *arguments, environment=None, tree=None):
-    """`module.function(*arguments)`, with arguments and result passed as JSON, and the package taken from `tree`."""
+def in_fresh_process(module, function, *arguments, environment=None, tree=None, seconds=None):
+    """`module.function(*arguments)`, with arguments and result passed as JSON, and the package taken from `tree`.
+
+    None if it takes longer than `seconds`.
+    """
     program = f"""
 import json, sys, tools
 sys.path.insert(0, {str(tree or ROOT)!r})
 import {module} as module
 print(json.dumps(module.{function}(*json.loads({json.dumps(arguments)!r}))))"""
     variables = {**os.environ, **QUIET, **(environment or {})}
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=variables)
+    try:
+        done = subprocess.run(
+            [sys.executable, "-c", program], capture_output=True, text=True, env=variables, timeout=seconds
+        )
+    except subprocess.TimeoutExpired:
+        return None
     if done.returncode:
         raise RuntimeError(done.stderr[-3000:])
     return json.loads(done.stdout.splitlines()[-1])

@@ -24,6 +24,7 @@ def compiling_ahead(oracle: Oracle, sizes: Sequence[int]) -> Iterator[None]:
         yield
         return
     pending.clear()
+    survey.formula(at_any_cost=False).gradient_program(0)  # on this thread, since it adds to the formula's terms
     rng = np.random.default_rng(0)
     profile = [Strategy(space.sample(rng, 2), [0.5, 0.5]) for space in spaces]
     expected, space, points = oracle.against(0, profile), spaces[0], profile[0].points

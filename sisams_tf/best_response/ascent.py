@@ -13,13 +13,15 @@ _PROBE_PAIRS = 3
 """Opposite probes around each point. On a line, one pair is all there is."""
 _WIDEN, _NARROW, _WIDEST = 1.5, 0.5, 0.25
 """The radius, in widths, settles where about two rounds of probes in three gain."""
-_CHILDREN, _GENERATIONS, _FAILURES = 96, 24, 4
+_CHILDREN, GENERATIONS, FAILURES = 96, 24, 4
 """A generation fits one block of payoffs. Recombining ends after this many, or after this many in a row that fail."""
-_WORTHWHILE = 1e-3
+CHILD_STEPS = 40
+"""A recombined point starts close to its peak."""
+WORTHWHILE = 1e-3
 """A generation fails unless it adds this share to the best gain."""
 _DISTINCT_DIGITS = 4
 """Peaks whose gains agree to this many digits are usually one peak, or its mirror images."""
-_SCAN_LEVELS = 128
+SCAN_LEVELS = 128
 """Values for each coordinate: one block of payoffs."""
 _TIE_ROUNDS, _TIE_PARENTS, _TIE_KEPT = 8, 256, 64
 """Each round hops from the best points so far, and keeps the best few of its own."""
@@ -68,12 +70,12 @@ def recombine(
     It goes on while the best gain over `baseline` grows.
     """
     failures = 0
-    for _ in range(_GENERATIONS):
+    for _ in range(GENERATIONS):
         best = peaks.values.max()
         children = climb(space.project(_crossed(peaks, abs(best - baseline), rng)))
         peaks = peaks.joined(children)
-        failures = 0 if children.values.max() > best + _WORTHWHILE * abs(best - baseline) else failures + 1
-        if failures == _FAILURES:
+        failures = 0 if children.values.max() > best + WORTHWHILE * abs(best - baseline) else failures + 1
+        if failures == FAILURES:
             break
     return peaks
 
@@ -98,7 +100,7 @@ def scan_coordinates(
     Recombining can only use values that some peak has. This finds one that none has.
     """
     (top,), (height,) = peaks.best(1)
-    levels, changed = window.sample(rng, _SCAN_LEVELS), top.copy()
+    levels, changed = window.sample(rng, SCAN_LEVELS), top.copy()
     starts = []
     for k in range(space.dim):
         line = space.project(np.where(np.arange(space.dim) == k, levels, top))

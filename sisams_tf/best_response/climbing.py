@@ -84,6 +84,10 @@ class Hill(NamedTuple):
     """The least in each column."""
 
 
+IN_NUMPY = (np, lambda arrays: np.add.reduce(arrays, axis=1, keepdims=True), np.minimum.reduce)
+"""The last three fields of a `Hill`."""
+
+
 def stepped(hill: Hill, climbs: Climbs) -> Any:
     """The packed climbs after one more step."""
     xp, (points, slopes, best_points, best_values, rates, idle, recent) = hill.xp, climbs

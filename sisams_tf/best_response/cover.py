@@ -3,9 +3,11 @@
 import numpy as np
 from scipy.spatial import distance
 
-from sisams_tf.best_response.peaks import Peaks
-from sisams_tf.core.spaces import Array, Space
+from sisams_tf.best_response.peaks import Peaks, Responses
+from sisams_tf.core.spaces import FARTHEST, Array, Space
 
+ZOOMS = np.geomspace(1 / FARTHEST, FARTHEST, 13)
+"""A roomy space is covered at each power of ten."""
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 """2^64 over the golden ratio, as in Fibonacci hashing."""
 
@@ -30,6 +32,13 @@ def promising(covered: Peaks, space: Space, count: int, rng: np.random.Generator
     firsts = tied[owners[keys[tied]] == tied]
     ranked, best = firsts[np.argsort(-covered.values[firsts], kind="stable")], max(1, 3 * count // 4)
     return covered.rows(np.concatenate([ranked[:best], rng.permutation(ranked[best:])[: count - best]]))
+
+
+def distinct(ends: Peaks, apart: Array, atom_values: Array) -> Responses:
+    """The best of each group of ends that are no more than `apart`. The first ends are those of the atoms' climbs."""
+    order = np.argsort(-ends.values, kind="stable")
+    firsts, labels = np.unique(leaders(ends.points[order] / apart, 1), return_inverse=True)
+    return Responses(*ends.rows(order[firsts]), atom_values, labels[np.argsort(order)[: len(atom_values)]])
 
 
 def leaders(points: Array, radius: float) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sisams_tf.best_response.climbing import IDLE_STEPS, Climbs, Hill, stepped
+from sisams_tf.best_response.climbing import IDLE_STEPS, IN_NUMPY, Climbs, Hill, stepped
 from sisams_tf.best_response.compiled_climb import CompiledClimb
 from sisams_tf.best_response.peaks import Peaks
 from sisams_tf.core.spaces import Array, Space
@@ -10,7 +10,6 @@ from sisams_tf.payoffs.against_atoms import AgainstAtoms
 
 _FIRST_CULL, _CULL_EVERY, _FINALISTS = 40, 20, 16
 """Only the most promising climbs are worth a long crawl, so the worse half is dropped now and then."""
-_NUMPY = (np, lambda arrays: np.add.reduce(arrays, axis=1, keepdims=True), np.minimum.reduce)
 
 
 def gradient_ascent(
@@ -61,7 +60,7 @@ class _ClimbInNumPy:
             values, slopes = expected.slopes(space, points.T)
             return values[None], (slopes * widths).T
 
-        self.hill = Hill(measure, lambda own: space.project(own.T).T, widths[:, None], precision * scale, *_NUMPY)
+        self.hill = Hill(measure, lambda own: space.project(own.T).T, widths[:, None], precision * scale, *IN_NUMPY)
 
     def __call__(self, packed: Array, steps: int) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):

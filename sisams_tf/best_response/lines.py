@@ -73,16 +73,21 @@ def climb_lines(
 
 def line_responses(chart: Chart, freedoms: Array, tops: Tops) -> list[Responses]:
     """Each player's responses, from those of `freedoms` that it owns, which must be at least one."""
-    owners, found = chart.axes.owners[freedoms], []
-    for player, place in enumerate(chart.pure.utility.places):
-        lines = np.flatnonzero(owners == player)
-        line = lines[tops.payoffs[lines, 0].argmax()]
-        coordinates = np.tile(chart.at, (tops.ticks.shape[1], 1))
-        coordinates[:, freedoms[line]] = tops.ticks[line]
-        nearest = np.abs(tops.ticks[line] - chart.at[freedoms[line]]).argmin(keepdims=True)
-        peaks = chart.profiles(coordinates)[:, place].copy()
-        found.append(Responses(peaks, tops.payoffs[line], tops.here[line, None], nearest))
-    return found
+    lines = best_lines(chart, freedoms, tops)
+    coordinates = np.tile(chart.at, (tops.ticks.shape[1], 1))
+    coordinates[:, freedoms[lines]] = tops.ticks[lines].T
+    peaks, nearest = chart.profiles(coordinates), np.abs(tops.ticks - chart.at[freedoms, None]).argmin(axis=1)
+    return [
+        Responses(peaks[:, place].copy(), tops.payoffs[line], tops.here[line, None], nearest[line, None])
+        for line, place in zip(lines, chart.pure.utility.places, strict=True)
+    ]
+
+
+def best_lines(chart: Chart, freedoms: Array, tops: Tops) -> Array:
+    """Each player's, as places in `freedoms`."""
+    owners = chart.axes.owners[freedoms]
+    order = np.lexsort((-tops.payoffs[:, 0], owners))
+    return order[np.unique(owners[order], return_index=True)[1]]
 
 
 def _pick(array: Array, indices: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from sisams_tf.best_response.ascent import direct_ascent, recombine, scan_coordinates, tie_ascent
-from sisams_tf.best_response.cover import leaders, promising, scatter
+from sisams_tf.best_response.ascent import CHILD_STEPS, direct_ascent, recombine, scan_coordinates, tie_ascent
+from sisams_tf.best_response.cover import ZOOMS, distinct, promising, scatter
 from sisams_tf.best_response.gradient_ascent import gradient_ascent
 from sisams_tf.best_response.peaks import Peaks, Responses
 from sisams_tf.best_response.sizes import SearchSize
@@ -18,16 +18,12 @@ from sisams_tf.metagame.strategy import Profile
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.survey.effort import Size
 
-_ZOOMS = np.geomspace(1 / FARTHEST, FARTHEST, 13)
-"""A roomy space is covered at each power of ten."""
 _ROUNDING = 1e-14
 """A gain below this share of the payoff range cannot be told from rounding."""
 _STRAGGLERS = 0.15
 """A step costs much the same however few take it, so only a verdict waits for this last share of its climbs."""
 MOST_DIMENSIONS_COVERED = 3
 """In more, random starts miss most peaks, and recombining finds better ones."""
-_CHILD_STEPS = 40
-"""A recombined point starts close to its peak."""
 _KINK_CLIMBS, _KINK_RADIUS, _KINK_STEPS = Size(8, least=1), 1e-3, 20
 """Probes around the best few peaks of a smooth payoff, in case a kink stopped the gradient's climb just short."""
 
@@ -72,11 +68,7 @@ class _Search(abc.ABC):
             ends = ends.joined(
                 along_the_wall(self.expected, self.limits, covered, ends.best(1), self.scale, steps // 3)
             )
-        order = np.argsort(-ends.values, kind="stable")
-        firsts = leaders(ends.points[order] / self.window.widths, self.same_peak)
-        distinct, labels = np.unique(firsts, return_inverse=True)
-        atom_peaks = labels[np.argsort(order)[: len(self.atoms.values)]]
-        return Responses(*ends.rows(order[distinct]), self.atoms.values, atom_peaks)
+        return distinct(ends, self.same_peak * self.window.widths, self.atoms.values)
 
     @abc.abstractmethod
     def _climb(self, starts: Peaks, covered: Peaks) -> Peaks: ...
@@ -94,7 +86,7 @@ class _Search(abc.ABC):
         trials = [window.cover(rng, count), scatter(window, self.atoms.points, count // 4, rng)]
         trials.append(scatter(window, trials[0], count // 8, rng))  # finds peaks that hug a boundary
         if self.space.roomy:
-            trials += [self._window(zoom).cover(rng, min(8, count // 8) + count // 16) for zoom in _ZOOMS]
+            trials += [self._window(zoom).cover(rng, min(8, count // 8) + count // 16) for zoom in ZOOMS]
             trials += [self.whole.cover(rng, count)] if self.space.bounded else []
         if self.always_tries_ties or self.size.polish:
             trials.append(self.ties.everywhere(count, rng))
@@ -125,7 +117,7 @@ class _BySlopes(_Search):
         if not size.polish:
             return ends
         if self.space.dim > MOST_DIMENSIONS_COVERED and size.long_shots:
-            short_climb = functools.partial(climb, steps=_CHILD_STEPS)
+            short_climb = functools.partial(climb, steps=CHILD_STEPS)
             ends = recombine(short_climb, self.limits, ends, value, self.rng)
             ends = ends.joined(short_climb(scan_coordinates(self.expected, self.limits, self.window, ends, self.rng)))
         return self._probed(ends, self.survey.effort(_KINK_CLIMBS), _KINK_RADIUS, _KINK_STEPS)

@@ -15,14 +15,14 @@ _BEYOND = 2.0
 """A ray is followed to this many times the distance of the point that it goes through."""
 _HALVINGS, _DIFFERENCE = 44, 1e-6
 """The edge is placed to 1e-13 of the ray, so that differences over this share of the widths have seven digits."""
-_AT_THE_EDGE = 0.05
+AT_THE_EDGE = 0.05
 """A peak is worth this climb if the edge lies within this share of its distance from the inner action."""
 
 
 def along_the_wall(expected: AgainstAtoms, space: Space, tried: Peaks, best: Peaks, scale: float, steps: int) -> Peaks:
     """`best` is one peak. `tried` are actions from all over the space, of which some are allowed."""
     inner = _inner(expected, space, tried.points[np.isfinite(tried.values)], best.points[0])
-    if np.isfinite(expected.values(space.project(inner + (1 + _AT_THE_EDGE) * (best.points - inner))))[0]:
+    if np.isfinite(expected.values(space.project(inner + (1 + AT_THE_EDGE) * (best.points - inner))))[0]:
         return best
     offsets, found = _DIFFERENCE * np.vstack([np.zeros(space.dim), np.eye(space.dim), -np.eye(space.dim)]), [best]
 

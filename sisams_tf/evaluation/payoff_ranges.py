@@ -121,14 +121,8 @@ def _own_effects(oracle: Oracle, samples: Array, rivals: Array, size: Array) -> 
     )
     is_open = (gone > _AT_A_BOUND * meant).T[..., None]
     shape, moved = (players, *moved.shape[:-1]), moved.reshape(-1, samples.shape[1])
-    movers, rows = np.divmod(np.arange(players * len(moved)), len(moved))
-
-    def profiles(chunk: slice) -> Array:
-        return np.where(
-            axes.owner_of_column == movers[chunk, None], moved[rows[chunk]], rivals[rows[chunk] % len(bases)]
-        )
-
-    payoffs = oracle.pure.own(movers, profiles, oracle.seeds).reshape(shape)
+    rivals = np.resize(rivals[: len(bases)], moved.shape) if len(bases) > 1 else rivals[:1]
+    payoffs = oracle.pure.alone(rivals, moved, oracle.seeds).reshape(shape)
     with np.errstate(invalid="ignore"):
         changes = np.nan_to_num(np.abs(payoffs[:, :, 1:] - payoffs[:, :, :1]), posinf=0).mean(axis=-1)
     changes = np.maximum.accumulate(changes, axis=-1)

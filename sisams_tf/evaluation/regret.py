@@ -11,6 +11,7 @@ from sisams_tf.best_response.lines import Scan, climb_lines, line_responses
 from sisams_tf.best_response.peaks import Responses
 from sisams_tf.best_response.search import best_responses
 from sisams_tf.best_response.sizes import GLANCE, THOROUGH, SearchSize
+from sisams_tf.best_response.together import responses_of_all
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.confirming import confirm
 from sisams_tf.evaluation.payoff_ranges import at_best_responses, payoff_ranges
@@ -30,6 +31,8 @@ _RESCORED = 16
 _MOST_PLAYERS_SEARCHED_IN_FULL = 3
 _COSTLY = dataclasses.replace(THOROUGH, cover=4096, starts=128, steps=100)
 """The verdict's search for more players than that, or with noise, where each payoff is a long sum."""
+_TOGETHER = dataclasses.replace(_COSTLY, cells=4e7)
+"""The same for all players of a large formula at once."""
 _LINE_CELLS, _LINE_GRID = 2**22, (256, 8192)
 """With that many players on lines, all are searched at once. A grid is as fine as this many payoffs in all allow."""
 _LINE_SCAN, _SHORT_SCAN = Scan(0, rungs=32, peaks=2, cuts=3, zooms=12), Scan(32, rungs=8, peaks=1, cuts=1, zooms=16)
@@ -88,23 +91,22 @@ def assess(
     if has_stretches(profile):
         return _with_stretches(oracle, profile, size.polish, rng, hints, len(profile))
     ranges = payoff_ranges(oracle, profile)
-    found = _all_at_once(oracle, profile, rng, hints)[: len(profile)] or [
+    found = _all_at_once(oracle, profile, ranges, size, rng, hints)[: len(profile)] or [
         best_responses(oracle, profile, player, ranges[player], size, rng, hints[player] if hints else None)
         for player in range(len(profile))
     ]
     return evaluation_of(oracle.survey, profile, found, at_best_responses(oracle, profile, ranges, found)), found
 
 
-def _all_at_once(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Sequence[Array]) -> list[Responses]:
-    """Every player's responses, if they are many, have scalar actions and play pure strategies. Otherwise none."""
+def _all_at_once(
+    oracle: Oracle, profile: Profile, ranges: Array, size: SearchSize, rng: np.random.Generator, hints: Sequence[Array]
+) -> list[Responses]:
+    """Every player's responses to a pure profile, in a crowd with scalar actions or a large formula. Otherwise none."""
     survey, axes, players = oracle.survey, oracle.axes, oracle.survey.game.players
-    if (
-        players <= _MOST_PLAYERS_SEARCHED_IN_FULL
-        or max(map(len, profile)) > 1
-        or axes.curved
-        or len(axes.owners) > players
-    ):
+    if max(map(len, profile)) > 1:
         return []
+    if players <= _MOST_PLAYERS_SEARCHED_IN_FULL or axes.curved or len(axes.owners) > players:
+        return responses_of_all(oracle, profile, ranges, size, rng, hints) if survey.is_large_formula else []
     grid = int(np.clip(_LINE_CELLS / (players**2 * oracle.draws), *_LINE_GRID))
     scan = survey.effort(Size(dataclasses.replace(_LINE_SCAN, grid=grid), few_calls=_SHORT_SCAN))
     chart, freedoms = oracle.chart(axes.point(profile)), np.arange(players)
@@ -155,7 +157,7 @@ def _searched(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints:
     profile, size, ranges = oracle.per_player(profile), THOROUGH, payoff_ranges(oracle, profile)
     if len(profile) > _MOST_PLAYERS_SEARCHED_IN_FULL or oracle.draws > 1:
         size = dataclasses.replace(_COSTLY, cells=size.cells / len(profile) ** 2)
-    found = _all_at_once(oracle, profile, rng, hints)
+    found = _all_at_once(oracle, profile, ranges, _TOGETHER, rng, hints)
     for player in range(len(found), len(profile)):
         known = hints[player] if hints else None
         if shared and found:  # the search for player 0 serves this one too, as far as the game really is symmetric

@@ -1,7 +1,9 @@
 """The gradient of a term, as more terms. It goes backward through the formula, and splits ties as TensorFlow does."""
 
+import functools
 import math
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
+from typing import Any
 
 from sisams_tf.formulas.algebra import Symbol
 from sisams_tf.formulas.terms import Term, Terms, Unreadable
@@ -16,18 +18,21 @@ def _extreme(g: Symbol, y: Symbol, *args: Symbol) -> list[Symbol]:
     return [share * mark for mark in marks]
 
 
-def _fixed(parameter: Symbol) -> float:
-    if parameter.term.op != "Constant":
-        raise Unreadable("a distribution whose shape is not constant")
-    return float(parameter.term.value)
+def _shape(parameter: Symbol) -> Any:
+    """As a number where it is one, since a proof cannot follow `Lgamma`."""
+    return float(parameter.term.value) if parameter.term.op == "Constant" else parameter
 
 
-def _gamma_density(a: float, x: Symbol) -> Symbol:
-    return (x.lifted(a - 1).to("Xlogy", x) - x - math.lgamma(a)).to("Exp")
+def _log_gamma(a: Any) -> Any:
+    return a.to("Lgamma") if isinstance(a, Symbol) else math.lgamma(a)
 
 
-def _beta_density(a: float, b: float, x: Symbol) -> Symbol:
-    scale = math.exp(math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b))
+def _gamma_density(a: Any, x: Symbol) -> Symbol:
+    return (x.lifted(a - 1).to("Xlogy", x) - x - _log_gamma(a)).to("Exp")
+
+
+def _beta_density(a: Any, b: Any, x: Symbol) -> Symbol:
+    scale = x.lifted(_log_gamma(a + b) - _log_gamma(a) - _log_gamma(b)).to("Exp")
     return x.to("Pow", a - 1) * (1 - x).to("Pow", b - 1) * scale
 
 
@@ -77,10 +82,25 @@ _RULES: dict[str, Callable[..., list[Symbol | None] | list[Symbol]]] = {
     "Erfc": lambda g, y, a: [g * ((-(a * a)).to("Exp") * (-2 / math.sqrt(math.pi)))],
     "Lgamma": lambda g, y, a: [g * a.to("Digamma")],
     "Ndtri": lambda g, y, a: [g * ((y * y * 0.5).to("Exp") * math.sqrt(2 * math.pi))],
-    "Igamma": lambda g, y, a, x: [None, g * _gamma_density(_fixed(a), x)],
-    "Betainc": lambda g, y, a, b, x: [None, None, g * _beta_density(_fixed(a), _fixed(b), x)],
+    "Igamma": lambda g, y, a, x: [None, g * _gamma_density(_shape(a), x)],
+    "Betainc": lambda g, y, a, b, x: [None, None, g * _beta_density(_shape(a), _shape(b), x)],
 }
 """From the derivative g of the result in y = op(*args), its derivative in each argument."""
+
+
+def require_derivatives(terms: Iterable[Term]) -> None:
+    """Raises Unreadable."""
+    for term in terms:
+        if term.op in ("Igamma", "Betainc") and any(shape.op != "Constant" for shape in term.args[:-1]):
+            raise Unreadable("a distribution whose shape is not constant")
+
+
+@functools.cache
+def partials(op: str, count: int) -> list[Term | None]:
+    """The rule for an op of so many arguments, as terms whose leaves have the owners 0 for g, 1 for y, and so on."""
+    terms = Terms()
+    given = [Symbol(terms, terms.leaf("Variable", (place, 0))) for place in range(2 + count)]
+    return [None if part is None else part.term for part in _RULES[op](*given)]
 
 
 def gradient(terms: Terms, result: Term, player: int, dim: int) -> list[Term]:
@@ -104,8 +124,10 @@ def in_order(result: Term, done: Container[Term] = ()) -> Iterator[Term]:
     """Each term after its arguments, without going into those that are `done`."""
     seen, stack = {result}, [(result, iter(result.args))] * (result not in done)
     while stack:
-        if (arg := next((own for own in stack[-1][1] if own not in seen and own not in done), None)) is None:
-            yield stack.pop()[0]
+        for arg in stack[-1][1]:
+            if arg not in done and arg not in seen:
+                seen.add(arg)
+                stack.append((arg, iter(arg.args)))
+                break
         else:
-            seen.add(arg)
-            stack.append((arg, iter(arg.args)))
+            yield stack.pop()[0]

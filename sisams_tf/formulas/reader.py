@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.formulas.functions import FUNCTIONS
-from sisams_tf.formulas.terms import REDUCTIONS, Formula, Term, Terms, Unreadable
+from sisams_tf.formulas.terms import REDUCTIONS, Formula, Term, Terms, Unreadable, room_for
 
 _REARRANGING = {
     *("BroadcastTo", "ConcatV2", "ExpandDims", "Fill", "GatherV2", "MatrixBandPart", "MatrixDiagPartV3", "Pack", "Pad"),
@@ -29,7 +29,8 @@ _EXACT_IN_FLOAT32 = {"SelectV2", "Cast", "ReadVariableOp", *_REARRANGING, *_UNCH
 
 def read(graph: Any, players: int) -> Formula:
     """The graph's first inputs are the players' actions, and its outputs their payoffs. Raises Unreadable."""
-    reader = _Reader(Terms(), graph.variables)
+    coordinates = sum(own.shape.num_elements() for own in graph.inputs[:players])
+    reader = _Reader(Terms(room=room_for(coordinates)), graph.variables)
     inputs = [reader.leaves("Action", player, graph.inputs[player].shape) for player in range(players)]
     payoffs = [reader.as_terms(payoff).item() for payoff in reader.outputs(graph, inputs + graph.external_captures)]
     return Formula(reader.terms, payoffs, reader.variables)

@@ -15,6 +15,9 @@ _HARMLESS = {
 }
 """For each op that can be undefined or overflow: the argument that decides it, and a value at which it is not."""
 
+_LONG_CHAIN = 20
+"""Unlike addends, such as the actions of all players. In a longer chain, one move would reach too many links."""
+
 _Branch = tuple[tuple[Term, bool], ...]
 """The conditions that have come out the same way wherever a term is used."""
 
@@ -61,10 +64,11 @@ def gathered(formula: Formula) -> Formula:
                 addends.append(_negated(terms, added) if link.op == "Sub" else added)
                 link = link.args[0]
             addends.append(new[link])
-            if len({addend.pattern for addend in addends}) < len(addends):
+            if len({addend.pattern for addend in addends}) < len(addends) or len(addends) > _LONG_CHAIN:
                 return terms.apply("Sum", *addends[::-1])
-        args = [new[arg] for arg in term.args]
-        return _shorter(terms, term.op, args, term in compared) or terms.apply(term.op, *args)
+        args = tuple([new[arg] for arg in term.args])
+        shorter = _shorter(terms, term.op, args, term in compared)
+        return shorter or (term if args == term.args else terms.apply(term.op, *args))
 
     return _rebuilt(formula, build)
 
@@ -92,9 +96,11 @@ def _negated(terms: Terms, term: Term) -> Term:
 
 def guarded(formula: Formula) -> Formula:
     """With harmless arguments in each branch that is not taken. A NaN there would get into the gradient, as 0 * NaN."""
-    terms = formula.terms
+    terms, order = formula.terms, all_terms(formula.payoffs)
+    if all(term.op != "SelectV2" for term in order):
+        return formula
     branches: dict[Term, _Branch] = dict.fromkeys(formula.payoffs, ())
-    for term in reversed(all_terms(formula.payoffs)):
+    for term in reversed(order):
         for place, arg in enumerate(term.args):
             branch = branches[term] + ((term.args[0], place == 1),) * (term.op == "SelectV2" and place > 0)
             branches[arg] = tuple(own for own in branches.get(arg, branch) if own in branch)

@@ -10,6 +10,13 @@ _MOST_TERMS = 50_000
 """Reading more would take longer than a better layout saves."""
 _DEEPEST = 1000
 """Each link of a chain is an instruction of its own. This stops a simulator's trace within its first steps."""
+_COORDINATES_PER_ROOM, _MOST_ROOM = 16, 16
+"""The last number of terms takes a minute to read, and a gigabyte."""
+
+
+def room_for(coordinates: int) -> int:
+    """How many times the usual limits a formula may take. A larger game has more to lose as a black box."""
+    return min(max(1, coordinates // _COORDINATES_PER_ROOM), _MOST_ROOM)
 
 
 class Unreadable(Exception):
@@ -20,7 +27,7 @@ class TooLarge(Unreadable):
     """The formula would cost more to build, or to run, than it could save."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False, slots=True)
+@dataclasses.dataclass(eq=False, slots=True)  # freezing it would double the time to make one
 class Term:
     """`op` is one of `FUNCTIONS` or `REDUCTIONS`, or a leaf. A leaf's `value` is
 
@@ -41,14 +48,18 @@ class Term:
 class Terms:
     """Makes terms. Equal ones are one object, so shared work shows as identity."""
 
-    def __init__(self, most: int = _MOST_TERMS) -> None:
-        self._most, self._deepest = most, 0
+    def __init__(self, most: int = _MOST_TERMS, room: int = 1) -> None:
+        self.room, self._most, self._deepest = room, room * most, 0
         self._terms: dict[Hashable, Term] = {}
         self._patterns: dict[Hashable, int] = {}
         self.zero, self.one = self.leaf("Constant", 0.0), self.leaf("Constant", 1.0)
 
     def leaf(self, op: str, value: Any) -> Term:
-        return self._made(op, (), value, isinstance(value, bool) if op == "Constant" else value[0])
+        key = (op, repr(value))  # which tells -0.0 from 0.0, and True from 1.0
+        if (term := self._terms.get(key)) is None:
+            pattern = self._pattern(op, isinstance(value, bool) if op == "Constant" else value[0])
+            term = self._terms[key] = Term(op, (), value, pattern, 1)
+        return term
 
     def apply(self, op: str, *args: Term) -> Term:
         if op in REDUCTIONS and len(args) == 1:
@@ -59,21 +70,20 @@ class Terms:
             return args[args[0] is self.zero]
         if op == "Mul" and self.zero in args and "Action" in (args[0].op, args[1].op):  # any other may be infinite
             return self.zero
-        return self._made(op, args, None, tuple(arg.pattern for arg in args))
+        if (term := self._terms.get(key := (op, args))) is None:
+            depth = max([arg.depth for arg in args]) + (op not in ("AddV2", "Sub"))
+            term = self._terms[key] = Term(op, args, None, self._pattern(op, *[arg.pattern for arg in args]), depth)
+            self._deepest = max(self._deepest, depth)
+        return term
 
     def require_room(self, count: int) -> None:
         if len(self._terms) + count > self._most:
             raise TooLarge(f"more than {self._most:,} terms")
-        if self._deepest > _DEEPEST:
-            raise TooLarge(f"a chain of more than {_DEEPEST:,} ops")
+        if self._deepest > self.room * _DEEPEST:
+            raise TooLarge(f"a chain of more than {self.room * _DEEPEST:,} ops")
 
-    def _made(self, op: str, args: tuple[Term, ...], value: Any, kind: Hashable) -> Term:
-        key = (op, args, repr(value))  # which tells -0.0 from 0.0, and True from 1.0
-        if key not in self._terms:
-            depth = max([arg.depth for arg in args], default=0) + (op not in ("AddV2", "Sub"))
-            self._terms[key] = Term(op, args, value, self._patterns.setdefault((op, kind), len(self._patterns)), depth)
-            self._deepest = max(self._deepest, depth)
-        return self._terms[key]
+    def _pattern(self, *kind: Hashable) -> int:
+        return self._patterns.setdefault(kind, len(self._patterns))
 
 
 class Formula(NamedTuple):

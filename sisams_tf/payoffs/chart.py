@@ -7,6 +7,7 @@ import numpy as np
 from sisams_tf.core.spaces import Array, Product, Space
 from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.payoffs.pure_payoffs import Draws, PurePayoffs
+from sisams_tf.utilities.utility import CHUNK_NUMBERS, turns
 
 
 class Axes:
@@ -14,12 +15,12 @@ class Axes:
 
     def __init__(self, spaces: Sequence[Space]) -> None:
         self.spaces, self.joint = spaces, Product(*spaces)
-        self.owner_of_column = np.repeat(np.arange(len(spaces)), [space.dim for space in spaces])
+        owner_of_column = np.repeat(np.arange(len(spaces)), [space.dim for space in spaces])
         self.curved: list[tuple[Space, slice, slice]] = []
         """Each part whose coordinates are not free, with its place in a profile and among the freedoms."""
         tables, count = [], 0
         for part, place in self.joint.parts:
-            owner = self.owner_of_column[place.start]
+            owner = owner_of_column[place.start]
             if part.free.all():
                 table = [np.arange(place.start, place.stop), part.low, part.high, part.start, part.widths, part.origin]
             else:
@@ -82,12 +83,15 @@ class Chart:
 
     def along(self, freedoms: Array, ticks: Array, base: Array | None = None) -> Array:
         """`[lines, ticks]`: what the owner of each freedom earns when it alone goes from `base` to each tick."""
-        rows, values = np.repeat(freedoms, ticks.shape[1]), ticks.ravel()
-
-        def profiles(chunk: slice) -> Array:
-            # Transposed, so that each player's actions lie together in memory.
-            coordinates = np.repeat((self.at if base is None else base)[:, None], len(rows[chunk]), axis=1)
-            coordinates[rows[chunk], np.arange(coordinates.shape[1])] = values[chunk]
-            return self.profiles(coordinates.T)
-
-        return self.pure.own(self.axes.owners[rows], profiles, self.draws).reshape(ticks.shape)
+        owners, base, payoffs = self.axes.owners[freedoms], self.at if base is None else base, np.empty(ticks.shape)
+        order, start = turns(owners), self.profiles(base[None])
+        at_once = max(1, CHUNK_NUMBERS // (ticks.shape[1] * len(self.point)))
+        for first in range(0, order.max() + 1, at_once):
+            lines = np.flatnonzero((first <= order) & (order < first + at_once))
+            rows = (order[lines, None] - first) * ticks.shape[1] + np.arange(ticks.shape[1])
+            coordinates = np.tile(base, (rows.max() + 1, 1))
+            coordinates[rows, freedoms[lines, None]] = ticks[lines]
+            movers = np.repeat(owners[lines], ticks.shape[1])
+            found = self.pure.deviating(start, self.profiles(coordinates), movers, rows.ravel(), self.draws)
+            payoffs[lines] = found.reshape(rows.shape)
+        return payoffs

@@ -40,6 +40,8 @@ class Compilation:
         spaces = self.survey.game.spaces
         if not self.is_formula:
             return len(spaces) <= _MOST_PLAYERS_COMPILED or columns > _FEW_COLUMNS
+        if not self.survey.utility.compiles:
+            return False
         # Other games take several times as many rounds, so that their code repays itself sooner.
         is_short = self.survey.sums_to_constant or spaces[player].dim == 1
         light = _PASSING_WORK if is_passing else LIGHT_WORK if is_short else LIGHT_WORK * _SOONER

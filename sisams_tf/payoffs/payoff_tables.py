@@ -18,12 +18,12 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.payoffs.compilation import Compilation
 from sisams_tf.payoffs.dispatch import run_blocks, widening
 from sisams_tf.payoffs.in_graph import all_actions
-from sisams_tf.payoffs.pure_payoffs import CHUNK_NUMBERS, Draws, PurePayoffs, mean_over_draws
+from sisams_tf.payoffs.pure_payoffs import Draws, PurePayoffs, mean_over_draws
 from sisams_tf.survey.compiling import Compiled
 from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 from sisams_tf.utilities.checks import explain, is_undefined, nudge, undefined_payoff
-from sisams_tf.utilities.utility import padded, side_by_side
+from sisams_tf.utilities.utility import CHUNK_NUMBERS, padded, side_by_side
 
 CHUNK_CELLS = 2**21
 """The largest table that is held at once: 16 MB."""

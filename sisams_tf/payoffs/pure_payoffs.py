@@ -12,11 +12,10 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.survey.compiling import Compiled
 from sisams_tf.survey.survey import Survey
 from sisams_tf.utilities.checks import explain, is_undefined, nudged
+from sisams_tf.utilities.formula_utility import FormulaUtility
 from sisams_tf.utilities.tensor_utility import TensorUtility
-from sisams_tf.utilities.utility import padded
+from sisams_tf.utilities.utility import CHUNK_NUMBERS, padded
 
-CHUNK_NUMBERS = 2**22
-"""Coordinates that are laid out at once: 32 MB."""
 _BLOCK_PER_PLAYER = 16
 """Profiles in a compiled block. A padded one is paid for in every draw, so blocks are about as small as the calls."""
 
@@ -79,6 +78,22 @@ class PurePayoffs:
                 found[..., broken] = np.where(is_undefined(found[..., broken]), beside, found[..., broken])
             payoffs[..., chunk] = np.where(np.isfinite(found), found, -np.inf)
         return payoffs
+
+    def deviating(self, bases: Array, trials: Array, movers: Array, rows: Array, draws: Draws) -> Array:
+        """`Utility.deviating`, with the same treatment."""
+        if not isinstance(utility := self.utility, FormulaUtility):
+            return self.own(movers, lambda own: utility.deviated(bases, trials, movers[own], rows[own]), draws)
+        payoffs = utility.deviating(bases, trials, movers, rows)
+        if (broken := is_undefined(payoffs)).any():
+            used, places = np.unique(rows[broken], return_inverse=True)
+            beside = nudged(utility, bases[used] if bases[1:].size else bases), nudged(utility, trials[used])
+            payoffs[broken] = utility.deviating(*beside, movers[broken], places)
+        return np.where(is_undefined(payoffs), -np.inf, payoffs)
+
+    def alone(self, bases: Array, trials: Array, draws: Draws) -> Array:
+        """`[players, count]`: that for every player and every trial."""
+        pairs = np.divmod(np.arange(self.survey.game.players * len(trials)), len(trials))
+        return self.deviating(bases, trials, *pairs, draws).reshape(-1, len(trials))
 
     def everyones(self, profiles: Array, draws: Draws) -> Array:
         """`[players, count]`, with the same treatment."""

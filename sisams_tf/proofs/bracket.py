@@ -9,7 +9,7 @@ import numpy as np
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.proofs.intervals import ROUNDING
 
-_SHARE_OF_REGRET = 1e-3
+SHARE_OF_REGRET = 1e-3
 """A regret above the tolerance is pinned down to this share of itself."""
 _ROUNDINGS = 8
 """No enclosure comes closer to the truth than a few widths of the enclosure of a point."""
@@ -42,7 +42,7 @@ class Bracket:
         """A ceiling that is low enough."""
         (low, high), best = self.earned, max(self.best, self.earned[1])
         within = low + self.allowed - 4 * ROUNDING * (abs(low) + self.allowed)
-        wanted = within if best <= within else best + _SHARE_OF_REGRET * (best - low)
+        wanted = within if best <= within else best + SHARE_OF_REGRET * (best - low)
         return max(wanted, best + _ROUNDINGS * (high - low))
 
     @property

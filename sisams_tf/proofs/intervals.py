@@ -4,6 +4,7 @@ An interval with a NaN at either end says that nothing is known, not even that t
 keeps that mark.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,21 @@ class Interval(NamedTuple):
 
     def rows(self, rows: slice | Array) -> "Interval":
         return Interval(self.low[rows], self.high[rows])
+
+    def put(self, rows: slice | Array | tuple[Array, Array], other: "Interval") -> None:
+        self.low[rows], self.high[rows] = other
+
+    def hull(self) -> "Interval":
+        """Along the second axis, which stays."""
+        return Interval(self.low.min(axis=1, keepdims=True), self.high.max(axis=1, keepdims=True))
+
+
+def zeros(*shape: int) -> Interval:
+    return Interval(np.zeros(shape), np.zeros(shape))
+
+
+def stacked(parts: Iterable[Interval]) -> Interval:
+    return Interval(*map(np.vstack, zip(*parts, strict=True)))
 
 
 def exactly(numbers: Array) -> Interval:
@@ -86,7 +102,7 @@ def multiply(a: Interval, b: Interval) -> Interval:
 
 
 def reciprocal(a: Interval) -> Interval:
-    if a.low.min() > 0:
+    if a.low.min(initial=1) > 0:
         return not_negative(1 / a.high, 1 / a.low)
     return widened(np.where((a.low > 0) | (a.high < 0), 1 / a.high, np.nan), 1 / a.low)
 

@@ -15,12 +15,14 @@ from sisams_tf.core.interrupts import OutOfTime, check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.confirming import confirm
 from sisams_tf.evaluation.regret import Evaluation
-from sisams_tf.metagame.strategy import Profile, has_stretches
+from sisams_tf.metagame.strategy import Profile, has_stretches, is_pure
 from sisams_tf.payoffs.oracle import Oracle
-from sisams_tf.proofs.bracket import Bracket
+from sisams_tf.proofs.bracket import SHARE_OF_REGRET, Bracket
+from sisams_tf.proofs.concavity import Tangents
 from sisams_tf.proofs.problem import Problem
 from sisams_tf.survey.survey import Survey
 from sisams_tf.utilities.checks import describe
+from sisams_tf.utilities.formula_utility import FormulaUtility
 
 # A short attempt's budget follows a rough count of the solve's work, and not the clock, so that it can be repeated.
 _ROUND_COST, _ROUND_TRIALS, _VERDICT_TRIALS, _MOST_PROFILES = 4e6, 4e3, 6e4, 4096
@@ -28,8 +30,8 @@ _AMONG_SEVERAL = 5
 """A round among three mixed strategies or more is dearer: it needs a table for each pair."""
 _SHARE, _SHARE_WITH_VECTORS = 0.25, 0.1
 """With vector actions a short attempt seldom ends in a proof, so it serves to catch what the search has missed."""
-_LEAST_COST = 4e6
-"""For each player. It is seldom used up, and it finds a narrow peak in a few dimensions."""
+_LEAST_COST, _MOST_PLAYERS_COUNTED = 4e6, 20
+"""For each player, up to so many. It is seldom used up, and it finds a narrow peak in a few dimensions."""
 _CLIMB_STEPS, _CLIMB_PRECISION = 60, 1e-12
 
 
@@ -48,10 +50,13 @@ def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: f
     if has_stretches(profile):
         return dataclasses.replace(found, unproved_reason="a proof does not cover stretches")
     profile, allowed = Oracle(survey).per_player(profile), tolerance * found.payoff_ranges
-    problems = [Problem(survey, profile, player) for player in range(len(profile))]
-    work = [own.work(allowed[i], found.deviations[i].ravel(), bool(limit.prove)) for i, own in enumerate(problems)]
-    searched = found
+    searched, goals = found, np.where(found.regrets > allowed, (1 + SHARE_OF_REGRET) * found.regrets, allowed)
     with np.errstate(all="ignore"):
+        found = dataclasses.replace(found, regret_bounds=_by_concavity(survey, profile, found, goals))
+        problems = [Problem(survey, profile, int(i)) for i in np.flatnonzero(~(found.regret_bounds < goals))]
+        work = [
+            own.work(allowed[own.player], found.deviations[own.player].ravel(), bool(limit.prove)) for own in problems
+        ]
         is_cut_short = _share_out(work, math.inf if limit.prove else _short_budget(profile, limit.rounds), limit)
         for problem in problems:
             found = _including(survey, profile, found, problem.player, problem.bracket) if problem.bracket else found
@@ -65,6 +70,15 @@ def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: f
     elif (found.regrets <= allowed).all() and (found.regret_bounds > allowed).any():
         reasons.append("rounding allows no closer bound")
     return dataclasses.replace(found, unproved_reason=next(filter(None, reasons), ""))
+
+
+def _by_concavity(survey: Survey, profile: Profile, found: Evaluation, goals: Array) -> Array:
+    if is_pure(profile) and isinstance(survey.utility, FormulaUtility):
+        with contextlib.suppress(OutOfTime):
+            tangents = Tangents(survey.utility, survey.written, Oracle(survey).axes.point(profile))
+            bounds = np.maximum(tangents.regret_bounds(np.hstack(found.deviations), goals), found.regrets)
+            return np.where(bounds <= goals + found.payoff_ranges, bounds, np.inf)  # a higher one says nothing
+    return np.full(len(goals), np.inf)
 
 
 def _obstacle(problem: Problem) -> str:
@@ -87,6 +101,8 @@ def _share_out(work: list[Iterator[float]], budget: float, limit: ProofLimit) ->
             spent += cost
             if (asked := next(work[player], None)) is None:
                 heapq.heappop(queue)
+            elif not share and asked * len(work) > budget:  # not everyone can begin, and reading each payoff is dear
+                break
             else:
                 heapq.heapreplace(queue, (share + asked, asked, player))
     return bool(queue)
@@ -98,7 +114,7 @@ def _short_budget(profile: Profile, rounds: int) -> float:
     overhead = _ROUND_COST * (_AMONG_SEVERAL if sum(len(own) > 1 for own in profile) > 2 else 1)
     solving = rounds * (overhead + _ROUND_TRIALS * work) + _VERDICT_TRIALS * work
     share = _SHARE if all(own.points.shape[1] == 1 for own in profile) else _SHARE_WITH_VECTORS
-    return max(_LEAST_COST * len(profile), share * solving)
+    return max(_LEAST_COST * min(len(profile), _MOST_PLAYERS_COUNTED), share * solving)
 
 
 def _including(survey: Survey, profile: Profile, found: Evaluation, player: int, bracket: Bracket) -> Evaluation:
@@ -108,7 +124,7 @@ def _including(survey: Survey, profile: Profile, found: Evaluation, player: int,
             bracket.offer(_climbed(survey, profile, player, bracket.grid_action, found.payoff_ranges[player]))
     if (gain := bracket.best - bracket.earned[1]) > regrets[player]:
         regrets[player], deviations[player] = gain, bracket.action.reshape(bracket.space.shape)
-    bounds[player] = max(bracket.regret_bound, regrets[player] * (not found.regret_errors[player]))
+    bounds[player] = max(min(bracket.regret_bound, bounds[player]), regrets[player] * (not found.regret_errors[player]))
     return dataclasses.replace(found, regrets=regrets, regret_bounds=bounds, deviations=deviations)
 
 

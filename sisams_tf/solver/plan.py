@@ -19,6 +19,7 @@ from sisams_tf.solver.methods.interpolate import Interpolate
 from sisams_tf.solver.methods.newton.follow import Follow
 from sisams_tf.solver.methods.newton.method import Newton
 from sisams_tf.solver.methods.prove import Prove
+from sisams_tf.solver.methods.pure.by_slopes import PureBySlopes
 from sisams_tf.solver.methods.pure.jumps import PureAmongJumps
 from sisams_tf.solver.methods.pure.method import Pure
 from sisams_tf.solver.methods.settle import Settle, SubmitStalled
@@ -141,6 +142,8 @@ class AutoPlan(Plan):
         """One by one, so that a pure equilibrium never pays for the measurements that the later ones need."""
         survey, game = self.survey, self.survey.game
         smooth, few_calls, noisy = survey.smooth, survey.budget.is_tight, game.stochastic
+        if survey.is_large_formula:
+            yield PureBySlopes(self._pure_starts(attempt))
         yield (Pure if smooth else PureAmongJumps)(self._pure_starts(attempt))
         yield from (Verdict(), Prove(), Reopen())
         if self.criterion.may_spread and (attempt.shared or game.players == 2):
@@ -180,7 +183,7 @@ class AutoPlan(Plan):
         if not survey.budget.allows(_CALLS_FOR_STEPS):
             tables = tabulate.Tabulate() if survey.smooth else tabulate.TabulateAmongJumps()
             return tables if players in tabulate.PLAYERS else Start(fresh=False)
-        if players > (
+        if not survey.utility.compiles or players > (
             MOST_PLAYERS_IN_A_STEP if attempt.shared or self.settings.tolerance == 0 else _MOST_PLAYERS_STEPPED
         ):
             return Start(fresh=False)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces import Array, Product, Space
 from sisams_tf.utilities.checks import describe
 from sisams_tf.utilities.graphs import jumping_ops
 from sisams_tf.utilities.utility import Utility
@@ -110,10 +110,14 @@ def _payoffs_after(utility: Utility, points: Sequence[Array], moves: Sequence[Ar
 def find_missing_gradient(utility: Utility, ranges: Array, rounding: float) -> str | None:
     """A notice if automatic differentiation disagrees with finite differences."""
     spaces, rng, step = utility.game.spaces, np.random.default_rng(0), difference_step(rounding, _STEP)
-    points = [rng.permutation(space.sample(rng, _SLOPE_POINTS)) for space in spaces]
+    count = utility.budget.for_check(0.1, _SLOPE_POINTS, _SLOPE_POINTS // 4, each=10)
+    points = [rng.permutation(space.sample(rng, count)) for space in spaces]
     moves = _random_moves(utility, points, rng)
-    for player, (own, slopes) in enumerate(zip(np.eye(len(spaces)), utility.own_slopes(points), strict=True)):
-        ahead, behind = _payoffs_after(utility, points, moves, step * np.stack([own, -own]))[player]
+    bases = np.tile(np.hstack(points), (2, 1))
+    trials = Product(*spaces).project(bases + step * np.vstack([np.hstack(moves), -np.hstack(moves)]))
+    payoffs = utility.deviating(bases, trials, *np.divmod(np.arange(len(spaces) * len(bases)), len(bases)))
+    for player, slopes in enumerate(utility.own_slopes(points)):
+        ahead, behind = payoffs.reshape(len(spaces), 2, count)[player]
         measured, claimed = (ahead - behind) / (2 * step), (slopes * moves[player]).sum(axis=-1)
         slack = _SLOPE_SHARE * np.abs(measured) + (_SLOPE_FLOOR + 3 * rounding / step) * ranges[player]
         slack += 1e-14 * np.abs(ahead) / step

@@ -22,7 +22,7 @@ from sisams_tf.utilities.black_box import BlackBox
 from sisams_tf.utilities.budget import USUAL_LIMIT, Budget
 from sisams_tf.utilities.checks import Mismatch, defined_payoffs, explain
 from sisams_tf.utilities.context import without_tf32
-from sisams_tf.utilities.formula_utility import FormulaUtility
+from sisams_tf.utilities.formula_utility import FormulaUtility, LargeFormula
 from sisams_tf.utilities.graphs import find_fixed_draws
 from sisams_tf.utilities.reading import Reading
 from sisams_tf.utilities.utility import Utility
@@ -32,6 +32,8 @@ _MOST_COMPILED = 128
 """Pieces of compiled code kept for one game. Each holds megabytes, and a sweep can ask for any number."""
 _MOST_PLAYERS_CHECKED_AT_ONCE = 3
 """For so few, checking the gradients costs little, and its notices come before any work."""
+_LARGE = (3, 64)
+"""Players, and coordinates in all. Past either, one call for all players is quicker than their turns or a Jacobian."""
 _PROBES, _COMPARED = 256, 8
 """Profiles that the checks look at, enough to find a fault that fills 1% of the space, and those called plainly."""
 _AGREEMENT, _ROUNDINGS = 1e-9, 100
@@ -162,6 +164,13 @@ class Survey:
         return Floored(self.utility, self.floors) if self.forbids else self.utility
 
     @property
+    def is_large_formula(self) -> bool:
+        """Whether pure profiles are best found, and graded, by every player's exact slopes at once."""
+        utility = self.utility
+        is_large = self.game.players > _LARGE[0] or len(utility.owners) > _LARGE[1] or isinstance(utility, LargeFormula)
+        return is_large and isinstance(utility, FormulaUtility) and self.differentiable
+
+    @property
     def xla_serves_any_device(self) -> bool:
         """XLA reads a variable only on the device that holds it."""
         return self.use_xla and not self.reads_variables
@@ -263,7 +272,7 @@ def require_game(game: object) -> None:
 
 def _budget(reading: Reading, time_limit: float, call_seconds: float | None) -> Budget:
     if not isinstance(reading.utility, BlackBox):
-        return Budget(0, time_limit)
+        return Budget(0, time_limit, reading.utility.size)
     return (
         Budget.measured(reading.utility.seconds, time_limit)
         if call_seconds is None

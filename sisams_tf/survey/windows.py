@@ -11,10 +11,9 @@ import numpy as np
 from sisams_tf.core.spaces import FARTHEST, Array, Product, Space
 from sisams_tf.survey.penalties import LENGTHS, room_before_penalties
 from sisams_tf.utilities.checks import explain
-from sisams_tf.utilities.utility import Utility
+from sisams_tf.utilities.formula_utility import FormulaUtility
+from sisams_tf.utilities.utility import CHUNK_NUMBERS, Utility, turns
 
-_MOST_COORDINATES = 64
-"""A pass costs their square. Larger games rely on the searches, which try every scale themselves."""
 _PROFILES, _TICKS, _DRAWS = (48, 4), (32, 8), (8, 2)
 """Each as usual, and at the least. Ticks lie evenly in the window, and half as many on each side by scale."""
 _PASSES, _USUAL_PASSES, _FEWEST_PASSES = 24, 6, 2
@@ -37,7 +36,7 @@ def find_windows(utility: Utility) -> tuple[list[Space], list[Space]]:
     """Each player's space, with its boxes cut down to windows that reach the origin, and to bands that need not."""
     spaces = utility.game.spaces
     joint = Product(*spaces)
-    if not 0 < joint.free.sum() <= _MOST_COORDINATES:
+    if not joint.free.any():
         return list(spaces), list(spaces)
     scan = _Scan(utility, joint)
     if scan.passes < _FEWEST_PASSES:
@@ -57,16 +56,29 @@ class _Scan:
 
     def __init__(self, utility: Utility, joint: Space) -> None:
         self.utility, rng, self.columns = utility, np.random.default_rng(0), np.flatnonzero(joint.free)
-        self.owners = np.searchsorted([place.stop for place in utility.places], self.columns, "right")
+        self.owners = utility.owners[self.columns]
+        self.turns = turns(self.owners)
         self.low, self.high, self.origin = (own[joint.free] for own in (joint.low, joint.high, joint.origin))
         self._centre_on(self.origin)
         self.unit = np.minimum(np.abs(self.whole).max(axis=0), 1)
         budget, sides = utility.budget, self.whole.any(axis=1).sum()
-        self.ticks, self.draws = budget.afford(*_TICKS), budget.afford(*_DRAWS) if utility.game.stochastic else 1
-        each = len(self.columns) * self.draws * (self.ticks + 2 + sides * (self.ticks // 2 + 1))
+        is_formula, self.draws = (
+            isinstance(utility, FormulaUtility),
+            budget.afford(*_DRAWS) if utility.game.stochastic else 1,
+        )
+        lines = self.turns.max() + 1 if is_formula else len(self.columns)  # a formula scans all players in one call
+        each = lines * self.draws * (1 + sides / 2)
+        self.ticks = (
+            budget.for_check(_SHARE, budget.afford(*_TICKS), _TICKS[1], each * _USUAL_PASSES * _FEWEST_FOR_A_BAND)
+            if is_formula
+            else budget.afford(*_TICKS)
+        )
+        each = lines * self.draws * (self.ticks + 2 + sides * (self.ticks // 2 + 1))
         count = budget.for_check(_SHARE, *_PROFILES, each=each * _USUAL_PASSES)
-        count = min(count, _MOST_PROFILES_IN_ALL // len(self.columns))
-        self.passes = budget.for_check(_SHARE, 2 * _PASSES, 0, each=each * count)
+        count = max(
+            min(count, _MOST_PROFILES_IN_ALL // len(self.columns)), _FEWEST_FOR_A_BAND if is_formula else _PROFILES[1]
+        )
+        self.passes = budget.for_check(_SHARE, 2 * _PASSES, 2 * _USUAL_PASSES * is_formula, each=each * count)
         """Those that are left."""
         self.profiles = np.hstack([space.sample(rng, count) for space in utility.game.spaces])
         # The same random numbers serve every pass, so that the windows can settle.
@@ -169,15 +181,26 @@ class _Scan:
 
     def _payoffs(self, ticks: Array) -> Array:
         """What each coordinate's owner earns at each tick. An undefined payoff is never the best."""
-        coordinates, own = np.arange(len(ticks)), ticks[0].size
-        rows = np.tile(np.repeat(self.profiles, ticks.shape[-1], axis=0).T, len(ticks))
-        rows[np.repeat(self.columns, own), np.arange(ticks.size)] = (self.origin[:, None, None] + ticks).ravel()
-        rows[self.columns] = np.clip(rows[self.columns], self.low[:, None], self.high[:, None])
+        profiles, payoffs = self.profiles.copy(), np.empty(ticks.shape)
+        profiles[:, self.columns] = np.clip(profiles[:, self.columns], self.low, self.high)
+        ticks = np.clip(self.origin[:, None, None] + ticks, self.low[:, None, None], self.high[:, None, None])
+        # A large game takes one profile at a time, which serves all its trials.
+        is_large = (self.turns.max() + 1) * ticks[0].size * self.utility.size > CHUNK_NUMBERS
+        for group in np.array_split(np.arange(len(profiles)), len(profiles) if is_large else 1):
+            payoffs[:, group] = self._along(profiles[group], ticks[:, group])
         self.passes -= 1
+        return np.where(np.isnan(payoffs), -np.inf, payoffs)
+
+    @np.errstate(all="ignore")
+    def _along(self, profiles: Array, ticks: Array) -> Array:
+        count = ticks[0].size
+        rows = self.turns[:, None] * count + np.arange(count)
+        bases = np.tile(np.repeat(profiles, ticks.shape[-1], axis=0), (self.turns.max() + 1, 1))
+        trials, movers = bases.copy(), np.repeat(self.owners, count)
+        trials[rows, self.columns[:, None]] = ticks.reshape(rows.shape)
+        given = bases if profiles[1:].size else profiles, trials, movers, rows.ravel()
         try:
-            with np.errstate(all="ignore"):
-                payoffs = sum(self.utility.rows(rows.T, np.array([0, draw], np.int32)) for draw in range(self.draws))
+            payoffs = sum(self.utility.deviating(*given, np.array([0, draw], np.int32)) for draw in range(self.draws))
         except Exception as error:
             raise explain(error) from None
-        payoffs = np.reshape(payoffs, (-1, *ticks.shape))[self.owners, coordinates]
-        return np.where(np.isnan(payoffs), -np.inf, payoffs)
+        return np.reshape(payoffs, ticks.shape)

@@ -138,8 +138,8 @@ class Trace:
             self._next_check = self._steps + _STEPS_BETWEEN_CHECKS
             check_interrupt()
             self.terms.require_room(0)
-            if self._steps > _MOST_STEPS:
-                raise Untraceable(f"it takes more than {_MOST_STEPS:,} steps", is_own_limit=True)
+            if self._steps > (most := self.terms.room * _MOST_STEPS):
+                raise Untraceable(f"it takes more than {most:,} steps", is_own_limit=True)
 
     def answer(self, condition: Any) -> bool:
         """The truth of a condition on this branch. Raises Fork if it may be either."""

@@ -1,12 +1,13 @@
 """Traces a function of a profile, and gives its results as terms."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from sisams_tf.core.errors import InputError, summarise
-from sisams_tf.formulas.terms import Term, Terms
+from sisams_tf.formulas.terms import Term, Terms, room_for
 from sisams_tf.tracing import elements, frames
 from sisams_tf.tracing.joining import Path, joined
 from sisams_tf.tracing.operations import listed
@@ -21,8 +22,8 @@ class Tracer:
     """`shapes` are those of the players' actions in a plain call, where a number may be one of Python's `floats`."""
 
     def __init__(self, shapes: Sequence[tuple[int, ...]], floats: bool, on_tensors: bool = False) -> None:
-        self._on_tensors = on_tensors
-        self.terms, self._shapes, self._scalar = Terms(_MOST_TERMS), shapes, Form.PYTHON if floats else Form.SCALAR
+        self._on_tensors, self.terms = on_tensors, Terms(_MOST_TERMS, room_for(sum(map(math.prod, shapes))))
+        self._shapes, self._scalar = shapes, Form.PYTHON if floats else Form.SCALAR
 
     def results(self, function: Callable[..., Any], order: Sequence[int]) -> list[Term]:
         """Every number that it returns for these players' actions. Raises Untraceable.

@@ -85,7 +85,8 @@ def confirm(utility: Utility, profiles: Array, slack: Array) -> None:
     except Exception as error:
         raise explain(error) from None
     sizes = np.abs(np.nan_to_num(called, posinf=0, neginf=0))
-    _compare(utility, profiles, utility.rows(profiles), called, slack[:, None] + 1e-12 * sizes)
+    for found in utility.rows_by_each_way(profiles):
+        _compare(utility, profiles, found, called, slack[:, None] + 1e-12 * sizes)
 
 
 def _compare(utility: Utility, profiles: Array, found: Array, called: Array, slack: Array) -> None:

@@ -10,6 +10,8 @@ _CHECKS = (1 / 64, 1 / 8)
 That leaves room within a fifth for the few that cannot be made smaller."""
 _USEFUL_CHECKS = 1000
 """Calls that find the scale and the jumps of a game of two players."""
+_CHECKED_NUMBERS = 2**27
+"""What all checks together may compute, which takes about half a second. Only a large game comes near it."""
 _VERDICT = 1 / 4
 """Its part of all calls. The solver has the rest."""
 _ALL_METHODS = 2**21
@@ -20,10 +22,11 @@ _SCARCE, _PLENTY = 2**16, 2**24
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """`call_seconds` is what one more profile costs, or 0 where that needs no counting."""
+    """`call_seconds` is what one more profile costs, or 0 where that needs no counting. `size` is the utility's."""
 
     call_seconds: float = 0.0
     time_limit: float = USUAL_LIMIT
+    size: int = 1
 
     @classmethod
     def measured(cls, seconds: float, time_limit: float) -> "Budget":
@@ -41,7 +44,7 @@ class Budget:
     def for_check(self, share: float, usual: int, least: int = 1, each: float = 1) -> int:
         """How many things, of `each` calls, a check may look at with this share of the checks' calls."""
         allowance = max(_CHECKS[0] * self.calls, min(_CHECKS[1] * self.calls, _USEFUL_CHECKS))
-        return int(max(least, min(usual, share * allowance / each)))
+        return int(max(least, min(usual, share * min(allowance, _CHECKED_NUMBERS / self.size) / each)))
 
     def afford(self, usual: int, least: float) -> int:
         """A size for the solver or the verdict, which grows with the calls from the one to the other."""

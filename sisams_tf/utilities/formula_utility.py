@@ -4,8 +4,9 @@ import contextlib
 import copy
 import functools
 import itertools
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
@@ -13,33 +14,59 @@ import tensorflow as tf
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.formulas.arithmetic import InNumPy, InTensorFlow
-from sisams_tf.formulas.derivatives import gradient
+from sisams_tf.formulas.derivatives import gradient, require_derivatives
 from sisams_tf.formulas.program import Program
-from sisams_tf.formulas.rewriting import guarded
+from sisams_tf.formulas.rewriting import all_terms, guarded
 from sisams_tf.formulas.terms import Formula, Unreadable
-from sisams_tf.utilities.utility import NO_SEED, Utility, batch_shape
+from sisams_tf.utilities.deviations import Deviations, Tapes
+from sisams_tf.utilities.utility import NO_SEED, Utility, batch_shape, side_by_side
 
 _MOST_COORDINATES_APART = 16
 """More fill the vector registers by themselves."""
 
 
 class FormulaUtility(Utility):
-    """Raises Unreadable if it takes more than `most_instructions`, or has no gradient."""
+    """Programs serve one player against many profiles, and tapes all players against one.
+
+    Raises Unreadable if it has no gradient, or its program takes more than `most_instructions`.
+    """
 
     def __init__(self, plain: Utility, formula: Formula, most_instructions: int | None, graph: Any = None) -> None:
         super().__init__(plain.game, plain)
-        self.formula, self.graph, self.values = formula, graph, _held(formula)
-        self._outputs = [(payoff,) for payoff in guarded(formula).payoffs]
-        self.program = Program(self._outputs, formula.variables, most_instructions)
+        self.formula, self.graph, self._most = formula, graph, most_instructions
+        payoffs, dims = guarded(formula).payoffs, [space.dim for space in plain.game.spaces]
+        require_derivatives(all_terms(payoffs))
+        self._outputs = [(payoff,) for payoff in payoffs]
+        # Built when they are first needed, and shared with every renewal.
+        self._program = functools.cache(functools.partial(Program, self._outputs, formula.variables))
         self._slopes: dict[int, tuple[Program, list[int]]] = {}
-        for player in range(self.game.players):  # so that an op with no derivative shows now
-            self.gradient_program(player)
+        self._require_short()
+        self.tapes = Tapes(payoffs, dims)
+        self.size = self.tapes.whole.size
+        self._read_variables()
 
-    def renewed(self) -> "FormulaUtility":
+    def renewed(self) -> Self:
         """The same programs, with the values that the variables hold now."""
         utility = copy.copy(self)
-        utility.values = _held(self.formula)
+        utility._read_variables()
         return utility
+
+    def _read_variables(self) -> None:
+        self.values = [np.asarray(variable.numpy()) for variable in self.formula.variables]
+        self.constants = self.tapes.constants(self.values)
+
+    def _require_short(self) -> None:
+        self._program(self._most)
+
+    @property
+    def program(self) -> Program:
+        return self._program(self._most)
+
+    def deviations(self, profiles: Array) -> Deviations:
+        return Deviations(self.tapes, self.constants, profiles)
+
+    def deviating(self, bases: Array, trials: Array, movers: Array, rows: Array, seed: Array = NO_SEED) -> Array:
+        return self.deviations(bases).payoffs(trials)[movers, rows]
 
     def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
         return self._tensors(self._for_steps, actions, range(len(actions)))
@@ -67,6 +94,12 @@ class FormulaUtility(Utility):
             payoffs[player] = own[0]
         return payoffs
 
+    def rows_by_each_way(self, profiles: Array) -> list[Array]:
+        by_tape, actions = self.tapes.payoffs(self.constants, profiles), [profiles[None, :, own] for own in self.places]
+        return (
+            [by_tape, FormulaUtility.arrays(self, actions)[:, 0]] if self._program.cache_info().currsize else [by_tape]
+        )
+
     def own_array(self, player: int, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
         return np.broadcast_to(self._run(self.program, actions, [player])[0][0], batch_shape(actions))
 
@@ -89,8 +122,8 @@ class FormulaUtility(Utility):
         return result
 
     def own_slopes(self, points: Sequence[Array]) -> list[Array]:
-        actions = [rows[None] for rows in points]
-        return [self.with_gradient(player, actions, np.ones(1))[1:].T for player in range(len(points))]
+        slopes = self.deviations(profiles := np.hstack(points)).with_slopes(profiles)[1]
+        return [slopes[:, place] for place in self.places]
 
     def _run(self, program: Program, actions: Sequence[Array], outputs: Sequence[int]) -> list[Array]:
         check_interrupt()
@@ -99,5 +132,25 @@ class FormulaUtility(Utility):
             return program.run(InNumPy(actions[0].dtype, self.values), columns, outputs)
 
 
-def _held(formula: Formula) -> list[Array]:
-    return [np.asarray(variable.numpy()) for variable in formula.variables]
+class LargeFormula(FormulaUtility):
+    """With so many players, or such long programs, that whole profiles run on a tape. Only mixing needs programs."""
+
+    def _require_short(self) -> None:
+        pass
+
+    @property
+    def program(self) -> Program:
+        return self._program(None)
+
+    @functools.cached_property
+    def compiles(self) -> bool:  # type: ignore[override]
+        return len(self.program.instructions) <= (self._most or math.inf)
+
+    def arrays(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
+        return self.rows(side_by_side(actions)).reshape(-1, *batch_shape(actions))
+
+    def rows(self, profiles: Array, seed: Array = NO_SEED) -> Array:
+        return self.tapes.payoffs(self.constants, profiles)
+
+    def in_float32(self, actions: Sequence[Array]) -> Array:
+        return super().arrays([action.astype(np.float32) for action in actions])

@@ -20,15 +20,17 @@ from sisams_tf.utilities.batches import Batches
 from sisams_tf.utilities.black_box import BlackBox
 from sisams_tf.utilities.budget import USUAL_LIMIT
 from sisams_tf.utilities.checks import Mismatch, explain
-from sisams_tf.utilities.formula_utility import FormulaUtility
+from sisams_tf.utilities.formula_utility import FormulaUtility, LargeFormula
 from sisams_tf.utilities.graphs import calls_python, signature
 from sisams_tf.utilities.plain import Kind, find_plain_calls
 from sisams_tf.utilities.returns import for_each_player
 from sisams_tf.utilities.tensor_utility import TensorUtility
 from sisams_tf.utilities.utility import Utility
 
-_MOST_PLAYERS_READ = 20
-"""With more, a formula takes longer to build than calls on batches take to find a pure equilibrium."""
+_MOST_PLAYERS_IN_A_PROGRAM = 20
+"""A program has instructions for each player, and with more a tape is quicker."""
+_MOST_COORDINATES_BATCHED = 16
+"""With more, a formula's slopes for all players at once are worth more than a batch's speed, however long it is."""
 _LEAST_INSTRUCTIONS, _INSTRUCTIONS_PER_OP = 200, 4
 """A longer program has unrolled something, such as a network's layers, that is quicker as its graph has it."""
 _SHORT, _LONG, _FOR_EACH_PLAYER = 600, 2500, 150
@@ -59,20 +61,21 @@ class Reading:
 
     def _take_next_way(self) -> None:
         self.utility: Utility = next(self._ways)
-        is_read = isinstance(self.utility, FormulaUtility) or self.game.players <= _MOST_PLAYERS_READ
-        self._signature = self._code_signature() if is_read else None
+        self._signature = self._code_signature()
 
     def _ways_to_try(self) -> Iterator[Utility | None]:
         """Fastest first. Each is built and checked only when those before it have failed."""
         game, takes_tensors, axes = self.game, self.plain.takes_tensors, (2, 1) * self.game.vectorized
-        if game.players <= _MOST_PLAYERS_READ:
-            yield self._formula(_SHORT)
+        if game.players <= _MOST_PLAYERS_IN_A_PROGRAM:
+            yield self._formula(FormulaUtility, _SHORT)
+        if len(self.plain.owners) > _MOST_COORDINATES_BATCHED:
+            yield self._formula(LargeFormula, _LONG)
         is_too_large = isinstance(self._no_formula, TooLarge) or getattr(self._no_formula, "is_own_limit", False)
         if takes_tensors or is_too_large:  # mere arithmetic runs on tensors too
             yield from (self._batched(TensorUtility, count) for count in (*axes, *[0] * game.may_go_singly))
         if game.may_take_arrays and (not takes_tensors or not game.may_go_singly):
             yield from (self._batched(Batches, count) for count in axes)
-        yield self._formula(_LONG)
+        yield from (self._formula(way, _LONG) for way in (FormulaUtility, LargeFormula))
         if not (game.may_go_singly and game.may_take_arrays):
             raise _refusal(self._no_batch)
         yield self.plain
@@ -89,17 +92,19 @@ class Reading:
             utility.measure_cost(self._trial.profiles)
         return utility
 
-    def _formula(self, most: int | None) -> FormulaUtility | None:
+    def _formula(self, way: type[FormulaUtility], most: int | None) -> FormulaUtility | None:
         """Of at most about so many instructions. Only its length can make a second try end otherwise than the first."""
-        if self._no_formula and not isinstance(self._no_formula, TooLarge):
+        if self._no_formula and not (
+            isinstance(self._no_formula, TooLarge) and self._first_trace.cache_info().currsize
+        ):
             return None
         try:
             formula, graph = self._first_trace()
-            if most and graph:
+            if most and graph and way is FormulaUtility:
                 most = _LEAST_INSTRUCTIONS + _INSTRUCTIONS_PER_OP * len(graph.get_operations())
             elif most:
                 most += _FOR_EACH_PLAYER * self.game.players
-            self._trial.require(utility := FormulaUtility(self.plain, formula, most, graph), is_formula=True)
+            self._trial.require(utility := way(self.plain, formula, most, graph), is_formula=True)
         except (Untraceable, Unreadable, Mismatch) as obstacle:
             self._no_formula = obstacle
             return None
@@ -112,9 +117,10 @@ class Reading:
         if (graph := self._first_graph()) is None:
             return self._from_bytecode(), None
         try:
-            return read(graph, self.game.players), graph
+            formula = read(graph, self.game.players)
         except (ValueError, TypeError, tf.errors.OpError):
             raise Unreadable("an op in an unusual form") from None
+        return gathered(formula) if self.game.players > _MOST_PLAYERS_IN_A_PROGRAM else formula, graph
 
     def _graph(self) -> Any:
         """TensorFlow's trace on one profile, unless the code is not its own, or branches in Python."""
@@ -132,10 +138,8 @@ class Reading:
 
     def formula(self, at_any_cost: bool) -> FormulaUtility:
         """For a proof, even if it is not the fastest way. Raises Unreadable, with the reason in words."""
-        if not (at_any_cost or self._no_formula):
-            raise Unreadable("so many players need prove=True")
         if at_any_cost and self._for_proofs is None:
-            self._for_proofs = self._formula(None)
+            self._for_proofs = self._formula(FormulaUtility, None)
         if at_any_cost and self._for_proofs:
             return self._for_proofs.renewed()
         if self.game.stochastic:
@@ -166,8 +170,6 @@ class Reading:
         if isinstance(obstacle, Untraceable):
             place, call = obstacle.place and f" at {obstacle.place}", obstacle.call and f", in {obstacle.call}()"
             return f"its trace stopped{place}{call}, because {obstacle.reason}"
-        if obstacle is None:
-            return f"a game of over {_MOST_PLAYERS_READ} players is not traced if it takes batches"
         return f"in its trace, {obstacle}" if isinstance(obstacle, Mismatch) else f"it has {obstacle}"
 
     def held(self) -> list[bytes]:

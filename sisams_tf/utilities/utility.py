@@ -18,6 +18,8 @@ from sisams_tf.core.spaces import Array, places
 from sisams_tf.utilities.budget import Budget
 
 NO_SEED = np.zeros(2, np.int32)
+CHUNK_NUMBERS = 2**22
+"""Coordinates that are laid out at once: 32 MB."""
 
 
 class Utility(abc.ABC):
@@ -27,10 +29,16 @@ class Utility(abc.ABC):
     """Whether each profile costs a call in Python."""
     graph: Any = None
     """TensorFlow's trace of the user's function, if it is made from one."""
+    compiles = True
+    """Whether its graph is short enough to be compiled in seconds."""
     budget = Budget()
 
     def __init__(self, game: Game, plain: "Utility | None") -> None:
         self.game, self.places = game, places(game.spaces)
+        self.owners = np.repeat(np.arange(game.players), [space.dim for space in game.spaces])
+        """Whose each coordinate of a profile is."""
+        self.size = len(self.owners)
+        """The numbers that are computed for one profile, as far as that is known."""
         self.plain = plain or self
         """The calls on one profile at a time that say what the utility means. All else is only faster."""
         self.caller = contextvars.Context()
@@ -50,6 +58,21 @@ class Utility(abc.ABC):
     def own_array(self, player: int, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
         return self.arrays(actions, seed)[player]
 
+    def deviating(self, bases: Array, trials: Array, movers: Array, rows: Array, seed: Array = NO_SEED) -> Array:
+        """What `movers[k]` earns when it alone leaves its base for its action in `trials[rows[k]]`.
+
+        Both are `[count, all dims]`, and a single base serves all trials.
+        """
+        payoffs, size = np.empty(len(rows)), max(1, CHUNK_NUMBERS // len(self.owners))
+        for chunk in (slice(at, at + size) for at in range(0, len(rows), size)):
+            found = self.rows(self.deviated(bases, trials, movers[chunk], rows[chunk]), seed)
+            payoffs[chunk] = found[movers[chunk], np.arange(found.shape[1])]
+        return payoffs
+
+    def deviated(self, bases: Array, trials: Array, movers: Array, rows: Array) -> Array:
+        """The profiles behind `deviating`, laid out so that each player's actions lie together in memory."""
+        return np.where(self.owners[:, None] == movers, trials[rows].T, bases[rows % len(bases)].T).T.copy("F")
+
     def own_slopes(self, points: Sequence[Array]) -> list[Array]:
         """Each player's gradient in its own action, at paired rows; zero where there is none."""
         return [np.zeros(rows.shape) for rows in points]
@@ -66,6 +89,10 @@ class Utility(abc.ABC):
         """`[players, count]`, for `[count, all dims]`: every player's action side by side."""
         return self.arrays([profiles[None, :, place] for place in self.places], seed)[:, 0]
 
+    def rows_by_each_way(self, profiles: Array) -> list[Array]:
+        """`rows`, by all the code that a verdict may rest on. Sums in another order can break a tie otherwise."""
+        return [self.rows(profiles)]
+
 
 def batch_shape(actions: Sequence[Any]) -> tuple[int, int]:
     return max(action.shape[0] for action in actions), max(action.shape[1] for action in actions)
@@ -76,6 +103,13 @@ def side_by_side(actions: Sequence[Array]) -> Array:
     batch = batch_shape(actions)
     profiles = np.concatenate([np.broadcast_to(action, (*batch, action.shape[-1])) for action in actions], axis=-1)
     return profiles.reshape(-1, profiles.shape[-1])
+
+
+def turns(owners: Array) -> Array:
+    """For each entry, how many before it have the same owner. Moves with the same turn can share a trial."""
+    order, found = np.argsort(owners, kind="stable"), np.empty(len(owners), int)
+    found[order] = np.arange(len(owners)) - np.searchsorted(owners[order], owners[order])
+    return found
 
 
 def padded(rows: Array, count: int) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 import sisams_tf as st
+from tools.large_games import cars, markets
 from tools.measuring import in_fresh_process, print_header, print_row, timed_solve
 
 
@@ -42,39 +43,6 @@ def _hard_in_a_loop(x, y):
 
 def _hard_in_tf(x, y):
     return tf.reduce_sum((1 + tf.sign(x - y)) / 2, axis=-1)
-
-
-def markets(firms, count, is_typed=True):
-    rng = np.random.default_rng(0)
-    demand, costs = rng.uniform(50, 100, count), rng.uniform(5, 30, (firms, count))
-
-    def typed(*x):
-        price = demand - np.sum(x, axis=0)
-        return [own @ (price - cost) - 0.1 * own.sum() ** 2 for own, cost in zip(x, costs, strict=True)]
-
-    def batched(*x):
-        price = demand - sum(x)
-        return [
-            tf.reduce_sum(own * (price - cost), axis=-1) - 0.1 * tf.reduce_sum(own, axis=-1) ** 2
-            for own, cost in zip(x, costs, strict=True)
-        ]
-
-    return st.Game([st.Box(np.zeros(count), 100)] * firms, typed if is_typed else batched)
-
-
-def cars(count, is_typed=True):
-    rng = np.random.default_rng(0)
-    base, needs = rng.uniform(0.2, 1.5, 24), rng.uniform(1, 3, count)
-
-    def typed(*x):
-        price = base + 2 * sum(x) / count
-        return [-np.sum(price * own + 0.05 * own**2) for own in x]
-
-    def batched(*x):
-        price = base + 2 * sum(x) / count
-        return [-tf.reduce_sum(price * own + 0.05 * own**2, axis=-1) for own in x]
-
-    return st.Game([st.Simplex(24, need) for need in needs], typed if is_typed else batched)
 
 
 TWINS = {

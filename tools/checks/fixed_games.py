@@ -10,8 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 import sisams_tf as st
-from tools import known_games
-from tools.benchmarks import simulators, typed_games
+from tools import known_games, large_games
+from tools.benchmarks import simulators
 from tools.checks import densities, independent, inflated_games, integrated
 from tools.known_games import SIGNED, UNIT, actions_of, mirrored
 
@@ -136,7 +136,7 @@ def _markets():
 
     judge = of_quadratic(contest, lambda i, x: max(0, (sum(x) - x[i]) ** 0.5 - (sum(x) - x[i])))
     yield "Tullock", Case(lambda: st.Game([(0, math.inf)] * 3, contest), judge, {})
-    for name, build in ("10 markets", lambda: typed_games.markets(5, 10)), ("6 cars", lambda: typed_games.cars(6)):
+    for name, build in ("10 markets", lambda: large_games.markets(5, 10)), ("6 cars", lambda: large_games.cars(6)):
         yield name, Case(build, functools.partial(_by_slsqp, build()), {})
 
 

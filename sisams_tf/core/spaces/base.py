@@ -5,7 +5,8 @@ In NumPy, points are `[count, dim]` whatever the action's shape. In a graph they
 
 import abc
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,8 +81,6 @@ class Space(abc.ABC):
     """Whether it goes on far beyond its `widths`, which then span only the part that matters."""
     is_interval = False
     """Whether an action is one number between two bounds, so that a strategy can have stretches."""
-    is_flat = False
-    """Whether moves along its `directions` follow straight lines until they meet a boundary."""
     sums: Sequence[PowerSum] = ()
     """Constraints that a proof may use. Where they say too little, it bounds the payoff over a larger set."""
 
@@ -99,6 +98,11 @@ class Space(abc.ABC):
     @abc.abstractmethod
     def from_cube(self, unit: Array) -> Array:
         """Maps uniform points of the unit cube to uniform points of the space."""
+
+    @classmethod
+    def projection_of(cls, spaces: Sequence[Any]) -> Callable[[Array], Array]:
+        """`project` for `[..., len(spaces), dim]`, onto spaces of this kind. In a crowd, one call beats a loop."""
+        return lambda points: np.stack([own.project(points[..., at, :]) for at, own in enumerate(spaces)], axis=-2)
 
     @functools.cached_property
     def widths(self) -> Array:
@@ -252,7 +256,6 @@ class Product(Space):
         )
         self.shape = (self.dim,)
         self.roomy = any(factor.roomy for factor in self.factors)
-        self.is_flat = all(factor.is_flat for factor in self.factors)
         self._parts = list(zip(self.factors, places(self.factors), strict=True))
         self.sums = [
             own._replace(place=slice(part.start + own.place.start, part.start + own.place.stop))
@@ -272,7 +275,18 @@ class Product(Space):
         return [action[..., part if factor.shape else part.start] for factor, part in self.parts]
 
     def project(self, points: Array) -> Array:
-        return np.concatenate([factor.project(points[..., part]) for factor, part in self.parts], axis=-1)
+        batch = points.shape[:-1]
+        runs = (project(points[..., place].reshape(*batch, *shape)) for project, place, shape in self._runs)
+        return np.concatenate([own.reshape(*batch, own.shape[-2] * own.shape[-1]) for own in runs], axis=-1)
+
+    @functools.cached_property
+    def _runs(self) -> list[tuple[Callable[[Array], Array], slice, tuple[int, int]]]:
+        """For each run of factors of one kind and size: their projection, their place and their shape."""
+        runs = []
+        for (kind, dim), run in itertools.groupby(self.parts, lambda part: (type(part[0]), part[0].dim)):
+            factors, parts = zip(*run, strict=True)
+            runs.append((kind.projection_of(factors), slice(parts[0].start, parts[-1].stop), (len(factors), dim)))
+        return runs
 
     def project_in_graph(self, points: Tensor) -> Tensor:
         return tf.concat([factor.project_in_graph(points[part]) for factor, part in self.parts], axis=0)
@@ -294,6 +308,8 @@ class Product(Space):
         return np.concatenate(moves, axis=-1)
 
     def tangent(self, points: Array, slopes: Array) -> Array:
+        if self.free.all():
+            return slopes
         return np.hstack([factor.tangent(points[:, part], slopes[:, part]) for factor, part in self.parts])
 
     def tangent_in_graph(self, points: Tensor, slopes: Tensor) -> Tensor:

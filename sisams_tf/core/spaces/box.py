@@ -1,6 +1,8 @@
 """Numbers between bounds."""
 
 import copy
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,8 +22,6 @@ class Box(Space):
     >>> Box([0, 0], [1, 2]).project(np.array([[-1.0, 3.0]]))
     array([[0., 2.]])
     """
-
-    is_flat = True
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         try:
@@ -53,6 +53,11 @@ class Box(Space):
 
     def project(self, points: Array) -> Array:
         return np.clip(points, self.low, self.high)
+
+    @classmethod
+    def projection_of(cls, spaces: Sequence["Box"]) -> Callable[[Array], Array]:
+        low, high = np.array([own.low for own in spaces]), np.array([own.high for own in spaces])
+        return functools.partial(np.clip, a_min=low, a_max=high)
 
     def project_in_graph(self, points: Tensor) -> Tensor:
         low, high = (tf.constant(end[:, None], points.dtype) for end in (self.low, self.high))

@@ -1,5 +1,7 @@
 """A budget that is shared out in full."""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,8 +22,6 @@ class Simplex(Space):
     array([[0.5, 0.5, 0. ]])
     """
 
-    is_flat = True
-
     def __init__(self, dim: int, total: float = 1) -> None:
         self.shape = (require_integer("Simplex's dim", dim, 2),)
         self.total = require_number("Simplex's total", total)
@@ -34,19 +34,11 @@ class Simplex(Space):
         return f"Simplex({self.dim}, total={self.total})"
 
     def project(self, points: Array) -> Array:
-        if self.dim <= _FEW_COORDINATES:
-            return self._by_sorting(points)
-        outside = (points.min(axis=-1) < 0) | ~(np.abs(points.sum(axis=-1) / self.total - 1) < _SUM_ROUNDING)
-        projected = points.copy()
-        projected[outside] = self._by_sorting(points[outside])
-        return projected
+        return _projected(points, self.total)
 
-    def _by_sorting(self, points: Array) -> Array:
-        """max(x - level, 0), at the level that leaves the total (Held, Wolfe and Crowder)."""
-        shifted = points - points.max(axis=-1, keepdims=True)  # keeps the sum exact for far points
-        descending = np.sort(shifted, axis=-1)[..., ::-1]
-        levels = (descending.cumsum(axis=-1) - self.total) / np.arange(1, self.dim + 1)
-        return np.maximum(shifted - levels.max(axis=-1, keepdims=True), 0)
+    @classmethod
+    def projection_of(cls, spaces: Sequence["Simplex"]) -> Callable[[Array], Array]:
+        return functools.partial(_projected, totals=np.array([own.total for own in spaces]))
 
     def project_in_graph(self, points: Tensor) -> Tensor:
         shifted = points - tf.reduce_max(points, axis=0)
@@ -90,6 +82,23 @@ class Simplex(Space):
             return None
         beside = _TRIANGLE + [[0, -0.04], [0, -0.04], [0, 0.03]]
         return Plane(_TRIANGLE / self.total, _TRIANGLE, [(f"all on {field}", at) for field, at in enumerate(beside)])
+
+
+def _projected(points: Array, totals: Array | float) -> Array:
+    if points.shape[-1] <= _FEW_COORDINATES:
+        return _by_sorting(points, np.asarray(totals))
+    outside = (points.min(axis=-1) < 0) | ~(np.abs(points.sum(axis=-1) / totals - 1) < _SUM_ROUNDING)
+    projected = points.copy()
+    projected[outside] = _by_sorting(points[outside], np.broadcast_to(totals, outside.shape)[outside])
+    return projected
+
+
+def _by_sorting(points: Array, totals: Array) -> Array:
+    """max(x - level, 0), at the level that leaves the total (Held, Wolfe and Crowder)."""
+    shifted = points - points.max(axis=-1, keepdims=True)  # keeps the sum exact for far points
+    descending = np.sort(shifted, axis=-1)[..., ::-1]
+    levels = (descending.cumsum(axis=-1) - totals[..., None]) / np.arange(1, points.shape[-1] + 1)
+    return np.maximum(shifted - levels.max(axis=-1, keepdims=True), 0)
 
 
 def _level(points: Tensor, total: float) -> Tensor:

@@ -120,16 +120,17 @@ def _submit(this: Round, search: PureSearch, point: Array, is_last: bool) -> Non
     found = shared or found
     point = search.with_more_draws(found.point) if this.survey.game.stochastic else found.point
     profile = oracle.axes.profile(point)[: 1 if shared else None]
-    checked = _verdict(this, dataclasses.replace(found.graded.candidate, profile=profile))
+    checked = _verdict(this, search, dataclasses.replace(found.graded.candidate, profile=profile))
     attempt.current = attempt.incumbent = checked
     passed = checked.verified and checked.score <= this.criterion.for_pure and this.criterion.is_met(checked)
     if passed or _is_lost_in_noise(checked):
         attempt.shared, attempt.status = shared is not None, Status.CHECKED if passed else Status.REJECTED
 
 
-def _verdict(this: Round, candidate: Candidate) -> Candidate:
+def _verdict(this: Round, search: PureSearch, candidate: Candidate) -> Candidate:
     survey = this.survey
-    if any(space.dim > 1 for space in survey.game.spaces):  # lines see little of such a space, and a verdict is dear
+    # Lines see little of a space of vectors, and a verdict is dear.
+    if search.grades_by_lines and any(space.dim > 1 for space in survey.game.spaces):
         candidate = this.grade(candidate.profile).candidate
         if candidate.score > this.criterion.for_pure * survey.effort(_SLACK):
             return candidate

@@ -29,7 +29,7 @@ _NEWTON_STEPS = Size(25, least=8)
 """Far from a pole a step may only double an action."""
 _STEP, _NOISY_STEP = 1e-4, 0.04
 """In units. A mean over draws has a kink for each, and a difference has to span many."""
-_EXACT, _NEARLY_EXACT = Size(1e-13, noisy=1e-3, jumps=1e-10), 1e-10
+_EXACT, NEARLY_EXACT = Size(1e-13, noisy=1e-3, jumps=1e-10), 1e-10
 """Scores that leave nothing to gain. They place a smooth peak to 6 digits, and a tie to more."""
 _AS_GOOD = Size(1e-13, noisy=1e-3)
 _DRAWS = Size((4096, 2**17), few_calls=(32, 256), black_box=(1024, 2**15))
@@ -55,15 +55,14 @@ class Found:
 class PureSearch:
     """`note` is given each profile that the search moves to."""
 
+    grades_by_lines = True
+
     def __init__(self, oracle: Oracle, rng: np.random.Generator, note: Callable[[Profile], None]) -> None:
         self.oracle, self.survey, self.rng, self.note = oracle, oracle.survey, rng, note
         survey, noisy = self.survey, self.survey.game.stochastic
         self.scan, self._regrades = survey.effort(_SCAN), survey.effort(_REGRADES)
         step = _NOISY_STEP if noisy else difference_step(survey.rounding, _STEP)
-        # Differences cost a profile for each freedom, and a formula's gradients one for each player.
-        is_wide = max(space.dim for space in survey.game.spaces) > survey.game.players
-        exact_products = is_wide and oracle.axes.joint.is_flat and survey.smooth and oracle.tables.is_formula
-        self.stationary = Stationary(step, step > _STEP and not noisy and survey.differentiable, exact_products)
+        self.stationary = Stationary(step, step > _STEP and not noisy and survey.differentiable)
 
     def newton(self, point: Array) -> Array:
         for chart in self.stationary.steps(self.oracle.chart(point), self.survey.effort(_NEWTON_STEPS)):
@@ -111,7 +110,7 @@ class PureSearch:
 
     def is_exact(self, found: Found) -> bool:
         rounding = self.survey.rounding
-        is_rounding = found.gain <= 3 * rounding and (rounding > 1e-12 or found.score <= _NEARLY_EXACT)
+        is_rounding = found.gain <= 3 * rounding and (rounding > 1e-12 or found.score <= NEARLY_EXACT)
         return found.score <= self.survey.effort(_EXACT) or is_rounding
 
     def rounded(self, found: Found) -> Found:

@@ -60,14 +60,10 @@ class Slopes:
 
 @dataclasses.dataclass(frozen=True)
 class Stationary:
-    """`step` is the length of a finite difference, in units. `exact_slopes` takes them from the gradient instead.
-
-    `exact_products` does that for products with the Jacobian, in a chart that does not bend.
-    """
+    """`step` is the length of a finite difference, in units. `exact_slopes` takes them from the gradient instead."""
 
     step: float
     exact_slopes: bool = False
-    exact_products: bool = False
 
     def steps(self, chart: Chart, most_steps: int) -> Iterator[Chart]:
         """This chart, and the one after each step. The last meets local conditions at best, so it must be checked."""
@@ -110,7 +106,7 @@ class Stationary:
         kinked = (both & (np.abs(sides[:, 0] - sides[:, 1]) > slack)) | ~usable.any(axis=1)
         slopes = np.where(both, central, sides.sum(axis=1))
         if self.exact_slopes:
-            slopes, kinked = _exact_slopes(chart)(0 * chart.at), np.zeros_like(kinked)
+            slopes, kinked = _exact_slopes(chart), np.zeros_like(kinked)
         is_walled = np.isneginf(np.where(slopes > 0, payoffs[:, 2], payoffs[:, 4]))
         is_allowed = bool(np.isfinite(payoffs[:, 0]).all())
         return Slopes(chart, slopes, bends.sum(axis=1) / count, kinked | is_walled, is_allowed)
@@ -161,13 +157,11 @@ class Stationary:
         """J v, as the change of the slopes. A move toward a bound could leave the space, so its opposite is made."""
         inward, freedoms = self._inward(chart), np.arange(len(chart.at))
 
-        def differences(shift: Array) -> Array:
+        def slopes(shift: Array) -> Array:
             base = chart.at + shift * chart.units
             payoffs = chart.along(freedoms, np.column_stack([base, base + inward * chart.units]), base)
             with np.errstate(invalid="ignore"):
                 return np.nan_to_num(np.diff(payoffs)[:, 0] / inward, posinf=0, neginf=0)
-
-        slopes = _exact_slopes(chart) if self.exact_products else differences
 
         def product(vector: Array) -> Array:
             if not vector.any():
@@ -198,17 +192,10 @@ def _krylov(product: Callable[[Array], Array], stiffness: Array, free: Array, ri
         return sparse.gmres(operator, right, rtol=_KRYLOV_PRECISION, restart=_KRYLOV_STEPS, maxiter=1)[0]
 
 
-def _exact_slopes(chart: Chart) -> Callable[[Array], Array]:
-    """As a function of a shift, in units."""
-    utility, axes = chart.pure.utility, chart.axes
-    directions = [part.directions(chart.point[None, place])[0] for part, place, _ in axes.curved]
-
-    def slopes(shift: Array) -> Array:
-        profile, found = chart.profiles((chart.at + shift * chart.units)[None]), np.empty(len(shift))
-        gradient = np.hstack(utility.own_slopes([profile[:, place] for place in utility.places]))[0]
-        found[axes.boxed] = gradient[axes.columns]
-        for (_, place, freedoms), own in zip(axes.curved, directions, strict=True):
-            found[freedoms] = own @ gradient[place]
-        return np.nan_to_num(found * chart.units, posinf=0, neginf=0)
-
-    return slopes
+def _exact_slopes(chart: Chart) -> Array:
+    utility, axes, found = chart.pure.utility, chart.axes, np.empty(len(chart.at))
+    gradient = np.hstack(utility.own_slopes([chart.point[None, place] for place in utility.places]))[0]
+    found[axes.boxed] = gradient[axes.columns]
+    for part, place, freedoms in axes.curved:
+        found[freedoms] = part.directions(chart.point[None, place])[0] @ gradient[place]
+    return np.nan_to_num(found * chart.units, posinf=0, neginf=0)

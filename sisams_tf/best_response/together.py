@@ -1,0 +1,236 @@
+"""The search for all players' best responses to a pure profile, in the same calls of a formula's tape.
+
+It has the parts of `search.py`: a cover, climbs from its best, recombining, scans along the coordinates, and probes.
+A row of points holds an action for every player, and the players' choices of rows are independent.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sisams_tf.best_response.ascent import CHILD_STEPS, FAILURES, GENERATIONS, SCAN_LEVELS, WORTHWHILE
+from sisams_tf.best_response.climbing import IDLE_STEPS, IN_NUMPY, Climbs, Hill, stepped
+from sisams_tf.best_response.cover import ZOOMS, distinct, scatter
+from sisams_tf.best_response.peaks import Peaks, Responses
+from sisams_tf.best_response.sizes import SearchSize
+from sisams_tf.best_response.walls import AT_THE_EDGE, along_the_wall
+from sisams_tf.core.spaces import FARTHEST, Array, Space
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.utilities.checks import is_undefined, nudged
+from sisams_tf.utilities.deviations import Deviations
+
+_DRAWING, _STEPPING = 32, 8
+"""For a coordinate, in rows of a tape that take as long."""
+_LEAST_COVER, _LEAST_LEVELS = 16, 8
+"""However large the game."""
+_PASSES_PER_CLIMB, _LEAST_STARTS = 128, 2
+"""A few dozen steps, forward and back. A verdict has four times the least cover and starts."""
+_CULL_EVERY = 20
+"""After so many steps, only each player's better half of the climbs goes on."""
+_ROUNDING, _SAME_HEIGHT, _SAME_PEAK = 1e-14, 1e-9, 1e-3
+"""Shares of the payoff range, and of the widths."""
+_PROBE_PAIRS, _PROBE_RADIUS, _PROBE_STEPS = 8, 1e-3, 20
+"""Around each player's best peak, in case a kink stopped the climb just short."""
+
+
+class _Rows(NamedTuple):
+    points: Array
+    """`[count, all dims]`"""
+    values: Array
+    """`[players, count]`"""
+
+    def joined(self, other: "_Rows") -> "_Rows":
+        return _Rows(np.vstack([self.points, other.points]), np.hstack([self.values, other.values]))
+
+
+def responses_of_all(
+    oracle: Oracle, profile: Profile, scales: Array, size: SearchSize, rng: np.random.Generator, hints: Sequence[Array]
+) -> list[Responses]:
+    """`hints` are further actions of each strategy's to start from."""
+    with np.errstate(all="ignore"):
+        return _Search(oracle, profile, scales, size, rng).run(hints)
+
+
+class _Search:
+    def __init__(
+        self, oracle: Oracle, profile: Profile, scales: Array, size: SearchSize, rng: np.random.Generator
+    ) -> None:
+        self.oracle, self.profile, self.scales, self.size, self.rng = oracle, profile, scales, size, rng
+        self.formula, self.point = oracle.survey.formula(at_any_cost=False), oracle.axes.point(profile)[None]
+        self.owners, self.deviations = self.formula.owners, self.formula.deviations(self.point)
+        self.window, self.limits = self._window(1), self._window(FARTHEST)
+        self.firsts = np.array([place.start for place in self.formula.places])
+        self.coordinates = np.arange(len(self.owners)) - self.firsts[self.owners]
+        """Each column's place in its owner's action."""
+        rows, dim, times = self.formula.tapes.alone.size, len(self.owners), 4 if size.polish else 1
+        self.count = int(np.clip(size.cells / (rows + _DRAWING * dim), times * _LEAST_COVER, size.cover))
+        starts = size.cells / (rows + _STEPPING * dim) / _PASSES_PER_CLIMB
+        self.starts = int(np.clip(starts, times * _LEAST_STARTS, size.starts))
+
+    def run(self, hints: Sequence[Array]) -> list[Responses]:
+        here, far = self._valued(self.point), self._valued(self._cover())
+        near = self._valued(np.vstack([scatter(self.window, self.point, self.count // 4, self.rng), *self._of(hints)]))
+        anywhere = self.rng.integers(len(far.points), size=(len(self.scales), self.starts // 4))
+        starts = [
+            here,
+            self._best(near, 1),
+            self._best(far, self.starts - anywhere.shape[1]),
+            self._pick(far, anywhere),
+        ]
+        ends = self._climbed(np.vstack([own.points for own in starts]), self.size.steps)
+        if self.size.polish:
+            ends = self._recombined(ends, here.values[:, 0])
+            ends = ends.joined(self._climbed(self._scanned(self._best(ends, 1), far.points), CHILD_STEPS))
+            ends = ends.joined(self._probed(self._best(ends, 1)))
+        walled = self._at_walls(far, self._best(ends, 1))
+        found = []
+        for player, place in enumerate(self.formula.places):
+            peaks = Peaks(ends.points[:, place], ends.values[player])
+            if walled[player]:
+                peaks = peaks.joined(
+                    self._along_the_wall(player, Peaks(far.points[:, place], far.values[player]), peaks)
+                )
+            found.append(distinct(peaks, _SAME_PEAK * self.window.widths[place], here.values[player]))
+        return found
+
+    def _window(self, zoom: float) -> Space:
+        return self.oracle.axes.joint.window(self.point, np.ones(1), zoom)
+
+    def _cover(self) -> Array:
+        window, count, rng = self.window, self.count, self.rng
+        trials = [own := window.cover(rng, count), scatter(window, own, count // 8, rng)]
+        if window is not self.oracle.axes.joint:  # some space is roomy
+            zooms = ZOOMS if self.size.polish else ZOOMS[::3]
+            trials += [self._window(zoom).cover(rng, 2 + count // 16) for zoom in zooms]
+            trials.append(self.limits.cover(rng, count // 2))
+        return np.vstack(trials)
+
+    def _of(self, hints: Sequence[Array]) -> list[Array]:
+        if not (hints and all(map(len, hints))):
+            return []
+        rows, each = min(max(map(len, hints)), self.starts), (list(hints) * len(self.scales))[: len(self.scales)]
+        return [np.hstack([np.resize(own, (rows, own.shape[1])) for own in each])]
+
+    def _valued(self, points: Array) -> _Rows:
+        points = self.limits.project(points)
+        return _Rows(points, self.oracle.pure.alone(self.point, points, self.oracle.seeds))
+
+    def _pick(self, rows: _Rows, chosen: Array) -> _Rows:
+        """`chosen` is `[players, count]`."""
+        points = np.take_along_axis(rows.points, chosen[self.owners].T, axis=0)
+        return _Rows(points, np.take_along_axis(rows.values, chosen, axis=1))
+
+    def _best(self, rows: _Rows, count: int) -> _Rows:
+        return self._pick(rows, np.argsort(-rows.values, axis=1, kind="stable")[:, :count])
+
+    # A climb has a column for each player and each row, with zeros below a short action.
+
+    def _columns(self, points: Array, filler: float = 0.0) -> Array:
+        columns = np.full((self.coordinates.max() + 1, len(self.scales), len(points)), filler)
+        columns[self.coordinates, self.owners] = points.T
+        return columns.reshape(len(columns), -1)
+
+    def _points(self, columns: Array) -> Array:
+        return columns.reshape(len(columns), len(self.scales), -1)[self.coordinates, self.owners].T
+
+    def _climbed(self, starts: Array, steps: int) -> _Rows:
+        """Every player takes as many climbs along as the one who has most that go on."""
+        packed = Climbs.starting_at(self._columns(starts))
+        going = np.arange(packed.shape[1]).reshape(len(self.scales), -1)
+        while going.size and steps >= 0:
+            hill, moving = self._hill(going.shape[1]), packed[:, going.ravel()]
+            for _ in range(count := min(steps + 1, _CULL_EVERY)):
+                climbs = Climbs.of(moving := stepped(hill, Climbs.of(moving)))
+                heights = np.where(climbs.idle < IDLE_STEPS, climbs.best_values, -np.inf).reshape(going.shape)
+                if not (most := np.isfinite(heights).sum(axis=1).max()):
+                    break
+            packed[:, going.ravel()], steps = moving, steps - count
+            kept = np.argsort(-heights, axis=1, kind="stable")[:, : min(most, 1 + going.shape[1] // 2)]
+            going = np.take_along_axis(going, kept, axis=1)
+        climbs = Climbs.of(packed)
+        return _Rows(self._points(climbs.best_points), climbs.best_values.reshape(-1, len(starts)))
+
+    def _hill(self, count: int) -> Hill:
+        def project(columns: Array) -> Array:
+            return self._columns(self.limits.project(self._points(columns)))
+
+        widths = self._columns(np.tile(self.window.widths, (count, 1)), 1.0)
+        return Hill(self._measure, project, widths, np.repeat(_ROUNDING * self.scales, count), *IN_NUMPY)
+
+    def _measure(self, columns: Array) -> tuple[Array, Array]:
+        values, slopes = self.deviations.with_slopes(points := self._points(columns))
+        if is_undefined(values).any() or not np.isfinite(slopes).all():
+            values_beside, beside = self._beside.with_slopes(nudged(self.formula, points))
+            values = np.where(is_undefined(values), values_beside, values)
+            slopes = np.where(np.isfinite(slopes), slopes, np.where(np.isfinite(beside), beside, 0))
+        slopes = self.oracle.axes.joint.tangent(points, slopes) * self.window.widths
+        return np.where(is_undefined(values), -np.inf, values).reshape(1, -1), self._columns(slopes)
+
+    @functools.cached_property
+    def _beside(self) -> Deviations:
+        return self.formula.deviations(nudged(self.formula, self.point))
+
+    def _recombined(self, ends: _Rows, baseline: Array) -> _Rows:
+        """As `ascent.recombine`, unless all of each player's climbs have ended on one peak."""
+        failures, shape = 0, (len(self.scales), self.starts)
+        for _ in range(GENERATIONS):
+            best = ends.values.max(axis=1)
+            gaps = np.nan_to_num(best[:, None] - ends.values, posinf=0)
+            if failures == FAILURES or (gaps <= _SAME_HEIGHT * self.scales[:, None]).all():
+                break
+            ranked = self._best(ends, len(ends.points))
+            parents = self._pick(ranked, (self.starts * self.rng.random(shape) ** 2).astype(int))
+            donors = self._pick(ranked, self.rng.integers(len(ends.points), size=shape))
+            shares = 0.5 * (self.coordinates.max() + 1) ** -self.rng.random((self.starts, 1))
+            is_given = self.rng.random(parents.points.shape) < shares
+            children = self._climbed(
+                self.limits.project(np.where(is_given, donors.points, parents.points)), CHILD_STEPS
+            )
+            needed = best + np.maximum(WORTHWHILE * np.abs(best - baseline), _SAME_HEIGHT * self.scales)
+            ends, failures = ends.joined(children), 0 if (children.values.max(axis=1) > needed).any() else failures + 1
+        return ends
+
+    def _scanned(self, top: _Rows, levels: Array) -> Array:
+        """As `ascent.scan_coordinates`: the best changes of one coordinate, and all that gain at once."""
+        dim = self.coordinates.max() + 1
+        count = int(np.clip(self.count // dim, _LEAST_LEVELS, SCAN_LEVELS))
+        changed, found = top.points.copy(), _Rows(top.points[:0], top.values[:, :0])
+        for is_scanned in self.coordinates == np.arange(dim)[:, None]:
+            line = np.where(is_scanned, self.rng.choice(levels, count), top.points)
+            best = self._best(self._valued(line), 1)
+            changed = np.where(is_scanned & (best.values > top.values)[self.owners].T, best.points, changed)
+            found = found.joined(best)
+        return np.vstack([self.limits.project(changed), self._best(found, self.starts - 1).points])
+
+    def _probed(self, top: _Rows) -> _Rows:
+        """As `ascent.direct_ascent`. Half of the probes follow two coordinates, which a kink in a sum lets pass."""
+        radii, shape = np.full(len(self.scales), _PROBE_RADIUS), (_PROBE_PAIRS, len(self.owners))
+        dims, along = np.bincount(self.owners), np.arange(_PROBE_PAIRS)[:, None] % 2 == 0
+        for _ in range(_PROBE_STEPS):
+            first, second = (
+                self.coordinates == self.rng.integers(dims, size=(2, _PROBE_PAIRS, len(dims)))[..., self.owners]
+            )
+            moves = np.where(
+                along, 1.0 * first - (second & ~first), self.rng.normal(size=shape) / dims[self.owners] ** 0.5
+            )
+            moves *= radii[self.owners] * self.window.widths
+            best = self._best(top.joined(self._valued(top.points + np.vstack([moves, -moves]))), 1)
+            top, radii = best, np.minimum(radii * np.where(best.values[:, 0] > top.values[:, 0], 2, 0.5), 0.25)
+        return top
+
+    def _at_walls(self, far: _Rows, top: _Rows) -> Array:
+        """Whose best peak lies at the edge of the actions that are allowed."""
+        is_allowed = np.isfinite(far.values)[self.owners].T
+        if is_allowed.all() or not self.size.steps:
+            return np.zeros(len(self.scales), bool)
+        inner = ((is_allowed * far.points).sum(axis=0) + top.points) / (is_allowed.sum(axis=0) + 1)
+        beyond = self._valued(top.points + AT_THE_EDGE * (top.points - inner))
+        return np.asarray((np.isneginf(beyond.values) & np.isfinite(top.values))[:, 0] & (np.bincount(self.owners) > 1))
+
+    def _along_the_wall(self, player: int, tried: Peaks, peaks: Peaks) -> Peaks:
+        whole, window = (self.oracle.windows(self.profile, zoom)[player] for zoom in (FARTHEST, 1))
+        expected, steps = self.oracle.against(player, self.profile), self.size.steps // 3
+        return along_the_wall(expected, whole.scaled_to(window), tried, peaks.best(1), self.scales[player], steps)

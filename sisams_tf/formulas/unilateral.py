@@ -1,0 +1,83 @@
+"""The tape of what each player earns when it alone leaves a profile.
+
+Player i gets a copy of just those rows that both depend on its action and reach its payoff. Every other number is
+read from the profile's own table. The copies share no row, so one pass gives every player's payoff at an action of its
+own, and one pass backward every player's own slopes. In a game that acts through totals, each costs about one call.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.interrupts import check_interrupt
+from sisams_tf.core.spaces import Array
+from sisams_tf.formulas.tape import Operand, Step, Tape
+from sisams_tf.formulas.terms import TooLarge
+
+_MOST_ROWS = 2**23
+"""A column of the table then takes 64 MB, and the steps three times that."""
+
+
+def unilateral(tape: Tape, dims: Sequence[int]) -> tuple[Tape, Array]:
+    """The new tape, and whose each of its rows is. Its fixed numbers are `tape`'s table, and then `tape`'s own."""
+    players, owners = len(dims), np.repeat(np.arange(len(dims)), dims)
+    reads = _Reads(tape, owners, players)
+    copies = _copies(tape, reads, players)
+    # A copy's key is its row times the players, plus its owner, so these come in rising order.
+    keys = np.concatenate([np.arange(tape.inputs) * players + owners, *copies])
+    places, steps, start = np.arange(len(keys)), list[Step](), tape.inputs
+    for (op, rows, operands), own in zip(tape.steps, copies, strict=True):
+        first, (row, player) = start, np.divmod(own, players)
+        args = np.array([operand.rows[row - rows.start] for operand in operands])
+        is_moving = np.array(
+            [reads(arg, player) if operand.moves else row < 0 for operand, arg in zip(operands, args, strict=True)]
+        )
+        args += [[0 if operand.moves else tape.size] for operand in operands]
+        args = np.where(is_moving, places[np.searchsorted(keys, args * players + player) % len(keys)], args)
+        kinds = 2 ** np.arange(len(operands)) @ is_moving
+        for kind in np.unique(kinds):
+            chosen = np.flatnonzero(kinds == kind)
+            places[first + chosen] = np.arange(start, start := start + len(chosen))
+            copied = map(Operand, args[:, chosen], is_moving[:, chosen[0]].tolist())
+            steps.append(Step(op, slice(start - len(chosen), start), tuple(copied)))
+    outputs = places[np.searchsorted(keys, tape.outputs * players + np.arange(players))]
+    return Tape(tape.inputs, steps, outputs), keys[np.argsort(places)] % players
+
+
+class _Reads:
+    """Whether rows depend on players' actions. It keeps a bit for each pair."""
+
+    def __init__(self, tape: Tape, owners: Array, players: int) -> None:
+        self._bits = bits = np.zeros((tape.size, -(-players // 8)), np.uint8)
+        bits[np.arange(tape.inputs), owners // 8] = 1 << owners % 8
+        for _, rows, operands in tape.steps:
+            for operand in operands:
+                if operand.moves:
+                    bits[rows] |= bits[operand.rows]
+
+    def __call__(self, rows: Array, players: Array) -> Array:
+        return np.asarray(self._bits[rows, players // 8] >> players % 8 & 1, bool)
+
+
+def _copies(tape: Tape, reads: _Reads, players: int) -> list[Array]:
+    """For each step, the keys of the copies that are needed. Raises TooLarge."""
+    starts, count = np.array([step.rows.start for step in tape.steps]) * players, 0
+    wanted = [[np.empty(0, int)] for _ in tape.steps]
+
+    def want(keys: Array) -> None:
+        keys = np.sort(keys[keys >= starts[0]])
+        places, firsts = np.unique(np.searchsorted(starts, keys, "right") - 1, return_index=True)
+        for place, own in zip(places, np.split(keys, firsts[1:]), strict=False):
+            wanted[place].append(own)
+
+    want(tape.outputs * players + np.arange(players))
+    for (_, rows, operands), lists in zip(tape.steps[::-1], wanted[::-1], strict=True):
+        check_interrupt()
+        keys = np.sort(np.concatenate(lists))
+        lists[:] = [keys[np.diff(keys, prepend=-1) > 0]]
+        row, player = np.divmod(lists[0], players)
+        if (count := count + len(row)) > _MOST_ROWS:
+            raise TooLarge(f"more than {_MOST_ROWS:,} terms in the players' deviations")
+        for args in (operand.rows[row - rows.start] for operand in operands if operand.moves):
+            want((args * players + player)[reads(args, player)])
+    return [own for (own,) in wanted]

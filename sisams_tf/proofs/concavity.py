@@ -1,0 +1,151 @@
+"""Bounds the regrets in a pure profile by each payoff's tangent, in any dimension and for all players at once.
+
+If a player's Hessian is at most diag(h) all over the box that holds its space, then from any action z
+
+    u(z + d) <= u(z) + g . d + sum(h * d^2) / 2,        with g the gradient at z,
+
+and the most that the right side reaches in the space bounds the best payoff. A concave payoff has h <= 0, so at an
+equilibrium the bound is rounding. Any other gets a bound that is true too, but seldom of use.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from sisams_tf.core.interrupts import check_interrupt
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.proofs.curvature import Curvature, Squares
+from sisams_tf.proofs.enclosure import Enclosure
+from sisams_tf.proofs.intervals import ROUNDING, UNDERFLOW, Interval, exactly, stacked, subtract
+from sisams_tf.proofs.quadratics import Quadratics, sum_above
+from sisams_tf.proofs.regions import Region
+from sisams_tf.utilities.formula_utility import FormulaUtility
+
+_PIECES, _MOST_CELLS = (32, 512), 2**21
+"""Of a range, on a second try: x log(x + 1e-9) needs 128, and x / sqrt(x + 3) more. And the most rows times pieces."""
+_SAMPLES = 64
+_THIN = 1e-6
+"""A vector that is known to this share of its size is taken as it is. A wider one can only raise a bound."""
+_EIGENVALUE_ERROR = 2.0**-46
+"""For each row of a matrix of norm 1. LAPACK's own estimate is 64 times smaller."""
+
+
+class Tangents:
+    """`point` has every player's action side by side. Each array of results has an entry for each player."""
+
+    def __init__(self, utility: FormulaUtility, spaces: Sequence[Space], point: Array) -> None:
+        self._utility, self._spaces, self._point, self._tape = utility, spaces, point, utility.tapes.alone
+        constants = exactly(utility.constants)
+        whole = Enclosure(utility.tapes.whole, constants, exactly(point[:, None])).values
+        self._fixed = stacked([whole, constants])
+        self._here = self._at(point)
+
+    def regret_bounds(self, deviations: Array, goals: Array) -> Array:
+        """It tries no harder once they are within `goals`."""
+        there = functools.cache(lambda: self._at(deviations))
+
+        def tried(pieces: int, wanted: Array) -> Array:
+            bends = self._bends(pieces, wanted)
+            wanted = wanted & [np.isfinite(own).all() for own in bends]
+            found = (
+                self._bounds(self._point, self._here, bends, wanted) if wanted.any() else np.full(len(goals), np.inf)
+            )
+            if (wanted := wanted & (found > goals)).any():
+                return np.minimum(found, self._bounds(deviations, there(), bends, wanted))
+            return found
+
+        bounds, pieces = tried(1, goals < np.inf), min(_PIECES[1], _MOST_CELLS // self._tape.size)
+        if (
+            pieces >= _PIECES[0]
+            and (bounds > goals).any()
+            and (wanted := (bounds > goals) & self._looks_concave()).any()
+        ):
+            return np.minimum(bounds, tried(pieces, wanted))
+        return bounds
+
+    def _looks_concave(self) -> Array:
+        """Whether the slope falls from each of some random actions to the next. It only spares a hopeless try."""
+        utility, rng = self._utility, np.random.default_rng(0)
+        points = np.hstack([rng.permutation(own.cover(rng, _SAMPLES)) for own in utility.game.spaces])
+        slopes, starts = (
+            utility.deviations(self._point[None]).with_slopes(points)[1],
+            [own.start for own in utility.places],
+        )
+        changes = np.diff(slopes, axis=0) * np.diff(points, axis=0)
+        rises, sizes = (np.add.reduceat(own, starts, axis=1) for own in (changes, np.abs(changes)))
+        return np.asarray(~(rises > _THIN * sizes).any(axis=0))
+
+    def _at(self, actions: Array) -> Enclosure:
+        return Enclosure(self._tape, self._fixed, exactly(actions[:, None]))
+
+    def _bends(self, pieces: int, wanted: Array) -> list[Array]:
+        """Each player's h."""
+        spaces, places = self._spaces, self._utility.places
+        box = Interval(*(np.concatenate([getattr(own, end) for own in spaces])[:, None] for end in ("low", "high")))
+        units = 2 ** np.round(np.log2(np.concatenate([own.widths for own in self._utility.game.spaces])))
+        coordinates = np.concatenate([np.arange(own.dim) for own in spaces])
+        squares = Curvature(Enclosure(self._tape, self._fixed, box, pieces), self._here.values).squares(
+            units, coordinates
+        )
+        order = np.argsort(owners := self._utility.tapes.owners[squares.rows], kind="stable")
+        groups = np.split(order, np.searchsorted(owners[order], np.arange(1, len(spaces))))
+        return [
+            _diagonal(squares, rows, space.dim) / units[place] ** 2 if is_wanted else np.full(space.dim, np.inf)
+            for space, place, rows, is_wanted in zip(spaces, places, groups, wanted, strict=True)
+        ]
+
+    def _bounds(self, actions: Array, there: Enclosure, bends: Sequence[Array], wanted: Array) -> Array:
+        outputs, slopes, bounds = self._tape.outputs, there.adjoints(), np.full(len(wanted), np.inf)
+        change = subtract(there.values.rows(outputs), self._here.values.rows(outputs))
+        gains = np.where(change.is_finite, change.high * (there is not self._here), np.inf)[:, 0]
+        for player in np.flatnonzero(wanted):
+            check_interrupt()
+            place = self._utility.places[player]
+            rise = _rise(self._spaces[player], actions[place, None], slopes.rows(place), bends[player][:, None])
+            bounds[player] = max(0, sum_above(gains[player], rise))
+        return bounds
+
+
+def _diagonal(squares: Squares, rows: Array, dim: int) -> Array:
+    """An h with sum(c w w') <= diag(h), for these of the squares."""
+    factors, (low, high) = squares.factors[rows], (end[rows, :dim] for end in squares.vectors)
+    if (factors == np.inf).any():
+        return np.full(dim, np.inf)
+    middles, radii = (low + high) / 2, (high - low) / 2
+    kept = (factors > 0) | (radii.sum(axis=1) <= _THIN * np.abs(middles).sum(axis=1)) & np.isfinite(radii).all(axis=1)
+    factors, middles, sizes = factors[kept], middles[kept], np.abs(middles[kept])
+    radii = radii[kept] + (len(factors) + dim + 8) * ROUNDING * (sizes + radii[kept])
+    # What the vectors' widths can add to an entry is at most |c| (m r' + r m' + r r'), and a row's sum covers that.
+    weights = np.abs(factors)
+    doubts = (weights * radii.sum(axis=1)) @ (sizes + radii) + (weights * sizes.sum(axis=1)) @ radii
+    matrix = (middles.T * factors) @ middles + np.diag(doubts)
+    if not np.isfinite(sums := np.abs(matrix).sum(axis=1)).all():
+        return np.full(dim, np.inf)
+    if not (used := sums > 0).any():
+        return sums
+    roots = np.sqrt(sums[used])
+    return np.asarray(
+        (np.linalg.eigvalsh(matrix[np.ix_(used, used)] / np.outer(roots, roots))[-1] + dim * _EIGENVALUE_ERROR) * sums
+    )
+
+
+def _rise(space: Space, action: Array, slopes: Interval, bends: Array) -> float:
+    """The most that g . d + sum(h * d^2) / 2 reaches within the space. Each array is `[dim, 1]`."""
+    if not slopes.is_finite.all():
+        return np.inf
+    region, sides = Region(space), np.stack([slopes.high, -slopes.low])
+    reach = np.maximum(np.stack([region.box.high - action, action - region.box.low]), 0) * (1 + ROUNDING)
+    # A free coordinate gains nothing past its parabola's second root, or by going down a slope that never turns.
+    useful = np.where((bends <= 0) & (sides <= 0), 0, np.where(bends < 0, 2 * sides / -bends + UNDERFLOW, np.inf))
+    reach = np.where(region.is_free[:, None], np.minimum(reach, useful), reach)
+    forms = Quadratics(
+        np.full((1, 1), np.inf),
+        np.zeros((1, 1)),
+        np.stack([sides] * 2, axis=1),
+        np.stack([bends] * 2),
+        action,
+        reach[:, None],
+        np.zeros((1, 1), bool),
+    )
+    return float(region.highest(forms)[0][0])

@@ -1,0 +1,73 @@
+"""Payoffs and own slopes of a formula for all players in the same call, each as if it alone had moved."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.formulas.tape import Tape, taped
+from sisams_tf.formulas.terms import Term
+from sisams_tf.formulas.unilateral import unilateral
+
+_TABLE_NUMBERS, _LEAST_COLUMNS = 2**19, 8
+"""A table of 4 MB stays near the processor, but with fewer columns its rows take longer to find than to compute."""
+
+
+def _chunks(tape: Tape, count: int) -> Iterator[slice]:
+    width = max(_LEAST_COLUMNS, _TABLE_NUMBERS // tape.size, _TABLE_NUMBERS * len(tape.steps) // (256 * tape.size))
+    return (slice(at, at + width) for at in range(0, count, width))
+
+
+class Tapes:
+    """They depend on the formula alone. Raises TooLarge."""
+
+    def __init__(self, payoffs: Sequence[Term], dims: Sequence[int]) -> None:
+        self.whole, self._leaves = taped(payoffs, dims)
+        self.alone, self.owners = unilateral(self.whole, dims)
+
+    def constants(self, variables: Sequence[Array]) -> Array:
+        """`[count, 1]`, where the formula's variables hold these values."""
+        numbers = [
+            own.value if own.op == "Constant" else variables[own.value[0]].flat[own.value[1]] for own in self._leaves
+        ]
+        return np.array(numbers, float)[:, None]
+
+    def payoffs(self, constants: Array, profiles: Array) -> Array:
+        """`[players, count]`, for `[count, all dims]`."""
+        tape, found = self.whole, np.empty((len(self.whole.outputs), len(profiles)))
+        for chunk in _chunks(tape, len(profiles)):
+            found[:, chunk] = tape.table(constants, profiles[chunk].T)[tape.outputs]
+        return found
+
+
+@dataclasses.dataclass
+class Deviations:
+    """From `profiles`: a single one, or one for each trial. A trial has an action for every player, side by side."""
+
+    tapes: Tapes
+    constants: Array
+    profiles: Array
+    _known: Array | None = None
+
+    def payoffs(self, trials: Array) -> Array:
+        """`[players, count]`"""
+        tape, found = self.tapes.alone, np.empty((len(self.tapes.alone.outputs), len(trials)))
+        for chunk in _chunks(tape, len(trials)):
+            found[:, chunk] = tape.table(self._fixed(chunk), trials[chunk].T)[tape.outputs]
+        return found
+
+    def with_slopes(self, trials: Array) -> tuple[Array, Array]:
+        """The same, and `[count, all dims]`: the slope of each coordinate's owner."""
+        tape, slopes = self.tapes.alone, np.empty(trials.shape)
+        found = np.empty((len(tape.outputs), len(trials)))
+        for chunk in _chunks(tape, len(trials)):
+            table = tape.table(fixed := self._fixed(chunk), trials[chunk].T)
+            found[:, chunk], slopes[chunk] = table[tape.outputs], tape.slopes(fixed, table).T
+        return found, slopes
+
+    def _fixed(self, chunk: slice) -> Array:
+        if self._known is None or len(self.profiles) > 1:
+            table = self.tapes.whole.table(self.constants, self.profiles[chunk].T)
+            self._known = np.vstack([table, np.broadcast_to(self.constants, (len(self.constants), table.shape[1]))])
+        return self._known

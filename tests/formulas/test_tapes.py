@@ -1,0 +1,42 @@
+"""A tape's payoffs, deviations and own slopes, against plain calls."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import sisams_tf as st
+from sisams_tf.utilities.reading import Reading
+
+WEIGHTS = np.random.default_rng(0).normal(size=(23, 23))
+PAYOFFS = {
+    "a total": lambda x, i: x[i] @ np.exp(-sum(x) / 9),
+    "a product": lambda x, i: np.prod(0.7 + np.array(x)) / (1 + x[i][0]),
+    "extremes": lambda x, i: np.max(x) * x[i][1] - np.min(np.array(x)[:, 0]) ** 2,
+    "a network": lambda x, i: np.sum(np.tanh(WEIGHTS @ np.array(x))[: i + 1] ** 2),
+    "a branch": lambda x, i: np.sqrt(x[i][0] - 0.5) if x[i][0] > 0.5 else x[i][1] * x[i - 1][0],
+    "a compared total": lambda x, i: x[i][1] ** 2 * (2 if sum(own[0] for own in x) > 11.5 else 1),
+    "shapes": lambda x, i: stats.gamma.cdf(x[i][0], 2 + i) * special.betainc(2.5, 1 + i, x[i][1]),
+    "leaves": lambda x, i: [x[i][0], x[0][1], 3.0][i % 3],
+}
+
+
+@pytest.mark.parametrize("name", PAYOFFS)
+@pytest.mark.parametrize("bases", [1, 3])
+def test_all_players_deviate_in_one_call(name, bases):
+    payoff, rng = PAYOFFS[name], np.random.default_rng(1)
+    utility = Reading(st.Game([st.Box([0, 0], 1)] * 23, lambda *x: [payoff(x, i) for i in range(23)])).utility
+    profiles, trials = rng.uniform(0.05, 0.95, (bases, 23, 2)), rng.uniform(0.05, 0.95, (3, 23, 2))
+
+    def plain(shift):
+        def alone(row, i):
+            return payoff([*profiles[row % bases, :i], trials[row, i] + shift, *profiles[row % bases, i + 1 :]], i)
+
+        return np.array([[alone(row, i) for row in range(3)] for i in range(23)])
+
+    payoffs, slopes = utility.deviations(profiles.reshape(bases, -1)).with_slopes(trials.reshape(3, -1))
+    np.testing.assert_allclose(payoffs, plain(0), rtol=1e-12)
+    differences = np.transpose([plain(step) - plain(-step) for step in 1e-6 * np.eye(2)]) / 2e-6
+    np.testing.assert_allclose(slopes.reshape(3, 23, 2), differences, rtol=1e-6, atol=1e-8 * np.abs(payoffs).max())
+    np.testing.assert_allclose(
+        utility.rows(trials.reshape(3, -1)).T, [[payoff(own, i) for i in range(23)] for own in trials], rtol=1e-12
+    )
