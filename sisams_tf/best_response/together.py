@@ -21,6 +21,7 @@ from sisams_tf.metagame.strategy import Profile
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.utilities.checks import is_undefined, nudged
 from sisams_tf.utilities.deviations import Deviations
+from sisams_tf.utilities.utility import CHUNK_NUMBERS
 
 _DRAWING, _STEPPING = 32, 8
 """For a coordinate, in rows of a tape that take as long."""
@@ -30,8 +31,10 @@ _PASSES_PER_CLIMB, _LEAST_STARTS = 128, 2
 """A few dozen steps, forward and back. A verdict has four times the least cover and starts."""
 _CULL_EVERY = 20
 """After so many steps, only each player's better half of the climbs goes on."""
-_ROUNDING, _SAME_HEIGHT, _SAME_PEAK = 1e-14, 1e-9, 1e-3
+_ROUNDING, _SAME_HEIGHT, _SAME_PEAK = 1e-13, 1e-7, 1e-3
 """Shares of the payoff range, and of the widths."""
+_SAME_HILL = 0.02
+"""In widths. A scan ignores shorter moves, from which a climb would only come back."""
 _PROBE_PAIRS, _PROBE_RADIUS, _PROBE_STEPS = 8, 1e-3, 20
 """Around each player's best peak, in case a kink stopped the climb just short."""
 
@@ -174,14 +177,13 @@ class _Search:
         return self.formula.deviations(nudged(self.formula, self.point))
 
     def _recombined(self, ends: _Rows, baseline: Array) -> _Rows:
-        """As `ascent.recombine`, unless all of each player's climbs have ended on one peak."""
-        failures, shape = 0, (len(self.scales), self.starts)
-        for _ in range(GENERATIONS):
-            best = ends.values.max(axis=1)
-            gaps = np.nan_to_num(best[:, None] - ends.values, posinf=0)
-            if failures == FAILURES or (gaps <= _SAME_HEIGHT * self.scales[:, None]).all():
+        """As `ascent.recombine`, unless each player's best peak is so wide that many climbs have ended on it."""
+        failures, shape, many = 0, (len(self.scales), self.starts), self._best(ends, 2 + self.starts // 4).values
+        is_wide = (many[:, 0] - many[:, -1] <= _SAME_HEIGHT * self.scales).all()
+        for _ in range(0 if is_wide else GENERATIONS):
+            if failures == FAILURES:
                 break
-            ranked = self._best(ends, len(ends.points))
+            best, ranked = ends.values.max(axis=1), self._best(ends, len(ends.points))
             parents = self._pick(ranked, (self.starts * self.rng.random(shape) ** 2).astype(int))
             donors = self._pick(ranked, self.rng.integers(len(ends.points), size=shape))
             shares = 0.5 * (self.coordinates.max() + 1) ** -self.rng.random((self.starts, 1))
@@ -195,15 +197,20 @@ class _Search:
 
     def _scanned(self, top: _Rows, levels: Array) -> Array:
         """As `ascent.scan_coordinates`: the best changes of one coordinate, and all that gain at once."""
-        dim = self.coordinates.max() + 1
+        dim, width = self.coordinates.max() + 1, len(self.owners)
         count = int(np.clip(self.count // dim, _LEAST_LEVELS, SCAN_LEVELS))
-        changed, found = top.points.copy(), _Rows(top.points[:0], top.values[:, :0])
-        for is_scanned in self.coordinates == np.arange(dim)[:, None]:
-            line = np.where(is_scanned, self.rng.choice(levels, count), top.points)
-            best = self._best(self._valued(line), 1)
-            changed = np.where(is_scanned & (best.values > top.values)[self.owners].T, best.points, changed)
-            found = found.joined(best)
-        return np.vstack([self.limits.project(changed), self._best(found, self.starts - 1).points])
+        is_scanned, parts = self.coordinates == np.arange(dim)[:, None], []
+        for lines in np.array_split(is_scanned, min(dim, 1 + dim * count * width // CHUNK_NUMBERS)):
+            trials = np.where(lines[:, None], self.rng.choice(levels, count), top.points)
+            tried = self._valued(trials.reshape(-1, width))
+            is_far = np.abs(tried.points - top.points) > _SAME_HILL * self.window.widths
+            values = np.where(np.logical_or.reduceat(is_far, self.firsts, axis=1).T, tried.values, -np.inf)
+            chosen = values.reshape(-1, len(lines), count).argmax(axis=-1) + count * np.arange(len(lines))
+            parts.append(self._pick(tried._replace(values=values), chosen))
+        best = functools.reduce(_Rows.joined, parts)
+        gains = (best.values > top.values)[self.owners, self.coordinates]
+        changed = np.where(gains, best.points[self.coordinates, np.arange(width)], top.points)
+        return np.vstack([self.limits.project(changed), self._best(best, self.starts - 1).points])
 
     def _probed(self, top: _Rows) -> _Rows:
         """As `ascent.direct_ascent`. Half of the probes follow two coordinates, which a kink in a sum lets pass."""

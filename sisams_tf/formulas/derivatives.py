@@ -98,6 +98,8 @@ def require_derivatives(terms: Iterable[Term]) -> None:
 @functools.cache
 def partials(op: str, count: int) -> list[Term | None]:
     """The rule for an op of so many arguments, as terms whose leaves have the owners 0 for g, 1 for y, and so on."""
+    if op in FLAT:
+        return [None] * count
     terms = Terms()
     given = [Symbol(terms, terms.leaf("Variable", (place, 0))) for place in range(2 + count)]
     return [None if part is None else part.term for part in _RULES[op](*given)]

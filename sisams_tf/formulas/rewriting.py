@@ -4,7 +4,7 @@ import collections
 import hashlib
 from collections.abc import Callable, Sequence
 
-from sisams_tf.formulas.derivatives import FLAT, in_order
+from sisams_tf.formulas.derivatives import FLAT
 from sisams_tf.formulas.terms import Formula, Term, Terms
 
 _HARMLESS = {
@@ -22,17 +22,9 @@ _Branch = tuple[tuple[Term, bool], ...]
 """The conditions that have come out the same way wherever a term is used."""
 
 
-def all_terms(results: Sequence[Term]) -> list[Term]:
-    """Each term after its arguments."""
-    done: dict[Term, None] = {}
-    for result in results:
-        done.update(dict.fromkeys(in_order(result, done)))
-    return list(done)
-
-
 def digest(formula: Formula) -> str:
     """Equal for formulas that are written alike, in any process. It says nothing of what their variables hold."""
-    places = {term: place for place, term in enumerate(all_terms(formula.payoffs))}
+    places = {term: place for place, term in enumerate(formula.in_order())}
     described = [(term.op, term.value, [places[arg] for arg in term.args]) for term in places]
     return hashlib.sha256(repr((described, [places[payoff] for payoff in formula.payoffs])).encode()).hexdigest()
 
@@ -40,7 +32,7 @@ def digest(formula: Formula) -> str:
 def _rebuilt(formula: Formula, build: Callable[[Term, dict[Term, Term]], Term]) -> Formula:
     """`build` makes a term anew, given the new forms of all before it."""
     new: dict[Term, Term] = {}
-    for term in all_terms(formula.payoffs):
+    for term in formula.in_order():
         new[term] = build(term, new) if term.args else term
     return formula._replace(payoffs=[new[payoff] for payoff in formula.payoffs])
 
@@ -50,9 +42,9 @@ def gathered(formula: Formula) -> Formula:
 
     What a comparison reads keeps its order of sums, since its last digit decides a tie.
     """
-    terms, order = formula.terms, all_terms(formula.payoffs)
+    terms, order = formula.terms, formula.in_order()
     uses = collections.Counter([*formula.payoffs, *(arg for term in order for arg in term.args)])
-    compared = set(all_terms([term for term in order if term.op in FLAT]))
+    compared = set(terms.behind(term for term in order if term.op in FLAT))
     links = {term for term in order if term.op in ("AddV2", "Sub") and term not in compared}
     inner = {term.args[0] for term in links if term.args[0] in links and uses[term.args[0]] == 1}
 
@@ -96,7 +88,7 @@ def _negated(terms: Terms, term: Term) -> Term:
 
 def guarded(formula: Formula) -> Formula:
     """With harmless arguments in each branch that is not taken. A NaN there would get into the gradient, as 0 * NaN."""
-    terms, order = formula.terms, all_terms(formula.payoffs)
+    terms, order = formula.terms, formula.in_order()
     if all(term.op != "SelectV2" for term in order):
         return formula
     branches: dict[Term, _Branch] = dict.fromkeys(formula.payoffs, ())

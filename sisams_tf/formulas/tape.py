@@ -8,7 +8,7 @@ a balanced tree of pairs, so that a change in one of its n arguments reaches onl
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +16,9 @@ from scipy import sparse
 
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
-from sisams_tf.formulas.derivatives import FLAT, partials
+from sisams_tf.formulas.derivatives import partials
 from sisams_tf.formulas.functions import FUNCTIONS
-from sisams_tf.formulas.rewriting import all_terms
-from sisams_tf.formulas.terms import REDUCTIONS, Term
+from sisams_tf.formulas.terms import REDUCTIONS, Formula, Term
 
 _LEAST_IN_A_TREE = 8
 """NumPy adds fewer numbers one by one, and the order can decide a tie."""
@@ -33,19 +32,31 @@ class Operand:
     moves: bool
 
     def of(self, fixed: Array, table: Array) -> Array:
-        return (table if self.moves else fixed).take(self.rows, axis=0)
+        """Copies of a single row are left to broadcasting."""
+        source, view = table if self.moves else fixed, self._view
+        return source.take(self.rows, axis=0) if view is None else source[view]
 
     def add_to(self, table: Array, values: Array) -> None:
-        rows, merging = self._distinct
-        table[rows] += values if merging is None else merging @ values
+        rows, merged = self._distinct
+        table[rows] += merged(values) if merged else values
 
     @functools.cached_property
-    def _distinct(self) -> tuple[Array, Any]:
-        """Each row once, and if some come again, the matrix that adds up their values."""
+    def _view(self) -> slice | None:
+        """The rows, if they are evenly spaced. A slice copies nothing."""
+        first, gaps = int(self.rows[0]), np.diff(self.rows)
+        if not gaps.any():
+            return slice(first, first + 1)
+        return slice(first, int(self.rows[-1]) + 1, int(gaps[0])) if (gaps == gaps[0]).all() and gaps[0] > 0 else None
+
+    @functools.cached_property
+    def _distinct(self) -> tuple[slice | Array, Callable[[Array], Array] | None]:
+        """Each row once, and if some come again, what adds up their values."""
         rows, places = np.unique(self.rows, return_inverse=True)
         if len(rows) == len(places):
-            return self.rows, None
-        return rows, sparse.csr_array((np.ones(len(places)), (places, np.arange(len(places)))))
+            return self._view or self.rows, None
+        if self._view:
+            return self._view, functools.partial(np.add.reduce, axis=0)
+        return rows, sparse.csr_array((np.ones(len(places)), (places, np.arange(len(places))))).__matmul__
 
 
 class Step(NamedTuple):
@@ -84,8 +95,6 @@ class Tape(NamedTuple):
         adjoints = np.zeros(table.shape)
         adjoints[self.outputs] = 1
         for op, rows, operands in reversed(self.steps):
-            if op in FLAT:
-                continue
             given = [adjoints[rows], table[rows], *operands]
             for operand, partial in zip(operands, partials(op, len(operands)), strict=True):
                 if operand.moves and partial is not None:
@@ -103,11 +112,11 @@ def _value(term: Term, given: list[Any], fixed: Array, table: Array) -> Any:
     return given[place]
 
 
-def taped(results: Sequence[Term], dims: Sequence[int]) -> tuple[Tape, list[Term]]:
+def taped(formula: Formula, dims: Sequence[int]) -> tuple[Tape, list[Term]]:
     """The tape, whose inputs are all actions side by side, and the constants and variables that are its fixed rows."""
     starts = [0, *itertools.accumulate(dims)]
     nodes, leaves, places = _Nodes(starts[-1]), [Term("Constant", (), 0.0, 0, 0)], dict[Term, int]()
-    for term in all_terms(results):
+    for term in formula.in_order():
         if term.op == "Action":
             places[term] = starts[term.value[0]] + term.value[1]
         elif not term.args:
@@ -118,7 +127,7 @@ def taped(results: Sequence[Term], dims: Sequence[int]) -> tuple[Tape, list[Term
         else:
             places[term] = nodes.add(term.op, *[places[arg] for arg in term.args])
     # Adding the first fixed number, 0, gives each result a row of its own, even if it is a leaf or another's too.
-    outputs = [nodes.add("AddV2", places[result], ~0) for result in results]
+    outputs = [nodes.add("AddV2", places[result], ~0) for result in formula.payoffs]
     rows = np.arange(len(nodes.levels))
     return Tape(starts[-1], list(nodes.steps(rows)), rows[outputs]), leaves
 

@@ -1,7 +1,7 @@
 """The formula of one profile's payoffs. Every term is a single number, so no trace of the user's axes is left."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 REDUCTIONS = {"Sum": "AddV2", "Prod": "Mul", "Max": "Maximum", "Min": "Minimum"}
@@ -76,6 +76,15 @@ class Terms:
             self._deepest = max(self._deepest, depth)
         return term
 
+    def behind(self, results: Iterable[Term]) -> list[Term]:
+        """These terms and all that they are made of, each after its arguments."""
+        needed, found = set(results), []
+        for term in reversed(self._terms.values()):
+            if term in needed:
+                needed.update(term.args)
+                found.append(term)
+        return found[::-1]
+
     def require_room(self, count: int) -> None:
         if len(self._terms) + count > self._most:
             raise TooLarge(f"more than {self._most:,} terms")
@@ -91,3 +100,6 @@ class Formula(NamedTuple):
     payoffs: Sequence[Term]
     variables: Sequence[Any]
     """The `tf.Variable`s that it reads. Their values are not part of it."""
+
+    def in_order(self) -> list[Term]:
+        return self.terms.behind(self.payoffs)

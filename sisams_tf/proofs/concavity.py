@@ -22,7 +22,7 @@ from sisams_tf.proofs.quadratics import Quadratics, sum_above
 from sisams_tf.proofs.regions import Region
 from sisams_tf.utilities.formula_utility import FormulaUtility
 
-_PIECES, _MOST_CELLS = (32, 512), 2**21
+_PIECES, _MOST_CELLS = (32, 512), 2**20
 """Of a range, on a second try: x log(x + 1e-9) needs 128, and x / sqrt(x + 3) more. And the most rows times pieces."""
 _SAMPLES = 64
 _THIN = 1e-6

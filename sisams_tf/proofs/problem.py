@@ -21,6 +21,7 @@ from sisams_tf.proofs.intervals import ROUNDING, Interval
 from sisams_tf.proofs.primitives import Primitives
 from sisams_tf.proofs.regions import Region
 from sisams_tf.survey.survey import Survey
+from sisams_tf.utilities.formula_utility import FormulaUtility
 
 _TERM_COST = 3000
 """Of differentiating a term, in ops on one interval."""
@@ -54,6 +55,11 @@ class Problem:
         self._others, self._space = profile[:player] + profile[player + 1 :], survey.written[player]
         self.bracket: Bracket | None = None
         self.obstacle = ""
+
+    @property
+    def least_cost(self) -> float:
+        """About that of reading the player's payoff, which may be the whole formula."""
+        return _TERM_COST * self.survey.utility.size * isinstance(self.survey.utility, FormulaUtility)
 
     def work(self, allowed: float, deviation: Array, is_patient: bool) -> Iterator[float]:
         """Yields the cost of each step before it takes it. `is_patient` reads a formula however long that takes."""

@@ -57,7 +57,8 @@ def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: f
         work = [
             own.work(allowed[own.player], found.deviations[own.player].ravel(), bool(limit.prove)) for own in problems
         ]
-        is_cut_short = _share_out(work, math.inf if limit.prove else _short_budget(profile, limit.rounds), limit)
+        budget = math.inf if limit.prove else _short_budget(profile, limit.rounds)
+        is_cut_short = sum(own.least_cost for own in problems) > budget or _share_out(work, budget, limit)
         for problem in problems:
             found = _including(survey, profile, found, problem.player, problem.bracket) if problem.bracket else found
     if not np.array_equal(found.regrets, searched.regrets):
@@ -101,8 +102,6 @@ def _share_out(work: list[Iterator[float]], budget: float, limit: ProofLimit) ->
             spent += cost
             if (asked := next(work[player], None)) is None:
                 heapq.heappop(queue)
-            elif not share and asked * len(work) > budget:  # not everyone can begin, and reading each payoff is dear
-                break
             else:
                 heapq.heapreplace(queue, (share + asked, asked, player))
     return bool(queue)

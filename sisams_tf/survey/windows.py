@@ -6,6 +6,8 @@ removal of actions that are a best response to nothing. Further passes let go of
 that way, and keep only the band that the best responses span. All this only guides: no search is confined to a window.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sisams_tf.core.spaces import FARTHEST, Array, Product, Space
@@ -18,6 +20,8 @@ _PROFILES, _TICKS, _DRAWS = (48, 4), (32, 8), (8, 2)
 """Each as usual, and at the least. Ticks lie evenly in the window, and half as many on each side by scale."""
 _PASSES, _USUAL_PASSES, _FEWEST_PASSES = 24, 6, 2
 """The most; as many as the profiles are thinned to allow; and so few that a scan is no longer worth its calls."""
+_FEWEST_LINES = 3
+"""Coordinates of one player that are scanned. Where not all can be, the rest take the span of their best values."""
 _SHARE = 0.55
 """Of the checks' calls."""
 _MOST_PROFILES_IN_ALL, _FEWEST_FOR_A_BAND = 512, 8
@@ -51,35 +55,50 @@ def find_windows(utility: Utility) -> tuple[list[Space], list[Space]]:
     return cut(window), cut(band)
 
 
+class _Sizes(NamedTuple):
+    scanned: Array
+    """Which of the coordinates."""
+    ticks: int
+    profiles: int
+    passes: int
+
+
+def _sizes(utility: Utility, owners: Array, sides: int, draws: int) -> _Sizes:
+    """A formula scans all players in the same calls, and gets the least sizes however large it is."""
+    budget, is_formula, counts = utility.budget, isinstance(utility, FormulaUtility), np.bincount(owners)
+    least = _FEWEST_FOR_A_BAND if is_formula else _PROFILES[1]
+
+    def calls(lines: int, ticks: int) -> int:
+        in_all = lines if is_formula else np.minimum(counts, lines).sum()
+        return int(in_all * draws * (ticks + 2 + sides * (ticks // 2 + 1)))
+
+    lines = budget.for_check(
+        _SHARE, counts.max(), min(_FEWEST_LINES, counts.max()), calls(1, _TICKS[1]) * least * _USUAL_PASSES
+    )
+    ticks = budget.afford(*_TICKS)
+    if is_formula and not budget.for_check(_SHARE, 1, 0, calls(lines, ticks) * least * _USUAL_PASSES):
+        ticks = _TICKS[1]
+    profiles = budget.for_check(_SHARE, _PROFILES[0], least, calls(lines, ticks) * _USUAL_PASSES)
+    profiles = max(least, min(profiles, _MOST_PROFILES_IN_ALL // len(owners)))
+    passes = budget.for_check(_SHARE, 2 * _PASSES, 2 * _USUAL_PASSES * is_formula, calls(lines, ticks) * profiles)
+    return _Sizes(turns(owners) * lines % counts[owners] < lines, ticks, profiles, passes)
+
+
 class _Scan:
-    """A window is `[2, coordinates]`: its ends, measured from the origin."""
+    """A window is `[2, coordinates]`: its ends, measured from the origin. `passes` counts those that are left."""
 
     def __init__(self, utility: Utility, joint: Space) -> None:
         self.utility, rng, self.columns = utility, np.random.default_rng(0), np.flatnonzero(joint.free)
-        self.owners = utility.owners[self.columns]
-        self.turns = turns(self.owners)
         self.low, self.high, self.origin = (own[joint.free] for own in (joint.low, joint.high, joint.origin))
         self._centre_on(self.origin)
         self.unit = np.minimum(np.abs(self.whole).max(axis=0), 1)
-        budget, sides = utility.budget, self.whole.any(axis=1).sum()
-        is_formula, self.draws = (
-            isinstance(utility, FormulaUtility),
-            budget.afford(*_DRAWS) if utility.game.stochastic else 1,
+        self.owners, self.draws = (
+            utility.owners[self.columns],
+            utility.budget.afford(*_DRAWS) if utility.game.stochastic else 1,
         )
-        lines = self.turns.max() + 1 if is_formula else len(self.columns)  # a formula scans all players in one call
-        each = lines * self.draws * (1 + sides / 2)
-        self.ticks = (
-            budget.for_check(_SHARE, budget.afford(*_TICKS), _TICKS[1], each * _USUAL_PASSES * _FEWEST_FOR_A_BAND)
-            if is_formula
-            else budget.afford(*_TICKS)
+        self.scanned, self.ticks, count, self.passes = _sizes(
+            utility, self.owners, self.whole.any(axis=1).sum(), self.draws
         )
-        each = lines * self.draws * (self.ticks + 2 + sides * (self.ticks // 2 + 1))
-        count = budget.for_check(_SHARE, *_PROFILES, each=each * _USUAL_PASSES)
-        count = max(
-            min(count, _MOST_PROFILES_IN_ALL // len(self.columns)), _FEWEST_FOR_A_BAND if is_formula else _PROFILES[1]
-        )
-        self.passes = budget.for_check(_SHARE, 2 * _PASSES, 2 * _USUAL_PASSES * is_formula, each=each * count)
-        """Those that are left."""
         self.profiles = np.hstack([space.sample(rng, count) for space in utility.game.spaces])
         # The same random numbers serve every pass, so that the windows can settle.
         self.shares = rng.permuted(np.tile(np.linspace(0, 1, count), (len(self.columns), 1)), axis=1).T
@@ -166,7 +185,14 @@ class _Scan:
             relief = np.nan_to_num(top[..., 0] - np.where(np.isfinite(payoffs), payoffs, top).min(axis=-1))
         boldest = np.where(relief < 1e300, relief, 0).max(axis=1, keepdims=True)
         best = np.ma.masked_where(relief <= _FAINT * boldest, best)
-        return np.stack([best.min(axis=1).filled(0), best.max(axis=1).filled(0)])
+        return self._for_all(np.stack([best.min(axis=1).filled(0), best.max(axis=1).filled(0)]))
+
+    def _for_all(self, spans: Array) -> Array:
+        """With each player's span over its scanned coordinates in place of the others'."""
+        ends = np.where(self.scanned, self.origin + spans, np.nan)
+        _, firsts, places = np.unique(self.owners, return_index=True, return_inverse=True)
+        shared = np.stack([np.fmin.reduceat(ends[0], firsts), np.fmax.reduceat(ends[1], firsts)])[:, places]
+        return np.where(self.scanned, spans, np.clip(shared - self.origin, *self.whole))
 
     def _ticks(self, low: Array, high: Array) -> Array:
         """`[coordinates, profiles, ticks]`"""
@@ -181,23 +207,23 @@ class _Scan:
 
     def _payoffs(self, ticks: Array) -> Array:
         """What each coordinate's owner earns at each tick. An undefined payoff is never the best."""
-        profiles, payoffs = self.profiles.copy(), np.empty(ticks.shape)
+        profiles, payoffs, scanned = self.profiles.copy(), np.zeros(ticks.shape), np.flatnonzero(self.scanned)[:, None]
         profiles[:, self.columns] = np.clip(profiles[:, self.columns], self.low, self.high)
         ticks = np.clip(self.origin[:, None, None] + ticks, self.low[:, None, None], self.high[:, None, None])
         # A large game takes one profile at a time, which serves all its trials.
-        is_large = (self.turns.max() + 1) * ticks[0].size * self.utility.size > CHUNK_NUMBERS
+        is_large = np.bincount(self.owners[self.scanned]).max() * ticks[0].size * self.utility.size > CHUNK_NUMBERS
         for group in np.array_split(np.arange(len(profiles)), len(profiles) if is_large else 1):
-            payoffs[:, group] = self._along(profiles[group], ticks[:, group])
+            payoffs[scanned, group] = self._along(profiles[group], ticks[scanned, group])
         self.passes -= 1
         return np.where(np.isnan(payoffs), -np.inf, payoffs)
 
     @np.errstate(all="ignore")
     def _along(self, profiles: Array, ticks: Array) -> Array:
-        count = ticks[0].size
-        rows = self.turns[:, None] * count + np.arange(count)
-        bases = np.tile(np.repeat(profiles, ticks.shape[-1], axis=0), (self.turns.max() + 1, 1))
-        trials, movers = bases.copy(), np.repeat(self.owners, count)
-        trials[rows, self.columns[:, None]] = ticks.reshape(rows.shape)
+        count, order = ticks[0].size, turns(owners := self.owners[self.scanned])
+        rows = order[:, None] * count + np.arange(count)
+        bases = np.tile(np.repeat(profiles, ticks.shape[-1], axis=0), (order.max() + 1, 1))
+        trials, movers = bases.copy(), np.repeat(owners, count)
+        trials[rows, self.columns[self.scanned, None]] = ticks.reshape(rows.shape)
         given = bases if profiles[1:].size else profiles, trials, movers, rows.ravel()
         try:
             payoffs = sum(self.utility.deviating(*given, np.array([0, draw], np.int32)) for draw in range(self.draws))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.formulas.algebra import Symbol
-from sisams_tf.formulas.rewriting import all_terms
+from sisams_tf.formulas.derivatives import in_order
 from sisams_tf.formulas.terms import Term, Terms
 
 _MOST_STEPS = 300_000
@@ -154,7 +154,7 @@ class Trace:
         raise Fork(condition)
 
     def require_fresh(self, results: Sequence[Term]) -> None:
-        if self._has_stale and self.stale.term in all_terms(results):
+        if self._has_stale and any(self.stale.term in in_order(result) for result in results):
             raise Stale
 
     def before_write(self, holder: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.formulas.tape import Tape, taped
-from sisams_tf.formulas.terms import Term
+from sisams_tf.formulas.terms import Formula
 from sisams_tf.formulas.unilateral import unilateral
 
 _TABLE_NUMBERS, _LEAST_COLUMNS = 2**19, 8
@@ -22,8 +22,8 @@ def _chunks(tape: Tape, count: int) -> Iterator[slice]:
 class Tapes:
     """They depend on the formula alone. Raises TooLarge."""
 
-    def __init__(self, payoffs: Sequence[Term], dims: Sequence[int]) -> None:
-        self.whole, self._leaves = taped(payoffs, dims)
+    def __init__(self, formula: Formula, dims: Sequence[int]) -> None:
+        self.whole, self._leaves = taped(formula, dims)
         self.alone, self.owners = unilateral(self.whole, dims)
 
     def constants(self, variables: Sequence[Array]) -> Array:

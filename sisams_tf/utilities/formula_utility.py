@@ -16,7 +16,7 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.formulas.arithmetic import InNumPy, InTensorFlow
 from sisams_tf.formulas.derivatives import gradient, require_derivatives
 from sisams_tf.formulas.program import Program
-from sisams_tf.formulas.rewriting import all_terms, guarded
+from sisams_tf.formulas.rewriting import guarded
 from sisams_tf.formulas.terms import Formula, Unreadable
 from sisams_tf.utilities.deviations import Deviations, Tapes
 from sisams_tf.utilities.utility import NO_SEED, Utility, batch_shape, side_by_side
@@ -34,14 +34,14 @@ class FormulaUtility(Utility):
     def __init__(self, plain: Utility, formula: Formula, most_instructions: int | None, graph: Any = None) -> None:
         super().__init__(plain.game, plain)
         self.formula, self.graph, self._most = formula, graph, most_instructions
-        payoffs, dims = guarded(formula).payoffs, [space.dim for space in plain.game.spaces]
-        require_derivatives(all_terms(payoffs))
-        self._outputs = [(payoff,) for payoff in payoffs]
+        safe, dims = guarded(formula), [space.dim for space in plain.game.spaces]
+        require_derivatives(safe.in_order())
+        self._outputs = [(payoff,) for payoff in safe.payoffs]
         # Built when they are first needed, and shared with every renewal.
         self._program = functools.cache(functools.partial(Program, self._outputs, formula.variables))
         self._slopes: dict[int, tuple[Program, list[int]]] = {}
         self._require_short()
-        self.tapes = Tapes(payoffs, dims)
+        self.tapes = Tapes(safe, dims)
         self.size = self.tapes.whole.size
         self._read_variables()
 
