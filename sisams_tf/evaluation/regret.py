@@ -13,6 +13,7 @@ from sisams_tf.best_response.search import best_responses
 from sisams_tf.best_response.sizes import GLANCE, THOROUGH, SearchSize
 from sisams_tf.best_response.together import responses_of_all
 from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.chain_errors import chain_error
 from sisams_tf.evaluation.confirming import confirm
 from sisams_tf.evaluation.payoff_ranges import at_best_responses, payoff_ranges
 from sisams_tf.evaluation.statistics import mean_and_error
@@ -151,7 +152,7 @@ def verify(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Se
 
 def _searched(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Sequence[Array]) -> Evaluation:
     survey, shared = oracle.survey, len(profile) == 1
-    oracle = dataclasses.replace(oracle, key=new_key(rng))
+    oracle = dataclasses.replace(oracle, key=new_key(rng), prefers_lists=True)
     if has_stretches(profile):  # past two players, symmetry has to stand in for the others' searches
         return _with_stretches(oracle, profile, True, rng, hints, 2 if survey.game.players == 2 else len(profile))[0]
     profile, size, ranges = oracle.per_player(profile), THOROUGH, payoff_ranges(oracle, profile)
@@ -164,6 +165,9 @@ def _searched(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints:
             size, known = GLANCE, found[0].peaks
         found.append(best_responses(oracle, profile, player, ranges[player], size, rng, known))
     evaluation = evaluation_of(survey, profile, found, at_best_responses(oracle, profile, ranges, found))
+    if oracle.is_chained(profile):
+        errors = np.array([chain_error(oracle, profile, player, own.peaks, rng) for player, own in enumerate(found)])
+        return dataclasses.replace(evaluation, value_errors=errors, regret_errors=2 * errors)
     return _rescore(oracle, profile, evaluation, found, rng) if oracle.is_sampled(profile) else evaluation
 
 

@@ -2,9 +2,9 @@
 
 import collections
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
-from sisams_tf.formulas.derivatives import FLAT
+from sisams_tf.formulas.derivatives import FLAT, in_order
 from sisams_tf.formulas.terms import Formula, Term, Terms
 
 _HARMLESS = {
@@ -29,10 +29,10 @@ def digest(formula: Formula) -> str:
     return hashlib.sha256(repr((described, [places[payoff] for payoff in formula.payoffs])).encode()).hexdigest()
 
 
-def _rebuilt(formula: Formula, build: Callable[[Term, dict[Term, Term]], Term]) -> Formula:
+def _rebuilt(formula: Formula, order: Iterable[Term], build: Callable[[Term, dict[Term, Term]], Term]) -> Formula:
     """`build` makes a term anew, given the new forms of all before it."""
     new: dict[Term, Term] = {}
-    for term in formula.in_order():
+    for term in order:
         new[term] = build(term, new) if term.args else term
     return formula._replace(payoffs=[new[payoff] for payoff in formula.payoffs])
 
@@ -62,7 +62,7 @@ def gathered(formula: Formula) -> Formula:
         shorter = _shorter(terms, term.op, args, term in compared)
         return shorter or (term if args == term.args else terms.apply(term.op, *args))
 
-    return _rebuilt(formula, build)
+    return _rebuilt(formula, order, build)
 
 
 def _shorter(terms: Terms, op: str, args: Sequence[Term], is_compared: bool) -> Term | None:
@@ -106,4 +106,7 @@ def guarded(formula: Formula) -> Formula:
                 args[place] = terms.apply("SelectV2", new[condition], *sides)
         return terms.apply(term.op, *args)
 
-    return _rebuilt(formula, build)
+    conditions_first: dict[Term, None] = {}
+    for payoff in formula.payoffs:
+        conditions_first.update(dict.fromkeys(in_order(payoff, conditions_first)))
+    return _rebuilt(formula, conditions_first, build)

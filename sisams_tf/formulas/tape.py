@@ -65,7 +65,8 @@ class Step(NamedTuple):
     operands: tuple[Operand, ...]
 
 
-class Tape(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Tape:
     """The table is `[size, batch]`, and begins with the inputs. The fixed numbers are `[count, batch or 1]`."""
 
     inputs: int
@@ -94,12 +95,25 @@ class Tape(NamedTuple):
         """`[inputs, batch]`: the gradient of the sum of the outputs, by one pass backward."""
         adjoints = np.zeros(table.shape)
         adjoints[self.outputs] = 1
-        for op, rows, operands in reversed(self.steps):
-            given = [adjoints[rows], table[rows], *operands]
-            for operand, partial in zip(operands, partials(op, len(operands)), strict=True):
-                if operand.moves and partial is not None:
-                    operand.add_to(adjoints, _value(partial, given, fixed, table))
+        for step, rules, is_live in self._backward:
+            given = [adjoints[step.rows], table[step.rows], *step.operands]
+            for operand, partial in rules:
+                part = _value(partial, given, fixed, table)
+                operand.add_to(adjoints, part if is_live is None else np.where(is_live, part, 0))
         return adjoints[: self.inputs]
+
+    @functools.cached_property
+    def _backward(self) -> list[tuple[Step, list[tuple[Operand, Term]], Array | None]]:
+        """Steps with their rules, and the rows that count unless all do. One behind a comparison may have NaN."""
+        found, is_live = [], np.zeros((self.size, 1), bool)
+        is_live[self.outputs] = True
+        for step in reversed(self.steps):
+            pairs, own = zip(step.operands, partials(step.op, len(step.operands)), strict=True), is_live[step.rows]
+            if own.any() and (rules := [(operand, rule) for operand, rule in pairs if operand.moves and rule]):
+                found.append((step, rules, None if own.all() else own))
+                for operand, _ in rules:
+                    is_live[operand.rows[own[:, 0]]] = True
+        return found
 
 
 def _value(term: Term, given: list[Any], fixed: Array, table: Array) -> Any:

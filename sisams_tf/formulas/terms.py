@@ -27,7 +27,7 @@ class TooLarge(Unreadable):
     """The formula would cost more to build, or to run, than it could save."""
 
 
-@dataclasses.dataclass(eq=False, slots=True)  # freezing it would double the time to make one
+@dataclasses.dataclass(eq=False, repr=False, slots=True)  # freezing it would double the time to make one
 class Term:
     """`op` is one of `FUNCTIONS` or `REDUCTIONS`, or a leaf. A leaf's `value` is
 

@@ -1,4 +1,4 @@
-"""Expected payoffs of any action against mixed strategies: exact where affordable, sampled where not."""
+"""Expected payoffs of any action against mixed strategies: from a list where affordable, else a chain or samples."""
 
 import dataclasses
 import itertools
@@ -13,6 +13,7 @@ from sisams_tf.metagame.listing import listing
 from sisams_tf.metagame.strategy import Profile, Strategy, has_stretches
 from sisams_tf.payoffs.against_atoms import AgainstAtoms
 from sisams_tf.payoffs.against_stretches import AgainstStretches
+from sisams_tf.payoffs.chains import Chain, chain_for
 from sisams_tf.payoffs.chart import Axes, Chart
 from sisams_tf.payoffs.integrals import Integrals
 from sisams_tf.payoffs.payoff_tables import CHUNK_CELLS, PayoffTables
@@ -26,6 +27,10 @@ _DRAWS = Size(64, black_box=Size(16, least=2))
 """Seeds at level 0. A black box pays a Python call for each, and a slow one far more."""
 _MOST_PAIRS_LISTED = 2**18
 """Two opponents' profiles are listed up to here, since such games are asked for more digits than samples give."""
+_CHAINED_PLAYERS = range(5, 25)
+"""Fewer can list most supports. Each player's chain has a link for each rival, and a link takes about 30 ms."""
+_SHORT_LIST = 128
+"""Twice this many profiles take as long as a chain's few dozen, with their weights."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,12 +41,14 @@ class Oracle:
         key: fixes the random numbers.
         samples: how many opposing profiles are sampled when there are too many to list.
         draws: how many seeds a stochastic utility is averaged over.
+        prefers_lists: whether every profile is listed where that is affordable, though a chain would be quicker.
     """
 
     survey: Survey
     key: int = 0
     samples: int = _SAMPLES
     draws: int = 1
+    prefers_lists: bool = False
 
     @classmethod
     def at_level(cls, survey: Survey, level: int, key: int = 0) -> "Oracle":
@@ -93,7 +100,27 @@ class Oracle:
 
     def is_sampled(self, profile: Profile) -> bool:
         """Whether payoffs rest on random draws, or on a sample of the opposing profiles."""
-        return self.survey.game.stochastic or not self.is_listed(profile)
+        return self.survey.game.stochastic or not (self.is_listed(profile) or self.has_chains)
+
+    @property
+    def has_chains(self) -> bool:
+        """Whether chains take the place of samples."""
+        survey = self.survey
+        is_suited = survey.game.players in _CHAINED_PLAYERS and self.tables.is_formula and survey.smooth
+        return is_suited and all(map(self.chain, range(survey.game.players)))
+
+    def chain(self, player: int) -> Chain | None:
+        owner = player if self.survey.asymmetry else 0
+        return self.survey.cached((Chain, owner), lambda: chain_for(self.survey, owner))
+
+    def is_chained(self, profile: Profile) -> bool:
+        """Whether some player's payoffs come from its chain."""
+        players = range(len(profile)) if max(map(len, profile)) > 1 else ()
+        return any(self._chain_instead(player, self.opponents(profile, player)) for player in players)
+
+    def _chain_instead(self, player: int, strategies: Sequence[Strategy]) -> Chain | None:
+        is_long = not self._fits(strategies, self.samples if self.prefers_lists else _SHORT_LIST)
+        return self.chain(player) if is_long and self.has_chains else None
 
     def values(self, player: int, profile: Profile, actions: Array) -> Array:
         """What each of `[count, dim]` actions earns against the others in any profile; -inf if it is not allowed."""
@@ -108,7 +135,10 @@ class Oracle:
 
     def against(self, player: int, profile: Profile) -> AgainstAtoms:
         """For a profile of atoms. It also gives slopes."""
-        actions, weights = self._joint(self.opponents(profile, player), self.samples)
+        rivals = self.opponents(profile, player)
+        if chain := self._chain_instead(player, rivals):
+            return AgainstAtoms(self.tables, player, chain.profiles, chain.weights(rivals), self.seeds)
+        actions, weights = self._joint(rivals, self.samples)
         profiles = np.hstack([np.empty((len(weights), 0)), *actions])
         return AgainstAtoms(self.tables, player, profiles, weights, self.seeds)
 
@@ -124,14 +154,18 @@ class Oracle:
         if players == 2:
             return self.tables.table(player, rows, columns, self.seeds)
         j = 1 if shared else other
-        rest, weights = self._joint(self.opponents(profile, player, j), self.samples // 4)
+        others, times = self.opponents(profile, player, j), players - 1 if shared else 1
+        if chain := self._chain_instead(player, others):
+            weights = chain.if_played(self.opponents(profile, player), j - (j > player), columns)
+            return times * self.tables.table(player, rows, chain.profiles, self.seeds) @ weights.T
+        rest, weights = self._joint(others, self.samples // 4)
         parts = []
         chunks = min(len(columns), math.ceil(len(rows) * len(columns) * len(weights) / CHUNK_CELLS))
         for chunk in np.array_split(columns, chunks):
             actions = [np.tile(action, (len(chunk), 1)) for action in rest]
             actions.insert(j - (j > player), np.repeat(chunk, len(weights), axis=0))
             table = self.tables.table(player, rows, np.hstack(actions), self.seeds)
-            parts.append(table.reshape(len(rows), len(chunk), -1) @ weights * (players - 1 if shared else 1))
+            parts.append(table.reshape(len(rows), len(chunk), -1) @ weights * times)
         return np.hstack(parts)
 
     def tensor(self, player: int, supports: Sequence[Array]) -> Array:

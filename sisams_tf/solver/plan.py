@@ -149,6 +149,8 @@ class AutoPlan(Plan):
         if self.criterion.may_spread and (attempt.shared or game.players == 2):
             yield Spread()
         yield from (SubmitStalled(), Tidy(), Newton())
+        if not attempt.shared:
+            yield homotopy.HomotopyInACrowd()
         is_apart = not attempt.shared and game.players in homotopy.PLAYERS
         if smooth and not few_calls and is_apart and survey.zero_sum_units is None:  # so there may be local minima
             yield homotopy.Homotopy()

@@ -31,9 +31,10 @@ def test_published_smooth_games_are_proved_by_default(name):
     assert st.solve(known_games.shared(name)).proved
 
 
-def test_many_players_are_proved_on_request():
-    assert st.solve(known_games.cournot(6)).proved
-    assert "prove=True" in st.solve(many := known_games.cournot(24)).unproved_reason
+def test_many_players_are_proved_by_default_if_concave_and_otherwise_on_request():
+    assert st.solve(known_games.cournot(6)).proved and st.solve(known_games.cournot(24)).proved
+    many = st.Game([UNIT] * 80, lambda *amounts: [own * max(1 - sum(amounts), 0) - 0.1 * own for own in amounts])
+    assert "prove=True" in st.solve(many).unproved_reason
     assert st.solve(many, prove=True).proved
 
 
@@ -117,7 +118,7 @@ def test_matrix_products_slices_and_a_product_of_spaces():
         (UNIT, lambda x, seed: x + tf.random.stateless_normal([], seed, dtype=x.dtype), "noise"),
         (UNIT, lambda x: tf.math.bessel_i0e(x), "BesselI0e"),
         (UNIT, lambda x: tf.math.lgamma(1 + x), "Lgamma"),
-        (st.Box(0, math.inf), lambda x: -x, "unbounded"),
+        (st.Box(0, math.inf), lambda x: np.cos(x) - x, "unbounded"),
         (UNIT, lambda x: -x - 1e-30 / (x - 0.637) ** 2, "pole, or be undefined, near 0.637"),
         (UNIT, lambda x: -x + 1e-9 * tf.sqrt(abs(x - 0.637) - 1e-11), "undefined, near 0.637"),
     ],

@@ -13,7 +13,6 @@ import tensorflow as tf
 from scipy import optimize, stats
 
 import sisams_tf as st
-from sisams_tf.formulas.rewriting import all_terms
 from sisams_tf.tracing.state import Trace
 from sisams_tf.utilities.formula_utility import FormulaUtility
 from sisams_tf.utilities.reading import Reading
@@ -79,7 +78,7 @@ def caught_in_a_loop(x, y):
     ],
 )
 def test_branches_in_a_loop_cost_in_proportion_to_its_length(payoff):
-    few, many = (len(all_terms(formula(payoff, [st.Simplex(dim)] * 2).formula.payoffs)) for dim in (10, 80))
+    few, many = (len(formula(payoff, [st.Simplex(dim)] * 2).formula.in_order()) for dim in (10, 80))
     assert many < 9 * few
 
 

@@ -1,14 +1,16 @@
 """Leaps out of a local minimum, to an equilibrium of a small metagame on the atoms, the peaks and fresh points."""
 
+import dataclasses
+
 import numpy as np
 
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.metagame.strategy import mixture
 from sisams_tf.solver.attempt import Status
-from sisams_tf.solver.method import NoState, Stateless
+from sisams_tf.solver.method import Method, NoState, Stateless
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.supports import merging
-from sisams_tf.solver.supports.barrier_path import DUST, trace_equilibrium
+from sisams_tf.solver.supports.barrier_path import DUST, follow_path, trace_equilibrium
 from sisams_tf.solver.supports.pools import without
 
 _IDLE_MOVES_BEFORE_LEAPS = (2, 6)
@@ -17,6 +19,7 @@ _MOST_CELLS, _LARGEST_POOL = 2**17, 96
 """The path takes hundreds of steps, and each contracts the payoff tensors and solves a dense system."""
 PLAYERS = range(2, 6)
 """With more, that many cells leave each player under ten points."""
+_POOL_IN_A_CROWD = 32
 _MOST_CLUSTERS = _LARGEST_POOL // 4
 """The profile's own atoms get a quarter of the pool. A richer profile would only be made worse."""
 _NEARLY_SOLVED = 1e-6
@@ -28,23 +31,60 @@ class Homotopy(Stateless):
     takes = (Status.REFINED,)
 
     def step(self, this: Round, state: NoState) -> NoState | None:
-        is_caught = this.attempt.idle in _IDLE_MOVES_BEFORE_LEAPS and this.current.score > _NEARLY_SOLVED
-        if not is_caught or max(map(len, this.clusters)) > _MOST_CLUSTERS:
+        if not _is_caught(this) or max(map(len, this.clusters)) > _MOST_CLUSTERS:
             return None
-        oracle, profile, ranges = this.oracle, this.current.profile, this.current.evaluation.payoff_ranges
-        pools = [_pool(this, player, window) for player, window in enumerate(oracle.windows(profile))]
-        weights = trace_equilibrium([oracle.tensor(i, pools) / ranges[i] for i in range(len(pools))], this.out_of_time)
-        this.remember([own.points for own in profile])
-        found = [mixture(points, own, DUST) for points, own in zip(pools, weights, strict=True)]
-        windows = oracle.windows(found)
-        fitted = [merging.nearest(windows[i], own, this.sizes[i]) for i, own in enumerate(found)]
-        this.move(this.grade(fitted))
+        pools = _pools(this, min(_LARGEST_POOL, int(_MOST_CELLS ** (1 / this.survey.game.players))))
+        tensors = [this.oracle.tensor(i, pools) / own for i, own in enumerate(this.current.evaluation.payoff_ranges)]
+        _land(this, pools, trace_equilibrium(tensors, this.out_of_time))
         return state
 
 
-def _pool(this: Round, player: int, window: Space) -> Array:
+@dataclasses.dataclass(frozen=True)
+class Leaps:
+    count: int = 0
+
+
+class HomotopyInACrowd(Method[Leaps]):
+    """With payoffs from chains. It leaps as soon as several players mix, since exchange then gains little a round."""
+
+    name = "crowd"
+    takes = (Status.REFINED,)
+
+    def init(self) -> Leaps:
+        return Leaps()
+
+    def step(self, this: Round, state: Leaps) -> Leaps | None:
+        oracle, ranges, matrices = this.oracle, this.current.evaluation.payoff_ranges, []
+        is_first = not state.count and this.attempt.start is None and oracle.is_chained(this.current.profile)
+        if not ((is_first or _is_caught(this)) and oracle.has_chains):
+            return None
+        pools = _pools(this, _POOL_IN_A_CROWD)
+        for i, chain in enumerate(filter(None, map(oracle.chain, range(len(pools))))):
+            table = oracle.tables.table(i, pools[i], chain.profiles, oracle.seeds) / ranges[i]
+            matrices.append(chain.matrices(pools[:i] + pools[i + 1 :], table - table.mean()))
+        sizes = list(map(len, pools))
+        _land(this, pools, follow_path(lambda i, w: matrices[i]([*w[:i], *w[i + 1 :]]), sizes, this.out_of_time))
+        return Leaps(state.count + 1)
+
+
+def _is_caught(this: Round) -> bool:
+    return this.attempt.idle in _IDLE_MOVES_BEFORE_LEAPS and this.current.score > _NEARLY_SOLVED
+
+
+def _land(this: Round, pools: list[Array], weights: list[Array]) -> None:
+    this.remember([own.points for own in this.current.profile])
+    found = [mixture(points, own, DUST) for points, own in zip(pools, weights, strict=True)]
+    windows = this.oracle.windows(found)
+    this.move(this.grade([merging.nearest(windows[i], own, this.sizes[i]) for i, own in enumerate(found)]))
+
+
+def _pools(this: Round, size: int) -> list[Array]:
+    return [_pool(this, player, own, size) for player, own in enumerate(this.oracle.windows(this.current.profile))]
+
+
+def _pool(this: Round, player: int, window: Space, size: int) -> Array:
     """Up to a quarter atoms, a quarter peaks and an eighth remembered points, and fresh points for the rest."""
-    attempt, size = this.attempt, min(_LARGEST_POOL, int(_MOST_CELLS ** (1 / this.survey.game.players)))
+    attempt = this.attempt
     atoms = merging.nearest(window, this.current.profile[player], size // 4).points
     known = [atoms, attempt.responses[player].peaks[: size // 4], attempt.memory[player][: size // 8]]
     points = np.vstack([*known, window.cover(this.rng, 2 * size)])

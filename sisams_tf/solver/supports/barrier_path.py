@@ -12,6 +12,9 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array
 
+Matrices = Callable[[int, Sequence[Array]], Sequence[Array]]
+"""From a player and everyone's weights: its payoff matrix against each rival, with the others averaged out."""
+
 DUST = 1e-4
 """The barrier leaves some weight on every point, and less than this on those that do not belong."""
 _MAX_STEPS = 600
@@ -30,8 +33,17 @@ _GROWTH, _SHORTEST, _LONGEST = 1.5, 1e-7, 20
 
 def trace_equilibrium(tensors: Sequence[Array], out_of_time: Callable[[], bool]) -> list[Array]:
     """Each player's weights, given each player's payoff tensor in units of about its range."""
-    sizes = tensors[0].shape
-    system = functools.partial(_system, [tensor - tensor.mean() for tensor in tensors])
+    centred, players = [tensor - tensor.mean() for tensor in tensors], range(len(tensors))
+
+    def matrices(i: int, weights: Sequence[Array]) -> list[Array]:
+        return [_contract(centred[i], weights, i, j) for j in players if j != i]
+
+    return follow_path(matrices, tensors[0].shape, out_of_time)
+
+
+def follow_path(matrices: Matrices, sizes: Sequence[int], out_of_time: Callable[[], bool]) -> list[Array]:
+    """The same, for payoffs that are given in that way, with a mean near 0."""
+    system = functools.partial(_system, matrices, sizes)
     # A point is every log weight, then every player's value divided by 1 + mu * atoms, then log mu.
     point = np.concatenate([*(np.full(size, -np.log(size)) for size in sizes), [n / (1 + n) for n in sizes], [0.0]])
     last = np.eye(len(point))[-1]
@@ -68,22 +80,19 @@ def _correct(
     return None
 
 
-def _system(tensors: Sequence[Array], point: Array) -> tuple[Array, Array]:
+def _system(matrices: Matrices, sizes: Sequence[int], point: Array) -> tuple[Array, Array]:
     """The residuals `[unknowns - 1]` and their Jacobian `[unknowns - 1, unknowns]` in (log w, c, log mu).
 
     For each player, with n atoms that earn u: c * (1 + mu * n) - u - mu / w for each atom, and sum(w) - 1.
     """
-    sizes, mu = tensors[0].shape, np.exp(point[-1])
-    ends = np.cumsum(sizes)
+    mu, ends = np.exp(point[-1]), np.cumsum(sizes)
     atoms = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
     weights = [np.exp(point[own]) for own in atoms]
     residuals, jacobian = np.zeros(len(point) - 1), np.zeros((len(point) - 1, len(point)))
-    for i, (own, tensor) in enumerate(zip(atoms, tensors, strict=True)):
-        value_at, payoffs = ends[-1] + i, tensor
-        for j in range(len(sizes)):
-            if j != i:
-                matrix = _contract(tensor, weights, i, j)
-                jacobian[own, atoms[j]], payoffs = -matrix * weights[j], matrix @ weights[j]
+    for i, own in enumerate(atoms):
+        value_at, rivals = ends[-1] + i, [j for j in range(len(sizes)) if j != i]
+        for j, matrix in zip(rivals, matrices(i, weights), strict=True):
+            jacobian[own, atoms[j]], payoffs = -matrix * weights[j], matrix @ weights[j]
         residuals[own] = point[value_at] * (1 + mu * sizes[i]) - payoffs - mu / weights[i]
         jacobian[own, own] = np.diag(mu / weights[i])
         jacobian[own, value_at] = 1 + mu * sizes[i]

@@ -64,7 +64,7 @@ def unknowns(this: Round) -> float:
     if this.is_wide and max(map(len, this.current.profile)) > _FEW_CLUSTERS:
         return math.inf
     clusters = this.clusters
-    if max(map(len, clusters)) > this.survey.effort(_MOST_CLUSTERS) or not this.oracle.is_listed(clusters):
+    if max(map(len, clusters)) > this.survey.effort(_MOST_CLUSTERS) or not (this.oracle.is_listed(clusters) or this.oracle.has_chains):
         return math.inf
     return sum(len(own) * (1 + own.points.shape[1]) for own in clusters)
 
