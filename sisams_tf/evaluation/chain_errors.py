@@ -16,9 +16,12 @@ def chain_error(oracle: Oracle, profile: Profile, player: int, peaks: Array, rng
     assert chain is not None
     picks = [rng.choice(len(own), _SAMPLES, p=own.probabilities) for own in rivals]
     played = np.hstack([own.points[pick] for own, pick in zip(rivals, picks, strict=True)])
-    actions = np.vstack([profile[player].points, peaks[:_ACTIONS], oracle.windows(profile)[player].cover(rng, _ACTIONS)])
+    actions = np.vstack(
+        [profile[player].points, peaks[:_ACTIONS], oracle.windows(profile)[player].cover(rng, _ACTIONS)]
+    )
     true, on_skeleton = (
-        oracle.tables.true_table(player, actions, own, oracle.seeds, may_compile=False) for own in (played, chain.profiles)
+        oracle.tables.true_table(player, actions, own, oracle.seeds, may_compile=False)
+        for own in (played, chain.profiles)
     )
     with np.errstate(invalid="ignore"):
         errors = on_skeleton @ chain.at([own.points for own in rivals], picks).T - true

@@ -18,11 +18,13 @@ from sisams_tf.solver.state import State
 _PICTURE_SECONDS = 10.0
 """Drawing takes a few tenths of a second."""
 _PREFIXES = {
+    "slopes": "0_",
     "pure": "0_",
     "sisams": "1_",
     "exchange": "2_",
     "newton": "3_",
     "homotopy": "4_",
+    "crowd": "4_",
     "tidy": "5_",
     "verify": "6_",
     "prove": "7_",

@@ -29,6 +29,8 @@ _MOST_RANK, _CANDIDATES, _TESTS = 96, 1024, 384
 """A softmax of sharpness 20 on [0, 1] has a rank near 55. Each skeleton is picked from a table of the other sizes."""
 _KEPT = ((-0.4, 1.2), (0, 2))
 """The root of the share of its way from a corner that an action keeps is drawn from here, and clipped."""
+_CHECKED = 32
+"""Fresh profiles of the rivals, and as many actions of the player's, at which a new chain must be usable."""
 _REMEMBERED = 8
 """Sets of actions for each rival. Weights change far more often than atoms."""
 
@@ -132,9 +134,11 @@ class Chain:
         return table
 
     def is_usable(self) -> bool:
-        rng, count = np.random.default_rng(1), _TESTS // 4
+        rng, count = np.random.default_rng(1), _CHECKED
         rivals, own = _varied(self._spaces[:-1], rng, count), _varied(self._spaces[-1:], rng, count)
-        weights = self.at([rivals[:, place] for place in places(self._spaces[:-1])], [np.arange(count)] * len(self._links))
+        weights = self.at(
+            [rivals[:, place] for place in places(self._spaces[:-1])], [np.arange(count)] * len(self._links)
+        )
         errors = weights @ self._table(self.profiles, own) - self._table(rivals, own)
         return bool(np.abs(errors).max() <= _USABLE * self._survey.ranges[self._player])
 
@@ -154,7 +158,7 @@ def _varied(spaces: Sequence[Space], rng: np.random.Generator, count: int) -> Ar
     """Profiles, of which many are drawn toward a corner, the last action on its own. By chance no total is extreme."""
     points = np.hstack([rng.permutation(space.cover(rng, count)) for space in spaces])
     corners = np.hstack([_corners(space) for space in spaces])[rng.integers(2, size=count)]
-    others, last = (rng.uniform(*ends, (count, 1)).clip(0, 1) ** 2 for ends in _KEPT)
+    others, last = (rng.uniform(low, high, (count, 1)).clip(0, 1) ** 2 for low, high in _KEPT)
     kept = np.where(np.arange(points.shape[1]) < points.shape[1] - spaces[-1].dim, others, last)
     return Product(*spaces).project(corners + kept * (points - corners))
 

@@ -39,7 +39,7 @@ class Criterion:
         if self.survey.game.stochastic:
             return max(self.aim, _NOISE)
         if self.survey.rounding > COARSE:
-            return _ROUNDED if self._is_unset else self.aim
+            return _ROUNDED if self.is_unset else self.aim
         return min(self.aim, _PURE)
 
     @property
@@ -59,7 +59,7 @@ class Criterion:
     def loosest(self, candidate: Candidate, is_sampled: bool) -> tuple[float, str]:
         """The most that may be accepted for such a profile, and what puts the aim out of reach."""
         survey, game, options = self.survey, self.survey.game, [(self.aim, "")]
-        if not self._is_unset:
+        if not self.is_unset:
             return options[0]
         is_rough = not (survey.smooth or is_pure(candidate.profile))  # jumps are no excuse for a pure profile
         is_spread = has_stretches(candidate.profile) or (is_rough and self.may_spread)
@@ -87,5 +87,5 @@ class Criterion:
         return candidate.score <= self.applied(candidate)[0]
 
     @property
-    def _is_unset(self) -> bool:
+    def is_unset(self) -> bool:
         return isinstance(self.settings.tolerance, Unset)

@@ -88,9 +88,7 @@ class Round:
     @property
     def goal(self) -> float:
         """The score worth aiming for."""
-        tolerance = (
-            self.loosest(self.current)[0] if self.attempt.settled else self.criterion.aim
-        )
+        tolerance = self.loosest(self.current)[0] if self.attempt.settled else self.criterion.aim
         return max(tolerance, self.survey.effort(_FIT_PER_DRAW) / self.oracle.draws)
 
     def loosest(self, candidate: Candidate) -> tuple[float, str]:

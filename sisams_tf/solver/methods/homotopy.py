@@ -19,9 +19,10 @@ _MOST_CELLS, _LARGEST_POOL = 2**17, 96
 """The path takes hundreds of steps, and each contracts the payoff tensors and solves a dense system."""
 PLAYERS = range(2, 6)
 """With more, that many cells leave each player under ten points."""
-_POOL_IN_A_CROWD = 32
 _MOST_CLUSTERS = _LARGEST_POOL // 4
 """The profile's own atoms get a quarter of the pool. A richer profile would only be made worse."""
+_POOL_IN_A_CROWD = 32
+"""Ten players then make a system of 330 unknowns, and a path takes about three seconds."""
 _NEARLY_SOLVED = 1e-6
 """A score this low is no local minimum, and the leap would throw it away."""
 

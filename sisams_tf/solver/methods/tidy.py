@@ -15,7 +15,7 @@ from sisams_tf.survey.effort import Size
 _ROOM = 0.5
 """A smaller profile may use up this share of the goal, which leaves the rest for what the verdict finds."""
 _CHEAP_ATOMS, _MANY_DIGITS, _ROOM_WHEN_CHEAP = 24, 1e-6, 0.01
-"""With so few atoms a round takes milliseconds, so a goal of many digits is passed by this much while rounds gain."""
+"""With so few atoms a round takes milliseconds, so an unset tolerance is passed by this much while rounds gain."""
 _EXACT = 1e-13
 """Newton's method cannot improve on this score."""
 _MOST_ATOMS = Size(64, least=4)
@@ -58,7 +58,13 @@ def _take(this: Round, graded: Graded | None) -> None:
 
 def _is_cheap(this: Round) -> bool:
     is_small = this.survey.game.players == 2 and max(map(len, this.current.profile)) <= _CHEAP_ATOMS
-    return is_small and this.goal <= _MANY_DIGITS and _can_be_sparse(this) and not this.is_sampled
+    return (
+        is_small
+        and this.criterion.is_unset
+        and this.goal <= _MANY_DIGITS
+        and _can_be_sparse(this)
+        and not this.is_sampled
+    )
 
 
 def _polished(this: Round, allowed: float) -> Graded | None:

@@ -14,6 +14,8 @@ CHEAP_UNKNOWNS = 400
 """Up to this size a try costs about as much as a round of exchange."""
 _CLEAR, _MANY_ATOMS = 1e-5, 16
 """A score and a size for a zero-sum game, in which exchange gains steadily."""
+_IN_REACH = 100
+"""Exchange takes about three rounds to gain this factor, and a try would need as many before it could succeed."""
 _CLEAR_IN_A_CROWD, _CROWD = 1e-3, 64
 """The same for any game."""
 _LONGEST_WAIT = 4
@@ -56,7 +58,10 @@ def _is_early(this: Round) -> bool:
     """With many atoms, which of them belong shows only near the end. Until then exchange gains more."""
     atoms, score = max(map(len, this.current.profile)), this.current.score
     is_gaining = this.survey.zero_sum_units is not None and not this.attempt.idle
-    return (is_gaining and atoms > _MANY_ATOMS and score > _CLEAR) or (atoms > _CROWD and score > _CLEAR_IN_A_CROWD)
+    is_unneeded = not this.criterion.is_unset and score < _IN_REACH * this.goal
+    return (is_gaining and atoms > _MANY_ATOMS and (score > _CLEAR or is_unneeded)) or (
+        atoms > _CROWD and score > _CLEAR_IN_A_CROWD
+    )
 
 
 def unknowns(this: Round) -> float:
@@ -64,7 +69,9 @@ def unknowns(this: Round) -> float:
     if this.is_wide and max(map(len, this.current.profile)) > _FEW_CLUSTERS:
         return math.inf
     clusters = this.clusters
-    if max(map(len, clusters)) > this.survey.effort(_MOST_CLUSTERS) or not (this.oracle.is_listed(clusters) or this.oracle.has_chains):
+    if max(map(len, clusters)) > this.survey.effort(_MOST_CLUSTERS) or not (
+        this.oracle.is_listed(clusters) or this.oracle.has_chains
+    ):
         return math.inf
     return sum(len(own) * (1 + own.points.shape[1]) for own in clusters)
 
