@@ -1,8 +1,8 @@
-"""Large games as engineers type them, in NumPy for one profile, and a judge that knows only their plain calls."""
+"""Large games as engineers type them, in NumPy for one profile, and judges that share no code with the solver."""
 
 import numpy as np
 import tensorflow as tf
-from scipy import optimize
+from scipy import optimize, special
 
 import sisams_tf as st
 
@@ -125,6 +125,38 @@ def network(players, space, strength=2.0):
         return [own @ pull - own @ own for own, pull in zip(x, own_pulls + links @ np.array(x), strict=True)]
 
     return st.Game([space] * players, utility)
+
+
+def bidder_worths(count, spread):
+    return np.random.default_rng(0).uniform(1 - spread, 1, count)
+
+
+def bidders(count, spread):
+    """The smoothed all-pay auction, whose equilibria are mixed."""
+    worths = bidder_worths(count, spread)
+
+    def utility(*bids):
+        claims = np.exp(20 * np.array(bids))
+        return worths * claims / claims.sum() - bids
+
+    return st.Game([(0, 1)] * count, utility)
+
+
+def bidder_regrets(worths, strategies):
+    """With the distribution of the rivals' summed claims by convolution, on a fine grid of its logarithm."""
+    grid, regrets = np.linspace(0, 24, 240_001), []
+    for player, own in enumerate(strategies):
+        sums, chances = np.full(1, -np.inf), np.ones(1)
+        for rival in strategies[:player] + strategies[player + 1 :]:
+            places = np.logaddexp.outer(sums, 20 * rival.actions).ravel() / grid[1]
+            weights, below = np.outer(chances, rival.probabilities).ravel(), places.astype(int)
+            shared = np.concatenate([weights * (1 - places % 1), weights * (places % 1)])
+            chances = np.bincount(np.concatenate([below, below + 1]), shared, len(grid))
+            sums, chances = grid[chances > 0], chances[chances > 0]
+        bids = np.concatenate([own.actions, np.linspace(0, 1, 2001)])
+        earned = np.array([worths[player] * special.expit(20 * bid - sums) @ chances - bid for bid in bids])
+        regrets.append(earned.max() - earned[: len(own)] @ own.probabilities)
+    return np.array(regrets)
 
 
 def judged_regrets(game, actions, players=None, starts=1):

@@ -152,7 +152,7 @@ def verify(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Se
 
 def _searched(oracle: Oracle, profile: Profile, rng: np.random.Generator, hints: Sequence[Array]) -> Evaluation:
     survey, shared = oracle.survey, len(profile) == 1
-    oracle = dataclasses.replace(oracle, key=new_key(rng), prefers_lists=True)
+    oracle = dataclasses.replace(oracle, key=new_key(rng))
     if has_stretches(profile):  # past two players, symmetry has to stand in for the others' searches
         return _with_stretches(oracle, profile, True, rng, hints, 2 if survey.game.players == 2 else len(profile))[0]
     profile, size, ranges = oracle.per_player(profile), THOROUGH, payoff_ranges(oracle, profile)

@@ -116,6 +116,11 @@ def has_stretches(profile: Profile) -> bool:
     return any(own.has_stretches for own in profile)
 
 
+def many_mix(profile: Profile, players: int) -> bool:
+    """Whether more than three players mix, so that a round has a table for each of many pairs."""
+    return sum(len(own) > 1 for own in profile) * (players // len(profile)) > 3
+
+
 def is_pure(profile: Profile) -> bool:
     return max(map(len, profile)) == 1 and not has_stretches(profile)
 

@@ -25,7 +25,7 @@ from sisams_tf.survey.survey import Survey
 
 _PRECISION, _USABLE = 1e-10, 1e-5
 """Shares of the payoff range: where a skeleton stops growing, and the largest error at which it beats sampling."""
-_MOST_RANK, _CANDIDATES, _TESTS = 96, 1024, 384
+_MOST_RANK, _CANDIDATES, _TESTS = 96, 640, 256
 """A softmax of sharpness 20 on [0, 1] has a rank near 55. Each skeleton is picked from a table of the other sizes."""
 _KEPT = ((-0.4, 1.2), (0, 2))
 """The root of the share of its way from a corner that an action keeps is drawn from here, and clipped."""

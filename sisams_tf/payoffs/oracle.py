@@ -41,14 +41,12 @@ class Oracle:
         key: fixes the random numbers.
         samples: how many opposing profiles are sampled when there are too many to list.
         draws: how many seeds a stochastic utility is averaged over.
-        prefers_lists: whether every profile is listed where that is affordable, though a chain would be quicker.
     """
 
     survey: Survey
     key: int = 0
     samples: int = _SAMPLES
     draws: int = 1
-    prefers_lists: bool = False
 
     @classmethod
     def at_level(cls, survey: Survey, level: int, key: int = 0) -> "Oracle":
@@ -119,8 +117,7 @@ class Oracle:
         return any(self._chain_instead(player, self.opponents(profile, player)) for player in players)
 
     def _chain_instead(self, player: int, strategies: Sequence[Strategy]) -> Chain | None:
-        is_long = not self._fits(strategies, self.samples if self.prefers_lists else _SHORT_LIST)
-        return self.chain(player) if is_long and self.has_chains else None
+        return self.chain(player) if not self._fits(strategies, _SHORT_LIST) and self.has_chains else None
 
     def values(self, player: int, profile: Profile, actions: Array) -> Array:
         """What each of `[count, dim]` actions earns against the others in any profile; -inf if it is not allowed."""

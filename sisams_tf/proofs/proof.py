@@ -25,7 +25,9 @@ from sisams_tf.utilities.checks import describe
 from sisams_tf.utilities.formula_utility import FormulaUtility
 
 # A short attempt's budget follows a rough count of the solve's work, and not the clock, so that it can be repeated.
-_ROUND_COST, _ROUND_TRIALS, _VERDICT_TRIALS, _MOST_PROFILES = 4e6, 4e3, 6e4, 4096
+_ROUND_COST, _ROUND_TRIALS, _VERDICT_TRIALS = 4e6, 4e3, 6e4
+_MOST_PROFILES = (4096, 256)
+"""Behind an expected payoff, from a list or samples, and from a chain."""
 _AMONG_SEVERAL = 5
 """A round among three mixed strategies or more is dearer: it needs a table for each pair."""
 _SHARE, _SHARE_WITH_VECTORS = 0.25, 0.1
@@ -57,7 +59,7 @@ def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: f
         work = [
             own.work(allowed[own.player], found.deviations[own.player].ravel(), bool(limit.prove)) for own in problems
         ]
-        budget = math.inf if limit.prove else _short_budget(profile, limit.rounds)
+        budget = math.inf if limit.prove else _short_budget(survey, profile, limit.rounds)
         is_cut_short = sum(own.least_cost for own in problems) > budget or _share_out(work, budget, limit)
         for problem in problems:
             found = _including(survey, profile, found, problem.player, problem.bracket) if problem.bracket else found
@@ -107,9 +109,9 @@ def _share_out(work: list[Iterator[float]], budget: float, limit: ProofLimit) ->
     return bool(queue)
 
 
-def _short_budget(profile: Profile, rounds: int) -> float:
-    profiles = math.prod(map(len, profile))
-    work = sum(min(profiles // len(own), _MOST_PROFILES) * own.points.shape[1] for own in profile)
+def _short_budget(survey: Survey, profile: Profile, rounds: int) -> float:
+    profiles, most = math.prod(map(len, profile)), _MOST_PROFILES[Oracle(survey).is_chained(profile)]
+    work = sum(min(profiles // len(own), most) * own.points.shape[1] for own in profile)
     overhead = _ROUND_COST * (_AMONG_SEVERAL if sum(len(own) > 1 for own in profile) > 2 else 1)
     solving = rounds * (overhead + _ROUND_TRIALS * work) + _VERDICT_TRIALS * work
     share = _SHARE if all(own.points.shape[1] == 1 for own in profile) else _SHARE_WITH_VECTORS

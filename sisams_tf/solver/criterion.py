@@ -2,7 +2,8 @@
 
 import dataclasses
 
-from sisams_tf.metagame.strategy import has_stretches, is_pure
+from sisams_tf.metagame.strategy import has_stretches, is_pure, many_mix
+from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.settings import Settings, Unset
 from sisams_tf.survey.smoothness import COARSE
@@ -18,6 +19,8 @@ _OTHER_JUMPS = 2e-2
 """In more dimensions it falls more slowly still, and more players or a tight budget can afford fewer atoms."""
 _NOISE = 1e-2
 """Three standard errors of a few thousand draws."""
+_MANY_MIX = 1e-4
+"""With chains, a few rounds reach this. Ten nearly equal bidders gain little more in a minute."""
 _PURE = 1e-8
 """A true pure equilibrium can be refined far below this. One that cannot only looks good."""
 _ROUNDED = 1e-4
@@ -70,18 +73,27 @@ class Criterion:
                 game.players <= 2 and all(space.dim == 1 for space in game.spaces) and not survey.budget.is_tight
             )
             options += [(_JUMPS_ON_A_LINE if is_simple else _OTHER_JUMPS, "jumps or kinks")] * is_rough
+            is_crowd = many_mix(candidate.profile, game.players) and Oracle(survey).has_chains
+            options += [(_MANY_MIX, "many players who mix")] * is_crowd
             options += [(_NOISE, "sampling noise")] * (is_sampled or game.stochastic)
         return max(options + [(_ROUNDED, "rounding in the payoffs")] * (survey.rounding > COARSE))
 
     def applied(self, candidate: Candidate) -> tuple[float, str]:
         """The tolerance for this grade, and a remark if that is not the aim."""
-        tolerance, obstacle = self.loosest(candidate, bool(candidate.evaluation.regret_errors.any()))
+        tolerance, obstacle = self.loosest(candidate, is_sampled=False)
+        if candidate.score > tolerance and candidate.evaluation.regret_errors.any() and not self._is_exact(candidate):
+            tolerance, obstacle = self.loosest(candidate, is_sampled=True)
         if candidate.score <= self.aim or not obstacle:
             return self.aim, ""
         return (
             tolerance,
             f"No tolerance was given, so {tolerance:g} was used: {self.aim:g} is out of reach with {obstacle}.",
         )
+
+    def _is_exact(self, candidate: Candidate) -> bool:
+        """Whether its errors are only a chain's, where a list of all profiles would have done."""
+        oracle = Oracle(self.survey)
+        return oracle.is_listed(candidate.profile) and oracle.is_chained(candidate.profile)
 
     def is_met(self, candidate: Candidate) -> bool:
         return candidate.score <= self.applied(candidate)[0]

@@ -149,12 +149,13 @@ class AutoPlan(Plan):
         if self.criterion.may_spread and (attempt.shared or game.players == 2):
             yield Spread()
         yield from (SubmitStalled(), Tidy(), Newton())
-        if not attempt.shared:
-            yield homotopy.HomotopyInACrowd()
         is_apart = not attempt.shared and game.players in homotopy.PLAYERS
         if smooth and not few_calls and is_apart and survey.zero_sum_units is None:  # so there may be local minima
             yield homotopy.Homotopy()
-        yield Settle(at_once=few_calls or (game.players > 2 and not smooth))
+        is_crowd = not attempt.shared and game.players > _MOST_PLAYERS_STEPPED
+        yield Settle(at_once=few_calls or (game.players > 2 and not smooth) or is_crowd)
+        if is_crowd:
+            yield homotopy.HomotopyInACrowd()
         if smooth and not (few_calls or noisy):
             yield Follow()
         is_fresh = attempt.number == 1 and attempt.start is None and self.settings.tolerance > 0

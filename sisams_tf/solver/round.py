@@ -88,11 +88,10 @@ class Round:
     @property
     def goal(self) -> float:
         """The score worth aiming for."""
-        tolerance = self.loosest(self.current)[0] if self.attempt.settled else self.criterion.aim
+        tolerance = (
+            self.criterion.loosest(self.current, self.is_sampled)[0] if self.attempt.settled else self.criterion.aim
+        )
         return max(tolerance, self.survey.effort(_FIT_PER_DRAW) / self.oracle.draws)
-
-    def loosest(self, candidate: Candidate) -> tuple[float, str]:
-        return self.criterion.loosest(candidate, self.is_sampled or not self.oracle.is_listed(candidate.profile))
 
     @property
     def margin(self) -> float:

@@ -1,6 +1,6 @@
-"""Large games with a pure equilibrium, as typed in NumPy: time and memory, cold, with the checks, verdict and proof.
+"""Large games as typed in NumPy: time and memory, cold, with the checks, verdict and proof.
 
-SciPy judges some of the players on plain calls. Then nashopt gets the markets, at growing sizes.
+SciPy judges some of the players on plain calls. Then come ten unlike bidders, who mix, and nashopt on the markets.
 """
 
 import argparse
@@ -39,6 +39,27 @@ def solved(kind, *sizes):
     judged = large_games.judged_regrets(game, actions, players) / solution.payoff_ranges[players]
     bound = (solution.regret_bounds / solution.payoff_ranges).max()
     return seconds, megabytes, solution.converged, float(judged.max()), float(bound) if solution.proved else None
+
+
+def solved_bidders(count, spread):
+    from tools import large_games
+
+    solution, seconds = timed_solve(large_games.bidders(count, spread))
+    judged = large_games.bidder_regrets(large_games.bidder_worths(count, spread), solution.strategies)
+    mixing, verdict = sum(len(own) > 1 for own in solution.strategies), "yes" if solution.converged else "no"
+    return (
+        verdict,
+        f"{solution.tolerance:g}",
+        mixing,
+        f"{seconds:.0f}",
+        f"{(judged / solution.payoff_ranges).max():.0e}",
+    )
+
+
+def ten_bidders():
+    print_header("Worths from", "Converged", "Tolerance", "Bidders who mix", "Seconds", "Regret by convolution")
+    for spread in (0.9, 0.5, 0.2, 0.05):
+        print_row(f"{1 - spread:.2g} to 1", *in_fresh_process("tools.benchmarks.large", "solved_bidders", 10, spread))
 
 
 def with_nashopt(firms, count, solver):
@@ -81,19 +102,26 @@ def against_nashopt():
         print_row("{} in {}".format(*sizes), *cells)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--no-rival", action="store_true")
-    parser.add_argument("--quick", action="store_true", help="the smallest game, in this process, and no rival")
-    args = parser.parse_args()
+def pure_games(quick=False):
     print_header("Game", "Converged", "Seconds", "MB", "Regret by SciPy", "Proved at most")
-    for name, given in list(GAMES.items())[: 1 if args.quick else None]:
-        run = solved(*given) if args.quick else in_fresh_process("tools.benchmarks.large", "solved", *given)
+    for name, given in list(GAMES.items())[: 1 if quick else None]:
+        run = solved(*given) if quick else in_fresh_process("tools.benchmarks.large", "solved", *given)
         seconds, megabytes, converged, judged, bound = run
         cells = f"{seconds:.1f}", f"{megabytes:.0f}", f"{judged:.0e}", "not proved" if bound is None else f"{bound:.0e}"
         print_row(name, "yes" if converged else "no", *cells)
-    if not (args.quick or args.no_rival) and importlib.util.find_spec("nashopt"):
-        against_nashopt()
+
+
+def main():
+    tables = {"pure": pure_games, "bidders": ten_bidders}
+    tables |= {"nashopt": against_nashopt} if importlib.util.find_spec("nashopt") else {}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=list(tables), help=f"any of: {', '.join(tables)}")
+    parser.add_argument("--quick", action="store_true", help="only the smallest game, in this process")
+    args = parser.parse_args()
+    if args.quick:
+        return pure_games(quick=True)
+    for name in args.tables:
+        tables[name]()
 
 
 if __name__ == "__main__":

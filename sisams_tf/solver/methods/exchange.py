@@ -28,6 +28,8 @@ _HARMLESS_LOSS, _CROWDING_LOSS = 0.02, 0.25
 """Shares of the regret that thinning may cost unnoticed, and past which the support size is what limits progress."""
 _FEW_ATOMS, _SPARING_LOSS = 48, 0.02
 """With more atoms than the first, redundant ones are dropped, at a cost of this share of the regret."""
+_FEW_PLAYERS = 4
+"""With more, the tables for each pair take most of a round, and often only two or three players mix."""
 _BEST_PEAKS = 4
 """With jumps, most peaks merely outbid an atom, so only this many are added as they are."""
 _SPACING_POWERS = (-1, 0.3)
@@ -60,7 +62,10 @@ class Exchange(Stateless):
         return state
 
     def newcomers(self, this: Round, player: int, limits: Space, peaks: Array) -> Array:
-        """The points that may join the player's support."""
+        """The points that may join the player's support. Among many, one who has nothing to gain sits the round out."""
+        profile, evaluation = this.current.profile, this.current.evaluation
+        if len(profile) > _FEW_PLAYERS and len(profile[player]) == 1 and evaluation.regrets[player] == 0:
+            return peaks[:0]
         return np.vstack([peaks, this.attempt.memory[player]])[: max(len(peaks), LARGE_POOL)]
 
     def sparse(self, this: Round, pooled: Profile, known: Sequence[Array]) -> Profile:

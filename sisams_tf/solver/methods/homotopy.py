@@ -21,8 +21,8 @@ PLAYERS = range(2, 6)
 """With more, that many cells leave each player under ten points."""
 _MOST_CLUSTERS = _LARGEST_POOL // 4
 """The profile's own atoms get a quarter of the pool. A richer profile would only be made worse."""
-_POOL_IN_A_CROWD = 32
-"""Ten players then make a system of 330 unknowns, and a path takes about three seconds."""
+_POOL_IN_A_CROWD, _STEPS_IN_A_CROWD, _NEAR_IN_A_CROWD = 32, 150, 1e-3
+"""Ten players then take 40 steps and three seconds, unless they are nearly alike. A leap lands at about that score."""
 _NEARLY_SOLVED = 1e-6
 """A score this low is no local minimum, and the leap would throw it away."""
 
@@ -57,14 +57,18 @@ class HomotopyInACrowd(Method[Leaps]):
     def step(self, this: Round, state: Leaps) -> Leaps | None:
         oracle, ranges, matrices = this.oracle, this.current.evaluation.payoff_ranges, []
         is_first = not state.count and this.attempt.start is None and oracle.is_chained(this.current.profile)
-        if not ((is_first or _is_caught(this)) and oracle.has_chains):
+        if not ((is_first or _is_caught(this)) and this.current.score > _NEAR_IN_A_CROWD and oracle.has_chains):
             return None
         pools = _pools(this, _POOL_IN_A_CROWD)
         for i, chain in enumerate(filter(None, map(oracle.chain, range(len(pools))))):
             table = oracle.tables.table(i, pools[i], chain.profiles, oracle.seeds) / ranges[i]
             matrices.append(chain.matrices(pools[:i] + pools[i + 1 :], table - table.mean()))
         sizes = list(map(len, pools))
-        _land(this, pools, follow_path(lambda i, w: matrices[i]([*w[:i], *w[i + 1 :]]), sizes, this.out_of_time))
+        _land(
+            this,
+            pools,
+            follow_path(lambda i, w: matrices[i]([*w[:i], *w[i + 1 :]]), sizes, this.out_of_time, _STEPS_IN_A_CROWD),
+        )
         return Leaps(state.count + 1)
 
 

@@ -19,7 +19,7 @@ class Settle(Stateless):
     """Whether one more round would cost more than all before it."""
 
     def step(self, this: Round, state: NoState) -> NoState | None:
-        attempt, (looser, obstacle) = this.attempt, this.loosest(this.current)
+        attempt, (looser, obstacle) = this.attempt, this.criterion.loosest(this.current, this.is_sampled)
         is_gaining = attempt.idle == 0 and not self.at_once
         if attempt.settled or not obstacle or is_gaining or this.current.score > this.margin * looser:
             return None
@@ -47,7 +47,7 @@ class SubmitStalled(Method[Submitted]):
         attempt, best = this.attempt, this.attempt.incumbent
         if not (attempt.has_stalled and best and attempt.level > state.level and this.settings.tolerance > 0):
             return None
-        if best.score > this.loosest(best)[0]:
+        if best.score > this.criterion.loosest(best, this.is_sampled or not this.oracle.is_listed(best.profile))[0]:
             return None
         attempt.current, attempt.status = best, Status.SUBMITTED
         return Submitted(attempt.level)

@@ -1,8 +1,11 @@
 """Submits a profile that looks solved, after looking for a smaller one that is as good."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.strategy import many_mix
 from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.candidate import Graded
 from sisams_tf.solver.method import NoState, Stateless
@@ -76,10 +79,15 @@ def _polished(this: Round, allowed: float) -> Graded | None:
 
 
 def _thin(this: Round, allowed: float) -> None:
-    """Halves each strategy as often as its score allows, or failing that, drops its lightest atoms."""
-    for player in range(len(this.current.profile)):
+    """Halves each strategy as often as its score allows, or failing that, drops its lightest atoms.
+
+    Where many mix, each try is dear, so all are cut to one size together.
+    """
+    players = range(len(this.current.profile))
+    for group in [players] if many_mix(this.current.profile, len(players)) else [[own] for own in players]:
         while not this.out_of_time():
-            tries = (_with_fewer(this, player, size, allowed) for size in _smaller_sizes(this, player))
+            player = max(group, key=lambda own: len(this.current.profile[own]))
+            tries = (_with_fewer(this, group, size, allowed) for size in _smaller_sizes(this, player))
             if not (smaller := next(filter(None, tries), None)):
                 break
             was_halved = len(smaller.candidate.profile[player]) <= (len(this.current.profile[player]) + 1) // 2
@@ -100,9 +108,9 @@ def _smaller_sizes(this: Round, player: int) -> list[int]:
     return [heavy] if _can_be_sparse(this) and half > 2 * _MOST_LEAN_ATOMS.usual else [half, heavy]
 
 
-def _with_fewer(this: Round, player: int, size: int, allowed: float) -> Graded | None:
+def _with_fewer(this: Round, group: Sequence[int], size: int, allowed: float) -> Graded | None:
     profile = this.current.profile
-    sizes = [size if other == player else len(own) for other, own in enumerate(profile)]
+    sizes = [min(size, len(own)) if other in group else len(own) for other, own in enumerate(profile)]
     pooling = Pooling(this.oracle, this.current.evaluation, this.rng)
     smaller, exploitability = pooling.thin(profile, sizes, _deviations(this))
     if exploitability > len(profile) * allowed:

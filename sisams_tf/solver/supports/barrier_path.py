@@ -41,7 +41,9 @@ def trace_equilibrium(tensors: Sequence[Array], out_of_time: Callable[[], bool])
     return follow_path(matrices, tensors[0].shape, out_of_time)
 
 
-def follow_path(matrices: Matrices, sizes: Sequence[int], out_of_time: Callable[[], bool]) -> list[Array]:
+def follow_path(
+    matrices: Matrices, sizes: Sequence[int], out_of_time: Callable[[], bool], most_steps: int = _MAX_STEPS
+) -> list[Array]:
     """The same, for payoffs that are given in that way, with a mean near 0."""
     system = functools.partial(_system, matrices, sizes)
     # A point is every log weight, then every player's value divided by 1 + mu * atoms, then log mu.
@@ -49,7 +51,7 @@ def follow_path(matrices: Matrices, sizes: Sequence[int], out_of_time: Callable[
     last = np.eye(len(point))[-1]
     point, tangent = _correct(system, point, -last, _FIRST_CORRECTIONS) or (point, -last)
     length = 1.0
-    for _ in range(_MAX_STEPS):
+    for _ in range(most_steps):
         if point[-1] < np.log(_LAST_BARRIER) or length < _SHORTEST or out_of_time():
             break
         corrected = _correct(system, point + length * tangent, tangent, _CORRECTIONS)

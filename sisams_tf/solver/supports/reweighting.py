@@ -23,7 +23,7 @@ from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.solver.supports.linear_program import minimise_maxima
 
 Couplings = dict[tuple[int, int], Array]
-"""C_ij. There is no C_ii unless the players share a strategy."""
+"""C_ij. There is no C_ii unless the players share a strategy, and among many none for a j with nothing to choose."""
 
 _LINEARISATIONS, _WORTH_ANOTHER = 2, 0.9
 """A second program follows only if the first took the exploitability below this share. New points gain more."""
@@ -128,6 +128,7 @@ class _Metagame(Metagame):
         return {
             (i, j): self.oracle.coupling(i, j, pools[i].points, pools[j].playable, profile) / self.units[i]
             for i, j in ([(0, 0)] if shared else itertools.permutations(range(len(pools)), 2))
+            if len(pools[j].weights) > 1 or len(pools) <= 2
         }
 
     def _profile(self, weights: Sequence[Array]) -> Profile:
