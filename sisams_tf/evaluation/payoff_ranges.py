@@ -62,7 +62,7 @@ def payoff_ranges(oracle: Oracle, profile: Profile) -> Array:
 def at_best_responses(oracle: Oracle, profile: Profile, scale: Array, found: Sequence[Responses]) -> Array:
     """A pure action that lies on a penalty has only that around it, and its best response shows the walls.
 
-    The survey's ranges leave penalties out, but it has no windows for a very large game, or with noise or few calls.
+    The survey's ranges leave penalties out, but its windows are rough in a very large game, or with noise or few calls.
     """
     profile, found = oracle.per_player(profile), [found[player % len(found)] for player in range(len(scale))]
     with np.errstate(invalid="ignore"):

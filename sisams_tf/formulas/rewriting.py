@@ -4,6 +4,7 @@ import collections
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 
+from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.formulas.derivatives import FLAT, in_order
 from sisams_tf.formulas.terms import Formula, Term, Terms
 
@@ -31,6 +32,7 @@ def digest(formula: Formula) -> str:
 
 def _rebuilt(formula: Formula, order: Iterable[Term], build: Callable[[Term, dict[Term, Term]], Term]) -> Formula:
     """`build` makes a term anew, given the new forms of all before it."""
+    check_interrupt()
     new: dict[Term, Term] = {}
     for term in order:
         new[term] = build(term, new) if term.args else term

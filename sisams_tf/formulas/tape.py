@@ -128,6 +128,7 @@ def _value(term: Term, given: list[Any], fixed: Array, table: Array) -> Any:
 
 def taped(formula: Formula, dims: Sequence[int]) -> tuple[Tape, list[Term]]:
     """The tape, whose inputs are all actions side by side, and the constants and variables that are its fixed rows."""
+    check_interrupt()
     starts = [0, *itertools.accumulate(dims)]
     nodes, leaves, places = _Nodes(starts[-1]), [Term("Constant", (), 0.0, 0, 0)], dict[Term, int]()
     for term in formula.in_order():

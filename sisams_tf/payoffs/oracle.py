@@ -135,7 +135,11 @@ class Oracle:
         rivals = self.opponents(profile, player)
         if chain := self._chain_instead(player, rivals):
             return AgainstAtoms(self.tables, player, chain.profiles, chain.weights(rivals), self.seeds)
-        actions, weights = self._joint(rivals, self.samples)
+        return self.against_profiles(player, profile)
+
+    def against_profiles(self, player: int, profile: Profile) -> AgainstAtoms:
+        """The same from a list or from samples, even where there is a chain."""
+        actions, weights = self._joint(self.opponents(profile, player), self.samples)
         profiles = np.hstack([np.empty((len(weights), 0)), *actions])
         return AgainstAtoms(self.tables, player, profiles, weights, self.seeds)
 

@@ -80,20 +80,16 @@ class Criterion:
 
     def applied(self, candidate: Candidate) -> tuple[float, str]:
         """The tolerance for this grade, and a remark if that is not the aim."""
-        tolerance, obstacle = self.loosest(candidate, is_sampled=False)
-        if candidate.score > tolerance and candidate.evaluation.regret_errors.any() and not self._is_exact(candidate):
-            tolerance, obstacle = self.loosest(candidate, is_sampled=True)
+        has_errors = bool(candidate.evaluation.regret_errors.any())
+        tolerance, obstacle = self.loosest(
+            candidate, has_errors and not Oracle(self.survey).is_chained(candidate.profile)
+        )
         if candidate.score <= self.aim or not obstacle:
             return self.aim, ""
         return (
             tolerance,
             f"No tolerance was given, so {tolerance:g} was used: {self.aim:g} is out of reach with {obstacle}.",
         )
-
-    def _is_exact(self, candidate: Candidate) -> bool:
-        """Whether its errors are only a chain's, where a list of all profiles would have done."""
-        oracle = Oracle(self.survey)
-        return oracle.is_listed(candidate.profile) and oracle.is_chained(candidate.profile)
 
     def is_met(self, candidate: Candidate) -> bool:
         return candidate.score <= self.applied(candidate)[0]

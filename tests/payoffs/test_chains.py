@@ -60,11 +60,15 @@ def test_a_few_dozen_profiles_stand_for_all(name):
 
 
 def test_a_payoff_of_high_rank_gets_no_chain():
-    tangled = game_of(lambda i, x, rest: sum(np.sin(30 * a * b + i) for a, b in itertools.combinations([x, *rest], 2)))
+    tangled = game_of(
+        lambda i, x, rest: sum(np.sin(150 * a * b + i) for a, b in zip(rest[:3], [*rest[3:], x], strict=True))
+    )
     assert not Oracle(survey_of(tangled)).has_chains
 
 
-def test_the_verdict_shows_the_error_of_a_poor_chain(monkeypatch):
+@pytest.mark.parametrize("is_listed", [True, False])
+def test_the_verdict_shows_the_error_of_a_poor_chain(is_listed, monkeypatch):
+    monkeypatch.setattr(Oracle, "is_listed", lambda *_: is_listed)
     monkeypatch.setattr(chains, "_PRECISION", 1e-2)
     monkeypatch.setattr(chains, "_USABLE", 1)
     payoff, profile = PAYOFFS["a softmax"], random_profile()

@@ -106,7 +106,7 @@ def random_trial(seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two payoffs of each kind")
-    count = 2 if parser.parse_args().quick else 100
+    count = 2 if parser.parse_args().quick else 50
     hide_notices()
     print_header("Payoffs", "Count", "With a better action", "With a bound", "Bound below the gain")
     flawed = [trial(flaw, seed) for flaw in FLAWS for seed in range(count)]

@@ -47,7 +47,7 @@ class SubmitStalled(Method[Submitted]):
         attempt, best = this.attempt, this.attempt.incumbent
         if not (attempt.has_stalled and best and attempt.level > state.level and this.settings.tolerance > 0):
             return None
-        if best.score > this.criterion.loosest(best, this.is_sampled or not this.oracle.is_listed(best.profile))[0]:
+        if best.score > this.criterion.loosest(best, this.is_sampled)[0]:
             return None
         attempt.current, attempt.status = best, Status.SUBMITTED
         return Submitted(attempt.level)
