@@ -113,7 +113,7 @@ class Oracle:
 
     def is_chained(self, profile: Profile) -> bool:
         """Whether some player's payoffs come from its chain."""
-        players = range(len(profile)) if max(map(len, profile)) > 1 else ()
+        players = range(len(profile)) if max(map(len, profile)) > 1 and not has_stretches(profile) else ()
         return any(self._chain_instead(player, self.opponents(profile, player)) for player in players)
 
     def _chain_instead(self, player: int, strategies: Sequence[Strategy]) -> Chain | None:

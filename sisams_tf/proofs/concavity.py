@@ -8,7 +8,6 @@ and the most that the right side reaches in the space bounds the best payoff. A 
 equilibrium the bound is rounding. Any other gets a bound that is true too, but seldom of use.
 """
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,8 +22,9 @@ from sisams_tf.proofs.regions import Region
 from sisams_tf.utilities.formula_utility import FormulaUtility
 
 _PIECES, _MOST_CELLS = (32, 512), 2**20
-"""Of a range, on a second try: x log(x + 1e-9) needs 128, and x / sqrt(x + 3) more. And the most rows times pieces."""
+"""Of a range, on a second try: 128 are too few for x / sqrt(x + 3) on [0, 50]. And the most rows times pieces."""
 _SAMPLES = 64
+"""Actions at which a payoff must look concave to get that try."""
 _THIN = 1e-6
 """A vector that is known to this share of its size is taken as it is. A wider one can only raise a bound."""
 _EIGENVALUE_ERROR = 2.0**-46
@@ -43,36 +43,29 @@ class Tangents:
 
     def regret_bounds(self, deviations: Array, goals: Array) -> Array:
         """It tries no harder once they are within `goals`."""
-        there = functools.cache(lambda: self._at(deviations))
+        bounds = self._tried(1, deviations, goals, goals < np.inf)
+        pieces = min(_PIECES[1], _MOST_CELLS // self._tape.size)
+        if pieces < _PIECES[0] or (bounds <= goals).all():
+            return bounds
+        wanted = (bounds > goals) & self._looks_concave()
+        return np.minimum(bounds, self._tried(pieces, deviations, goals, wanted)) if wanted.any() else bounds
 
-        def tried(pieces: int, wanted: Array) -> Array:
-            bends = self._bends(pieces, wanted)
-            wanted = wanted & [np.isfinite(own).all() for own in bends]
-            found = (
-                self._bounds(self._point, self._here, bends, wanted) if wanted.any() else np.full(len(goals), np.inf)
-            )
-            if (wanted := wanted & (found > goals)).any():
-                return np.minimum(found, self._bounds(deviations, there(), bends, wanted))
-            return found
-
-        bounds, pieces = tried(1, goals < np.inf), min(_PIECES[1], _MOST_CELLS // self._tape.size)
-        if (
-            pieces >= _PIECES[0]
-            and (bounds > goals).any()
-            and (wanted := (bounds > goals) & self._looks_concave()).any()
-        ):
-            return np.minimum(bounds, tried(pieces, wanted))
+    def _tried(self, pieces: int, deviations: Array, goals: Array, wanted: Array) -> Array:
+        """By the tangent at the profile, and where that falls short, at the deviations."""
+        bends, bounds = self._bends(pieces, wanted), np.full(len(goals), np.inf)
+        wanted = wanted & [np.isfinite(own).all() for own in bends]
+        if wanted.any():
+            bounds = self._bounds(self._point, self._here, bends, wanted)
+        if (wanted := wanted & (bounds > goals)).any():
+            bounds = np.minimum(bounds, self._bounds(deviations, self._at(deviations), bends, wanted))
         return bounds
 
     def _looks_concave(self) -> Array:
         """Whether the slope falls from each of some random actions to the next. It only spares a hopeless try."""
         utility, rng = self._utility, np.random.default_rng(0)
         points = np.hstack([rng.permutation(own.cover(rng, _SAMPLES)) for own in utility.game.spaces])
-        slopes, starts = (
-            utility.deviations(self._point[None]).with_slopes(points)[1],
-            [own.start for own in utility.places],
-        )
-        changes = np.diff(slopes, axis=0) * np.diff(points, axis=0)
+        _, slopes = utility.deviations(self._point[None]).with_slopes(points)
+        changes, starts = np.diff(slopes, axis=0) * np.diff(points, axis=0), [own.start for own in utility.places]
         rises, sizes = (np.add.reduceat(own, starts, axis=1) for own in (changes, np.abs(changes)))
         return np.asarray(~(rises > _THIN * sizes).any(axis=0))
 
@@ -85,9 +78,8 @@ class Tangents:
         box = Interval(*(np.concatenate([getattr(own, end) for own in spaces])[:, None] for end in ("low", "high")))
         units = 2 ** np.round(np.log2(np.concatenate([own.widths for own in self._utility.game.spaces])))
         coordinates = np.concatenate([np.arange(own.dim) for own in spaces])
-        squares = Curvature(Enclosure(self._tape, self._fixed, box, pieces), self._here.values).squares(
-            units, coordinates
-        )
+        curvature = Curvature(Enclosure(self._tape, self._fixed, box, pieces), self._here.values)
+        squares = curvature.squares(units, coordinates)
         order = np.argsort(owners := self._utility.tapes.owners[squares.rows], kind="stable")
         groups = np.split(order, np.searchsorted(owners[order], np.arange(1, len(spaces))))
         return [

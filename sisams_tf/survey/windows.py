@@ -72,10 +72,8 @@ def _sizes(utility: Utility, owners: Array, sides: int, draws: int) -> _Sizes:
         in_all = lines if is_formula else np.minimum(counts, lines).sum()
         return int(in_all * draws * (ticks + 2 + sides * (ticks // 2 + 1)))
 
-    lines = budget.for_check(
-        _SHARE, counts.max(), min(_FEWEST_LINES, counts.max()), calls(1, _TICKS[1]) * least * _USUAL_PASSES
-    )
-    ticks = budget.afford(*_TICKS)
+    most, ticks = counts.max(), budget.afford(*_TICKS)
+    lines = budget.for_check(_SHARE, most, min(_FEWEST_LINES, most), calls(1, _TICKS[1]) * least * _USUAL_PASSES)
     if is_formula and not budget.for_check(_SHARE, 1, 0, calls(lines, ticks) * least * _USUAL_PASSES):
         ticks = _TICKS[1]
     profiles = budget.for_check(_SHARE, _PROFILES[0], least, calls(lines, ticks) * _USUAL_PASSES)

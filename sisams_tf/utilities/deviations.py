@@ -12,10 +12,12 @@ from sisams_tf.formulas.unilateral import unilateral
 
 _TABLE_NUMBERS, _LEAST_COLUMNS = 2**19, 8
 """A table of 4 MB stays near the processor, but with fewer columns its rows take longer to find than to compute."""
+_STEP_NUMBERS = 2**11
+"""A deep tape's table is larger, so that a step's numbers take about as long as calling it does."""
 
 
 def _chunks(tape: Tape, count: int) -> Iterator[slice]:
-    width = max(_LEAST_COLUMNS, _TABLE_NUMBERS // tape.size, _TABLE_NUMBERS * len(tape.steps) // (256 * tape.size))
+    width = max(_LEAST_COLUMNS, max(_TABLE_NUMBERS, _STEP_NUMBERS * len(tape.steps)) // tape.size)
     return (slice(at, at + width) for at in range(0, count, width))
 
 

@@ -95,10 +95,10 @@ class FormulaUtility(Utility):
         return payoffs
 
     def rows_by_each_way(self, profiles: Array) -> list[Array]:
-        by_tape, actions = self.tapes.payoffs(self.constants, profiles), [profiles[None, :, own] for own in self.places]
-        return (
-            [by_tape, FormulaUtility.arrays(self, actions)[:, 0]] if self._program.cache_info().currsize else [by_tape]
-        )
+        found = [self.tapes.payoffs(self.constants, profiles)]
+        if self._program.cache_info().currsize:
+            found.append(FormulaUtility.arrays(self, [profiles[None, :, own] for own in self.places])[:, 0])
+        return found
 
     def own_array(self, player: int, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
         return np.broadcast_to(self._run(self.program, actions, [player])[0][0], batch_shape(actions))

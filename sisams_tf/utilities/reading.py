@@ -94,9 +94,8 @@ class Reading:
 
     def _formula(self, way: type[FormulaUtility], most: int | None) -> FormulaUtility | None:
         """Of at most about so many instructions. Only its length can make a second try end otherwise than the first."""
-        if self._no_formula and not (
-            isinstance(self._no_formula, TooLarge) and self._first_trace.cache_info().currsize
-        ):
+        is_traced = self._first_trace.cache_info().currsize
+        if self._no_formula and not (is_traced and isinstance(self._no_formula, TooLarge)):
             return None
         try:
             formula, graph = self._first_trace()

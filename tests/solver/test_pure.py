@@ -125,7 +125,7 @@ def test_in_a_crowd_only_those_mix_who_must():
     np.testing.assert_allclose(actions_of(solution), [0, 1, 0.5] + [0.95 / 7] * 6, atol=1e-6)
 
 
-def test_wide_actions_take_newtons_products_from_the_gradient(monkeypatch):
+def test_wide_actions_are_solved_by_their_gradient(monkeypatch):
     rng = np.random.default_rng(0)
     pull, (first, second) = rng.uniform(-2, 2, 80), rng.uniform(-0.3, 0.3, (2, 80))
 
