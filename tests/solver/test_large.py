@@ -72,6 +72,12 @@ def test_a_large_game_is_solved_with_no_compiling_and_proved_if_it_is_concave(na
     assert (judged <= 1e-9 * solution.payoff_ranges[players]).all()
 
 
+def test_the_judge_sees_a_regret():
+    game = large_games.cars(5)
+    even = [space.middle[0] for space in game.spaces]
+    np.testing.assert_allclose(judged_regrets(game, even), st.evaluate(game, even).regret_bounds, rtol=1e-6)
+
+
 def test_players_with_unlike_spaces():
     solution = st.solve(game := unlike_spaces())
     for i, (space, own) in enumerate(zip(game.spaces, solution.strategies, strict=True)):

@@ -25,7 +25,7 @@ GAMES = {
     "50 players in 10 contests": ("contests", 50),
 }
 MOST_JUDGED = 10
-RIVAL_SIZES, RIVAL_SECONDS = ((5, 10), (20, 20), (50, 20), (100, 20)), 300
+RIVAL_SIZES, RIVAL_SECONDS = ((20, 20), (50, 20), (100, 20), (200, 20)), 300
 """It is not given a larger game once it has taken this long."""
 
 
@@ -63,6 +63,7 @@ def ten_bidders():
 
 
 def with_nashopt(firms, count, solver):
+    import jax
     import jax.numpy as jnp
     from nashopt import GNEP
 
@@ -81,13 +82,18 @@ def with_nashopt(firms, count, solver):
     jnp.zeros(1).block_until_ready()  # starts JAX before the clock
     started, low = time.perf_counter(), np.zeros(firms * count)
     game = GNEP([count] * firms, f=[loss(firm) for firm in range(firms)], lb=low, ub=low + 100)
-    found = np.asarray(game.solve(low + 50 / firms, solver=solver, verbose=0).x).clip(0, 100)
+    try:
+        found = np.asarray(game.solve(low + 50 / firms, solver=solver, verbose=0).x).clip(0, 100)
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        return None
     seconds, plain = time.perf_counter() - started, large_games.markets(firms, count)
     return seconds, float(large_games.judged_regrets(plain, list(found.reshape(firms, count)), starts=0).max())
 
 
 def against_nashopt():
-    """Its fastest root finder that gets the answer. One that has failed or run out of time is not tried again."""
+    """With the root finder that gets the answer soonest on the first game."""
     print_header("Firms and markets", "Seconds", "nashopt: seconds", "Its root finder", "Its largest regret", "Ratio")
     solvers = ["hybr", "lm", "trf"]
     for sizes in RIVAL_SIZES:
@@ -95,8 +101,8 @@ def against_nashopt():
         for name in solvers:
             run = in_fresh_process("tools.benchmarks.large", "with_nashopt", *sizes, name, seconds=RIVAL_SECONDS)
             runs |= {name: run} if run and run[1] < 1e-4 else {}
-        if not (solvers := sorted(runs, key=runs.get)):
-            return print_row("{} in {}".format(*sizes), f"{own:.1f}", f"no answer in {RIVAL_SECONDS}", "", "", "")
+        if not (solvers := sorted(runs, key=runs.get)[:1]):
+            return print_row("{} in {}".format(*sizes), f"{own:.1f}", "out of time or memory", "", "", "")
         seconds, regret = runs[solvers[0]]
         cells = f"{own:.1f}", f"{seconds:.1f}", solvers[0], f"{regret:.0e}", f"{seconds / own:.0f}"
         print_row("{} in {}".format(*sizes), *cells)
