@@ -100,7 +100,7 @@ def test_an_auction_in_a_narrow_band_far_from_0():
     ids=["wide", "penalty", "pole"],
 )
 def test_mixed_equilibria_are_held_to_the_plain_games_scale(high, payoff):
-    solution = st.solve(mirrored((0, high), lambda x, y: payoff(np, x, y), black_box=True))
+    solution = st.solve(mirrored((0, high), lambda x, y: payoff(np, x, y), black_box=True), tolerance=2e-7)
     assert solution.converged and (solution.payoff_ranges < 2).all()
     assert plain_regrets(payoff, solution, 0.99).sum() < 1e-6
 
@@ -138,7 +138,7 @@ def test_draws_from_a_fixed_seed_are_those_of_the_utility_as_called():
 def test_compiled_payoffs_that_differ_are_not_used():
     hidden = tf.function(lambda: tf.random.stateless_uniform([], [1, 2], dtype=tf.float64))
     for target, word in (hidden, "under XLA"), (lambda: 0.3 if tf.executing_eagerly() else 0.6, "as a graph"):
-        game = st.Game([(0, 1)], lambda x, target=target: -tf.math.bessel_i0(x - target()), vectorized=True)
+        game = st.Game([(0, 1)], lambda x, target=target: tf.math.bessel_i0e((x - target()) ** 2), vectorized=True)
         assert st.evaluate(game, [float(target())]).exploitability < 1e-12
         assert any(word in notice for notice in survey_of(game).notices)
 
