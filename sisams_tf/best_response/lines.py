@@ -73,7 +73,7 @@ def climb_lines(
 
 def line_responses(chart: Chart, freedoms: Array, tops: Tops) -> list[Responses]:
     """Each player's responses, from those of `freedoms` that it owns, which must be at least one."""
-    lines = best_lines(chart, freedoms, tops)
+    lines = _best_lines(chart, freedoms, tops)
     coordinates = np.tile(chart.at, (tops.ticks.shape[1], 1))
     coordinates[:, freedoms[lines]] = tops.ticks[lines].T
     peaks, nearest = chart.profiles(coordinates), np.abs(tops.ticks - chart.at[freedoms, None]).argmin(axis=1)
@@ -83,7 +83,7 @@ def line_responses(chart: Chart, freedoms: Array, tops: Tops) -> list[Responses]
     ]
 
 
-def best_lines(chart: Chart, freedoms: Array, tops: Tops) -> Array:
+def _best_lines(chart: Chart, freedoms: Array, tops: Tops) -> Array:
     """Each player's, as places in `freedoms`."""
     owners = chart.axes.owners[freedoms]
     order = np.lexsort((-tops.payoffs[:, 0], owners))

@@ -21,7 +21,7 @@ from sisams_tf.metagame.strategy import Profile
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.utilities.checks import is_undefined, nudged
 from sisams_tf.utilities.deviations import Deviations
-from sisams_tf.utilities.utility import CHUNK_NUMBERS
+from sisams_tf.utilities.utility import CHUNK_NUMBERS, turns
 
 _DRAWING, _STEPPING = 32, 8
 """For a coordinate, in rows of a tape that take as long."""
@@ -66,7 +66,7 @@ class _Search:
         self.owners, self.deviations = self.formula.owners, self.formula.deviations(self.point)
         self.window, self.limits = self._window(1), self._window(FARTHEST)
         self.firsts = np.array([place.start for place in self.formula.places])
-        self.coordinates = np.arange(len(self.owners)) - self.firsts[self.owners]
+        self.coordinates = turns(self.owners)
         """Each column's place in its owner's action."""
         rows, dim, times = self.formula.tapes.alone.size, len(self.owners), 4 if size.polish else 1
         self.count = int(np.clip(size.cells / (rows + _DRAWING * dim), times * _LEAST_COVER, size.cover))

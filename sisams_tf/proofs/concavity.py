@@ -20,6 +20,7 @@ from sisams_tf.proofs.intervals import ROUNDING, UNDERFLOW, Interval, exactly, s
 from sisams_tf.proofs.quadratics import Quadratics, sum_above
 from sisams_tf.proofs.regions import Region
 from sisams_tf.utilities.formula_utility import FormulaUtility
+from sisams_tf.utilities.utility import turns
 
 _PIECES, _MOST_CELLS = (32, 512), 2**20
 """Of a range, on a second try: 128 are too few for x / sqrt(x + 3) on [0, 50]. And the most rows times pieces."""
@@ -77,9 +78,8 @@ class Tangents:
         spaces, places = self._spaces, self._utility.places
         box = Interval(*(np.concatenate([getattr(own, end) for own in spaces])[:, None] for end in ("low", "high")))
         units = 2 ** np.round(np.log2(np.concatenate([own.widths for own in self._utility.game.spaces])))
-        coordinates = np.concatenate([np.arange(own.dim) for own in spaces])
         curvature = Curvature(Enclosure(self._tape, self._fixed, box, pieces), self._here.values)
-        squares = curvature.squares(units, coordinates)
+        squares = curvature.squares(units, turns(self._utility.owners))
         order = np.argsort(owners := self._utility.tapes.owners[squares.rows], kind="stable")
         groups = np.split(order, np.searchsorted(owners[order], np.arange(1, len(spaces))))
         return [

@@ -16,6 +16,7 @@ from sisams_tf.solver.candidate import Candidate, Graded
 from sisams_tf.solver.methods.pure.stationary import Stationary, advanced
 from sisams_tf.survey.effort import Size
 from sisams_tf.survey.smoothness import difference_step
+from sisams_tf.utilities.utility import turns
 
 _SCAN = Size(Scan(grid=32, rungs=12, peaks=1, cuts=12, zooms=2), few_calls=Scan(10, rungs=4, peaks=1, cuts=2, zooms=3))
 """A call costs far more than a profile in it, unless each profile is one."""
@@ -155,4 +156,4 @@ class PureSearch:
     def _freedoms(self) -> Array:
         owners = self.oracle.axes.owners
         order = np.lexsort((self.rng.random(len(owners)), owners))
-        return order[np.arange(len(owners)) - np.searchsorted(owners, owners) < _MOST_LINES]
+        return order[turns(owners) < _MOST_LINES]
