@@ -1,4 +1,4 @@
-"""Mixed-strategy Nash equilibria of games with continuous actions.
+"""Mixed-strategy Nash equilibria of games with continuous or discrete actions.
 
 Names are imported on first use, so that importing the package is quick and touches nothing in TensorFlow.
 """
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sisams_tf.core.game import Game as Game
     from sisams_tf.core.spaces import Ball as Ball
     from sisams_tf.core.spaces import Box as Box
+    from sisams_tf.core.spaces import Choice as Choice
     from sisams_tf.core.spaces import Product as Product
     from sisams_tf.core.spaces import Simplex as Simplex
     from sisams_tf.core.spaces import Sphere as Sphere
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Ball": "core.spaces",
     "Box": "core.spaces",
+    "Choice": "core.spaces",
     "Constraint": "core.constraint",
     "Evaluation": "evaluation.regret",
     "Game": "core.game",

@@ -11,8 +11,9 @@ from sisams_tf.best_response.ascent import CHILD_STEPS, direct_ascent, recombine
 from sisams_tf.best_response.cover import ZOOMS, distinct, promising, scatter
 from sisams_tf.best_response.gradient_ascent import gradient_ascent
 from sisams_tf.best_response.kinks import along_kinks, in_step
+from sisams_tf.best_response.members import best_of_each, by_layers, listed_responses, walked
 from sisams_tf.best_response.peaks import Peaks, Responses
-from sisams_tf.best_response.sizes import SearchSize
+from sisams_tf.best_response.sizes import SearchSize, may_list
 from sisams_tf.best_response.ties import Ties
 from sisams_tf.best_response.walls import along_the_wall
 from sisams_tf.constraints.reading import system_of
@@ -31,6 +32,8 @@ MOST_DIMENSIONS_COVERED = 3
 """In more, random starts miss most peaks, and recombining finds better ones."""
 _KINK_CLIMBS, _KINK_RADIUS, _KINK_STEPS = Size(8, least=1), 1e-3, 20
 """Probes around the best few peaks of a smooth payoff, in case a kink stopped the gradient's climb just short."""
+_FIT_RADIUS = 0.1
+"""In widths. Another option may need quite other amounts."""
 _KINK_PATHS, _AT_ONCE, _WORTH_FOLLOWING = Size(24, few_calls=0, noisy=0, singly=2), 2, 1e-9
 """Peaks from which kinks are followed, and the share of the scale that one of each pair must gain for the next."""
 
@@ -45,7 +48,8 @@ def best_responses(
     hints: Array | None = None,
 ) -> Responses:
     """Tries a cover of the space, its boundaries, `hints` and both sides of ties, then climbs from the best."""
-    search = _BySlopes if oracle.survey.smooth else _AmongJumps
+    search: type[_Search] = _BySlopes if oracle.survey.smooth else _AmongJumps
+    search = search if oracle.survey.game.spaces[player].freedom else _AmongMembers
     return search(oracle, profile, player, payoff_range, size, rng).run(hints)
 
 
@@ -79,20 +83,28 @@ class _Search(abc.ABC):
         covered, steps = self._cover(hints), self.size.steps
         nearest = moved_into_space(self.survey, self.space, self.atoms.points)
         own = self.atoms if nearest is None else Peaks(nearest, self.expected.values(nearest))
-        ends = self._climb(own.joined(promising(covered, self.window, self.size.starts, self.rng)), covered)
-        if self.space.dim > 1 and np.isneginf(covered.values).any() and np.isfinite(ends.values.max()) and steps:
+        starts = own.joined(promising(covered, self.window, self.size.starts, self.rng))
+        ends = self._climb(starts.joined(best_of_each(self.space, covered)), covered)
+        ends = walked(self.expected, self.limits, self._fit, ends, self.size, self.rng)
+        if (
+            self.space.dim > 1
+            and self.space.freedom
+            and np.isneginf(covered.values).any()
+            and np.isfinite(ends.values.max())
+            and steps
+        ):
             ends = ends.joined(
                 along_the_wall(self.expected, self.limits, covered, ends.best(1), self.scale, steps // 3)
             )
         if self.size.polish and self.space.freedom > 1 and self.survey.utility.may_have_kinks and steps:
             ends = self._past_kinks(ends)
-        found = distinct(ends, self.same_peak * self.window.widths, self.atoms.values)
+        found = distinct(ends, self.same_peak * self.window.grain, self.atoms.values)
         return dataclasses.replace(found, is_feasible=nearest is None)
 
     def _past_kinks(self, ends: Peaks) -> Peaks:
         """From the best peaks, a few at a time, for as long as that gains and they end apart."""
         expected, widths, most = self.expected.in_passing(), self.window.widths, self.survey.effort(_KINK_PATHS)
-        peaks = distinct(ends, _BySlopes.same_peak * widths, self.atoms.values)
+        peaks = distinct(ends, _BySlopes.same_peak * self.window.grain, self.atoms.values)
         for first in range(0, min(most, len(peaks.peaks)), _AT_ONCE):
             starts = peaks.peaks[first : min(most, first + _AT_ONCE)]
             paths = [along_kinks(self.limits, widths, own, self.scale, expected.difference, self.rng) for own in starts]
@@ -107,6 +119,10 @@ class _Search(abc.ABC):
 
     @abc.abstractmethod
     def _climb(self, starts: Peaks, covered: Peaks) -> Peaks: ...
+
+    @abc.abstractmethod
+    def _fit(self, starts: Peaks) -> Peaks:
+        """A short climb from each, after a step in the discrete coordinates."""
 
     def _window(self, zoom: float) -> Space:
         return self.space.window(self.strategy.points, self.strategy.probabilities, zoom)
@@ -128,6 +144,7 @@ class _Search(abc.ABC):
         if self.size.polish and self.size.long_shots and self.space.dim == 1:
             trials.append(self.ties.closest())
         points = np.vstack([self.limits.project(own) for own in (trials if hints is None else [*trials, hints])])
+        points = points if self.space.freedom else np.unique(points, axis=0)
         return Peaks(points, self.expected.values(points))
 
     def _probed(self, peaks: Peaks, count: int, radius: float, steps: int) -> Peaks:
@@ -157,6 +174,12 @@ class _BySlopes(_Search):
             ends = ends.joined(short_climb(scan_coordinates(self.expected, self.limits, self.window, ends, self.rng)))
         return self._probed(ends, self.survey.effort(_KINK_CLIMBS), _KINK_RADIUS, _KINK_STEPS)
 
+    def _fit(self, starts: Peaks) -> Peaks:
+        steps = min(self.size.steps, CHILD_STEPS)
+        return gradient_ascent(
+            self.expected, self.limits, self.window.widths, starts.points, self.scale, _ROUNDING, steps
+        )
+
 
 class _AmongJumps(_Search):
     """Beside a jump, a hair makes another peak."""
@@ -169,3 +192,25 @@ class _AmongJumps(_Search):
         if size.polish and self.space.dim > 1:  # on a line, the cover has already tried every tie
             return tie_ascent(self.expected, self.ties, ends, size.cover // 8, self.rng)
         return ends
+
+    def _fit(self, starts: Peaks) -> Peaks:
+        return self._probed(starts, len(starts.values), _FIT_RADIUS, min(self.size.steps, CHILD_STEPS) // 3)
+
+
+class _AmongMembers(_Search):
+    """With no continuous coordinate."""
+
+    same_peak, always_tries_ties = 1.0, True
+
+    def run(self, hints: Array | None) -> Responses:
+        is_feasible = moved_into_space(self.survey, self.space, self.atoms.points) is None
+        profiles = len(self.expected.weights) * self.expected.draws.count
+        if is_feasible and may_list(self.survey, self.space, profiles, self.size.cells):
+            return listed_responses(self.expected.in_passing(), self.space, self.atoms)
+        return super().run(hints)
+
+    def _climb(self, starts: Peaks, covered: Peaks) -> Peaks:
+        return starts.joined(by_layers(self.expected, self.space, covered.best(1).points[0]))
+
+    def _fit(self, starts: Peaks) -> Peaks:
+        return starts

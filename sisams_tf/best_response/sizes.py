@@ -4,8 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from sisams_tf.core.spaces import Space
 from sisams_tf.payoffs.against_atoms import AgainstAtoms
 from sisams_tf.survey.effort import Size
+from sisams_tf.survey.survey import Survey
 
 _CELL_COST = Size(1, singly=300)
 """In compiled payoff cells."""
@@ -21,6 +23,8 @@ _PROJECTIONS = 2
 """For each point of a cover, with those that are scattered and tied beside it."""
 _COSTLY_SPACE = 25_000
 """For each coordinate: projecting then takes milliseconds, as onto a black box, and recombining would take minutes."""
+_LISTINGS = 2
+"""A black box's budget must hold this many for each player. Its memory makes the later ones cheap."""
 _HAS_SPARE_CALLS = Size(True, few_calls=False)
 
 
@@ -77,6 +81,15 @@ ROUTINE = SearchSize(cover=1500, starts=64, steps=30, precision=1e-4, cells=3e7)
 """Finds the peaks that the finish needs in each round."""
 THOROUGH = SearchSize(cover=24576, starts=448, steps=300, precision=1e-6, cells=1.5e8, polish=True)
 """The verdict's: about a second for a small game."""
+
+
+def may_list(survey: Survey, space: Space, profiles: int, cells: float) -> bool:
+    """Whether trying every member against so many profiles costs no more than these compiled payoff cells."""
+    calls = space.count * profiles
+    is_cheap = calls * survey.effort(_CELL_COST) <= cells and survey.budget.allows(
+        _LISTINGS * survey.game.players * calls
+    )
+    return space.is_listable and (is_cheap or space.count <= _LEAST_COVER)
 
 
 def _thinned(wanted: int, affordable: float) -> int:

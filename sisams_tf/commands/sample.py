@@ -20,6 +20,7 @@ def main(argv: Sequence[str] | None) -> int:
 
     import numpy as np
 
+    from sisams_tf.core.spaces.kinds import entries
     from sisams_tf.outputs.atoms_csv import csv_text
     from sisams_tf.outputs.solution import read_strategies
 
@@ -35,6 +36,8 @@ def main(argv: Sequence[str] | None) -> int:
     ]
     print(csv_text([header]), end="")
     for start in range(0, count, _BATCH):
-        draws = [strategies[player].sample(min(_BATCH, count - start), streams[player]) for player in players]
-        print(csv_text(np.column_stack(draws).tolist()), end="")
+        size, rows = min(_BATCH, count - start), []
+        for own, stream in ((strategies[player], streams[player]) for player in players):
+            rows.append([entries(own.kinds, point) for point in own.sample(size, stream).reshape(size, -1).tolist()])
+        print(csv_text([[entry for part in parts for entry in part] for parts in zip(*rows, strict=True)]), end="")
     return 0

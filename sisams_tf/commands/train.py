@@ -77,7 +77,7 @@ def _train(args: argparse.Namespace, source: ConfigSource, replicas: "Replicas |
     from sisams_tf.runs.run import Interrupted, run, unsolved
     from sisams_tf.runs.workdir import Workdir, held, surveyed_for
     from sisams_tf.solver.loop import Solver
-    from sisams_tf.solver.plan import plan_for
+    from sisams_tf.solver.plans import plan_for
     from sisams_tf.survey.surveying import survey_of
 
     game, settings, parameters = source.load()

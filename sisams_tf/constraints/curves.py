@@ -118,11 +118,11 @@ class Curve:
     def shifted(self, by: int) -> "Curve":
         return dataclasses.replace(self, variables=self.variables + by)
 
-    def given(self, point: Array, place: slice) -> tuple["Curve", Array]:
-        """As a function of the variables at `place` alone, and which of its rows those reach."""
-        is_kept = (place.start <= self.variables) & (self.variables < place.stop)
-        variables, places = self.variables[is_kept] - place.start, self.places[is_kept]
-        reached = self.function.reads[self.rows[:, None], places].any(axis=1)
+    def given(self, point: Array, columns: Array) -> tuple["Curve", Array]:
+        """As a function of the variables in these rising `columns` alone, and which of its rows those reach."""
+        is_kept = np.isin(self.variables, columns)
+        variables, places = np.searchsorted(columns, self.variables[is_kept]), self.places[is_kept]
+        reached = np.asarray(self.function.reads[self.rows[:, None], places].any(axis=1))
         return Curve(self.function, self.rows[reached], variables, places, self._arguments(point[None])[0]), reached
 
     def _arguments(self, points: Array) -> Array:

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sisams_tf.constraints.discrete import restricted
 from sisams_tf.constraints.reading import is_current, read, system_of
+from sisams_tf.constraints.sliced import Sliced
 from sisams_tf.constraints.space import constrained
 from sisams_tf.constraints.system import System, intersection
 from sisams_tf.core.constraint import Constraint
@@ -30,12 +32,14 @@ def subject_to(space: Space, constraints: Sequence[Constraint]) -> Space:
     base, before = space.unconstrained, system_of(space)
     numbered = enumerate(constraints, len(before.written))
     system = intersection([before, *(read(own, [base], f"constraint {number}") for number, own in numbered)])
-    folded = system.folded()
-    if len(base.parts) == 1 and base.free.all() and not len(folded.lower) and np.all(folded.low < folded.high):
-        result: Space = _Narrowed(base, system, folded)
+    names = ", ".join(f"<constraint {own.signature.split()[0]}>" for own in system.written)
+    folded, name = system.folded(), f"{base}.subject_to({names})"
+    if base.spacing.any():
+        result = (Sliced if base.freedom else restricted)(base, system, name)
+    elif len(base.parts) == 1 and base.free.all() and not len(folded.lower) and np.all(folded.low < folded.high):
+        result = _Narrowed(base, system, folded)
     else:
-        names = ", ".join(f"<constraint {own.signature.split()[0]}>" for own in system.written)
-        result = constrained(base, system, f"{base}.subject_to({names})", f"action of {base}")
+        result = constrained(base, system, name, f"action of {base}")
     result.origins = space, constraints
     return result
 

@@ -10,12 +10,13 @@ import tensorflow as tf
 from sisams_tf.core.constraint import Constraint
 from sisams_tf.core.errors import InputError, is_of_arithmetic, summarise, user_location
 from sisams_tf.core.interrupts import check_interrupt
-from sisams_tf.core.spaces import Array, Space, places
+from sisams_tf.core.spaces import Array, Product, Space, places
 
-_KINDS: dict[str, Callable[[Array], Any]] = {
-    "floats": lambda action: action.copy() if action.ndim else action.item(),
-    "numpy": lambda action: action.copy()[()],
-    "tensors": tf.constant,
+_KINDS: dict[str, Callable[[Space, Array], Any]] = {
+    "floats": lambda space, action: own.copy() if (own := space.arguments(action)).ndim else own.item(),
+    "numpy": lambda space, action: own.copy() if (own := space.arguments(action)).ndim else own[()],
+    "written": lambda space, action: (space.as_written(action.reshape(1, -1)) or [None])[0],
+    "tensors": lambda space, action: tf.constant(action if space.shape else action[..., 0]),
 }
 """The types of the arguments. Each later one is for code that cannot run on those before it, or returns tensors."""
 
@@ -25,7 +26,8 @@ class PlainConstraint:
 
     def __init__(self, constraint: Constraint, spaces: Sequence[Space], name: str, trials: Array) -> None:
         self.constraint, self.spaces, self.name, self._places = constraint, spaces, name, places(spaces)
-        self.shapes: list[tuple[int, ...]] = []
+        self.batch: tuple[int, ...] = ()
+        self._joint = Product(*spaces)
         self.shape = self._first_result(trials).shape
         try:
             self.lower, self.upper = (
@@ -43,6 +45,8 @@ class PlainConstraint:
     def values(self, points: Array) -> Array:
         """`[count, entries]`; NaN where Python raises an error of arithmetic."""
         found = np.full((len(points), len(self.lower)), np.nan)
+        if self._joint.spacing.any():  # differences step off the members
+            points = np.where(self._joint.discrete, self._joint.project(points), points)
         for row, point in zip(found, points, strict=True):
             check_interrupt()
             try:
@@ -59,9 +63,11 @@ class PlainConstraint:
         return found
 
     def _returned(self, point: Array) -> Any:
-        given = zip(self._places, self.shapes, strict=True)
+        given = zip(self._places, self.spaces, strict=True)
         try:
-            returned = self.constraint.f(*[_KINDS[self.kind](point[at].reshape(shape)) for at, shape in given])
+            returned = self.constraint.f(
+                *[_KINDS[self.kind](own, point[at].reshape(*self.batch, -1)) for at, own in given]
+            )
         except (ArithmeticError, ValueError) as error:
             if is_of_arithmetic(error):
                 return None
@@ -87,8 +93,9 @@ class PlainConstraint:
     def _first_result(self, trials: Array) -> Array:
         """It also finds the kind of the arguments, and whether they need a batch of one."""
         failures = []
-        for batch, self.kind in itertools.product([(), (1,)], _KINDS):
-            self.shapes = [(*batch, *space.shape) for space in self.spaces]
+        is_written = self.spaces[0].as_written(trials[:1, self._places[0]]) is not None
+        kinds = ["floats", "numpy"] + ["written"] * is_written + ["tensors"] * (not self._joint.labels)
+        for self.batch, self.kind in itertools.product([(), (1,)], kinds):
             try:
                 returned = next(own for own in map(self._returned, trials) if own is not None)
             except StopIteration:
@@ -100,7 +107,7 @@ class PlainConstraint:
                 continue
             if self.kind == "tensors" or not any(map(tf.is_tensor, tf.nest.flatten(returned))):
                 numbers = self._numbers(returned)
-                return numbers.squeeze() if batch else numbers
+                return numbers.squeeze() if self.batch else numbers
         raise self._failure(failures[0]) from None
 
     def _failure(self, error: Exception) -> InputError:

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -52,25 +52,30 @@ def read(constraint: Constraint, spaces: Sequence[Space], name: str) -> System:
     except (Untraceable, Unreadable) as stop:
         formula, obstacle, entries = None, _in_words(stop), np.arange(len(plain.lower))
         system = dataclasses.replace(empty, lower=plain.lower, upper=plain.upper, entries=entries)
-        straight = None if constraint in _DISTRUSTED else _if_straight(plain, joint, trials, system)
+        may_probe = constraint not in _DISTRUSTED and not joint.spacing.any()
+        straight = as_linear(plain.values, joint, system) if may_probe else None
         system = straight or dataclasses.replace(system, curves=(Curve.of(Called(plain)),))
     signature, is_called = _signature(plain, formula, called), bool(obstacle and not straight)
     return dataclasses.replace(system, written=(Written(plain, slice(0, joint.dim), signature, obstacle, is_called),))
 
 
 @np.errstate(all="ignore")
-def _if_straight(plain: PlainConstraint, joint: Space, trials: Array, bounded: System) -> System | None:
-    """A black box as linear rows, if it is so wherever it is tried. That is a hundred times quicker to project onto."""
+def as_linear(values: Callable[[Array], Array], joint: Space, bounded: System) -> System | None:
+    """Rows with these `values` as linear ones, if they are so wherever tried. Projecting is far quicker then."""
     base, steps = joint.middle[0], np.where(joint.middle[0] - joint.start < joint.widths / 2, 0.5, -0.5) * joint.widths
-    at_base, *moved = plain.values(np.vstack([base, base + np.diag(steps)]))
+    at_base, *moved = values(np.vstack([base, base + np.diag(steps)]))
     matrix = ((moved - at_base) / steps[:, None]).T
     offsets = at_base - matrix @ base
-    for points in trials, joint.cover(np.random.default_rng(0), _STRAIGHT_TRIALS):
+    for points in trial_points(joint), joint.cover(np.random.default_rng(0), _STRAIGHT_TRIALS):
         sizes = np.abs(points) @ np.abs(matrix).T + np.abs(offsets) + _NEAR_ZERO * np.abs(matrix) @ np.abs(steps)
-        if not (np.abs(points @ matrix.T + offsets - plain.values(points)) <= _STRAIGHT * sizes).all():
+        if not (np.abs(points @ matrix.T + offsets - values(points)) <= _STRAIGHT * sizes).all():
             return None
     return dataclasses.replace(
-        bounded, matrix=sparse.csr_array(matrix), lower=plain.lower - offsets, upper=plain.upper - offsets
+        bounded,
+        matrix=sparse.csr_array(matrix),
+        curves=(),
+        lower=bounded.lower - offsets,
+        upper=bounded.upper - offsets,
     )
 
 
@@ -94,7 +99,7 @@ def _signature(plain: PlainConstraint, formula: Formula | None, called: Array) -
 
 
 def _formula(plain: PlainConstraint) -> Formula:
-    tracer = Tracer(plain.shapes, plain.kind == "floats", plain.kind == "tensors")
+    tracer = Tracer(plain.spaces, plain.batch, plain.kind == "floats", plain.kind == "tensors")
     results = tracer.results(plain.constraint.f, range(len(plain.spaces)))
     if plain.constraint in _DISTRUSTED or len(results) != len(plain.lower):
         raise Unreadable("a trace that disagrees with plain calls")

@@ -117,8 +117,7 @@ class Constrained(Space):
         return self.projection(self.widths)(rows).reshape(points.shape)
 
     def project_in_graph(self, points: Tensor) -> Tensor:
-        found = tf.numpy_function(lambda own: self.project(own.T).T, [tf.cast(points, tf.float64)], tf.float64)
-        return tf.cast(tf.reshape(found, points.shape), points.dtype)
+        return projected_on_host(self, points)
 
     def from_cube(self, unit: Array) -> Array:
         """A draw that is not feasible goes to the edge, and from there some way toward the centre if it can."""
@@ -200,26 +199,36 @@ class Constrained(Space):
         return scaled
 
     def squeezes(self, dtype: Any) -> list[Squeeze]:
-        """By projecting. At the edge, the slope that comes back is the part that a move could follow."""
-        start, widths = (tf.constant(own, dtype) for own in (self.start, self.widths))
-
-        def projected(points: Tensor) -> Tensor:
-            return tf.transpose(self.project_in_graph(tf.transpose(points)))
-
-        @tf.custom_gradient
-        def forward(parameters: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-            def backward(slopes: Tensor) -> Tensor:
-                rates = _ALONG_A_WALL / (tf.norm(slopes * widths, axis=-1, keepdims=True) + 1e-20)
-                return (projected(actions + rates * slopes * widths**2) - actions) / (4 * rates * widths)
-
-            return (actions := projected(start + widths * parameters / 4)), backward  # a sigmoid's slope is a quarter
-
-        bijector = tfp.bijectors.Inline(forward, lambda own: 4 * (own - start) / widths, forward_min_event_ndims=1)
-        return [Squeeze(bijector, self.dim, self.dim)]
+        return [by_projection(self, dtype)]
 
     @property
     def plane(self) -> Plane | None:
         return self.base.plane if self.freedom == self.base.freedom else None
+
+
+def projected_on_host(space: Space, points: Tensor) -> Tensor:
+    found = tf.numpy_function(lambda own: space.project(own.T).T, [tf.cast(points, tf.float64)], tf.float64)
+    return tf.cast(tf.reshape(found, points.shape), points.dtype)
+
+
+def by_projection(space: Space, dtype: Any) -> Squeeze:
+    """At the edge, the slope that comes back is the part that a move could follow."""
+    start, widths = (tf.constant(own, dtype) for own in (space.start, space.widths))
+
+    def projected(points: Tensor) -> Tensor:
+        return tf.transpose(space.project_in_graph(tf.transpose(points)))
+
+    @tf.custom_gradient
+    def forward(parameters: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        def backward(slopes: Tensor) -> Tensor:
+            slopes = tf.where(space.discrete, tf.zeros([], dtype), slopes)
+            rates = _ALONG_A_WALL / (tf.norm(slopes * widths, axis=-1, keepdims=True) + 1e-20)
+            return (projected(actions + rates * slopes * widths**2) - actions) / (4 * rates * widths)
+
+        return (actions := projected(start + widths * parameters / 4)), backward  # a sigmoid's slope is a quarter
+
+    bijector = tfp.bijectors.Inline(forward, lambda own: 4 * (own - start) / widths, forward_min_event_ndims=1)
+    return Squeeze(bijector, space.dim, space.dim, space.discrete)
 
 
 def _lies_in(points: Array, box: Space) -> bool:

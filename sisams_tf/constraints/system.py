@@ -175,17 +175,22 @@ class System:
                 break
         return np.minimum(low, high).clip(self.low, self.high), np.maximum(low, high).clip(self.low, self.high)
 
-    def given(self, point: Array, place: slice) -> "System":
+    def given(self, point: Array, place: slice | Array) -> "System":
         """The rows that the coordinates at `place` reach, with all others held at `point`. The box is left out."""
         own, others = self._columns[:, place].tocsr(), point.copy()
         others[place] = 0
-        curves = [curve.given(point, place) for curve in self.curves]
+        curves = [curve.given(point, np.arange(self.dim)[place]) for curve in self.curves]
         is_reached = np.diff(own.indptr) > 0
         rows = np.flatnonzero(np.concatenate([is_reached, *(reached for _, reached in curves)]))
         taken = np.pad(self.matrix @ others, (0, len(self.lower) - self.linear))
         endless, kept = np.full(own.shape[1], np.inf), tuple(curve for curve, reached in curves if reached.any())
         bounds = (self.lower - taken)[rows], (self.upper - taken)[rows]
         return System(-endless, endless, own[np.flatnonzero(is_reached)], kept, *bounds, np.full(len(rows), OF_OTHERS))
+
+    def reached(self, columns: Array) -> Array:
+        """Which rows those are."""
+        curves = [curve.given(np.zeros(self.dim), columns)[1] for curve in self.curves]
+        return np.concatenate([np.diff(self._columns[:, columns].tocsr().indptr) > 0, *curves])
 
     @functools.cached_property
     def _columns(self) -> Any:

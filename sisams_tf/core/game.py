@@ -11,7 +11,8 @@ import numpy as np
 from sisams_tf.core.constraint import Constraint, as_constraints
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.interrupts import deadline
-from sisams_tf.core.spaces import Array, Box, Space
+from sisams_tf.core.spaces import Array, Box, Choice, Space
+from sisams_tf.core.tables import Tables
 
 MAX_PLAYERS = 1000
 MAX_DIMENSION = 1000
@@ -32,7 +33,7 @@ def _as_space(player: int, given: Any) -> Space:
             given = Box(*given)
     if not isinstance(given, Space):
         raise InputError(
-            f"Player {player}'s space is {given!r}; use (low, high), Box, Simplex, Sphere, Ball or Product."
+            f"Player {player}'s space is {given!r}; use (low, high), Box, Simplex, Sphere, Ball, Choice or Product."
         )
     if given.dim > MAX_DIMENSION:
         raise InputError(
@@ -62,7 +63,7 @@ def _joined(payoffs: Sequence[Callable[..., Any]], players: int) -> Callable[...
 
 
 class Game:
-    """A simultaneous-move game with continuous actions.
+    """A simultaneous-move game, whose actions may be continuous, whole numbers, options from a list, or all of these.
 
     Args:
         spaces: each player's action space. A pair `(low, high)` stands for `Box(low, high)`.
@@ -105,6 +106,11 @@ class Game:
             raise InputError(f"The utility is {utility!r}; give a function that takes one action per player.")
         self.utility = _joined(functions, len(spaces)) if isinstance(utility, Sequence) else utility
         self.constraints = as_constraints(() if constraints is None else constraints)
+        for player in [at for at, space in enumerate(self.spaces) if self.constraints and space.spacing.any()]:
+            raise InputError(
+                f"Player {player}'s action is discrete, and shared constraints need continuous ones for their prices; "
+                "return -inf from the utility where one is broken, or give a player its own with space.subject_to."
+            )
         self.smooth = smooth
         self.black_box = bool(black_box)
         self.vectorized = vectorized is None or bool(vectorized)
@@ -150,6 +156,19 @@ class Game:
             raise InputError(f"Game.zero_sum needs 2 spaces and got {game.players}; use Game for other numbers.")
         game.stochastic = _takes_seed(payoff)
         return game
+
+    @classmethod
+    def from_tables(cls, *tables: Any, **options: Any) -> "Game":
+        """A finite game from each player's payoffs, as an array with an axis for each player. Actions are indices.
+
+        A single matrix is a zero-sum game, in which the player who picks the row gets the entry.
+
+        >>> Game.from_tables([[3, 0], [5, 1]], [[3, 5], [0, 1]]).utility(1, 0)
+        (np.float64(5.0), np.float64(0.0))
+        """
+        utility = Tables(tables)
+        spaces = {count: Choice(range(count)) for count in set(utility.payoffs.shape[1:])}
+        return cls([spaces[count] for count in utility.payoffs.shape[1:]], utility, **options)
 
     def __repr__(self) -> str:
         return f"Game({list(self.spaces)}{f', constraints={list(self.constraints)}' * bool(self.constraints)})"

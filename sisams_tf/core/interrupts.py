@@ -41,6 +41,11 @@ def deadline(seconds: float) -> Iterator[None]:
         _DEADLINE.reset(token)
 
 
+def seconds_left() -> float:
+    """For a library that cannot be interrupted, but takes a limit."""
+    return max(0.0, _DEADLINE.get() - monotonic())
+
+
 def check_interrupt() -> None:
     """Raises KeyboardInterrupt, once, if this thread's work has been asked to stop, and OutOfTime if it is overdue."""
     requests = _REQUESTS.get()

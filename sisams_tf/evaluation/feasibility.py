@@ -75,7 +75,7 @@ def _shared(oracle: Oracle, sets: FeasibleSets, profile: Profile, deviations: Se
 def _prices(oracle: Oracle, sets: FeasibleSets, profile: Profile, scales: Array) -> tuple[Array, float]:
     """For every entry, NaN where none is known; and how far common prices leave the players from being content."""
     survey, is_shared = oracle.survey, bool(sets.constraints)
-    if not is_pure(profile) or not (is_shared or survey.smooth):
+    if not is_pure(profile) or not (is_shared or survey.smooth) or oracle.axes.joint.spacing.any():
         return np.full(sets.whole.entry_count, np.nan), np.inf if is_shared else 0.0
     point, joint = oracle.axes.point(profile), oracle.axes.joint
     if not np.isfinite(slopes := own_slopes(oracle, point)).all():

@@ -36,6 +36,8 @@ _NEARLY_FLAT, _SHIFT, _MOST_PLAYERS_SHIFTED = 1e-3, 0.25, 16
 """Below this share of the range, moves are also tried after the rivals have shifted by this share of a move."""
 _WHEN_FLAT = 1e-6
 """The share of the range that stands in for a core of 0, as when a player is out of the market."""
+_FLAT, _SWITCHES = 1e-13, Size(1024, least=16)
+"""A share of a payoff that rounding can cause; and the other members that are tried where it changes by no more."""
 _MOST_DRAWS = 64
 """A scale needs only one digit."""
 _OFF_PEAK = (1e-8, 0.1)
@@ -49,12 +51,19 @@ def payoff_ranges(oracle: Oracle, profile: Profile) -> Array:
     samples, oracle = _samples(oracle, profile), oracle.with_draws(min(oracle.draws, _MOST_DRAWS))
     payoffs = np.nan_to_num(oracle.pure.everyones(samples, oracle.seeds), neginf=0)
     core, size = np.diff(np.quantile(payoffs, _BULK, axis=1), axis=0)[0], np.median(np.abs(payoffs), axis=1)
-    if (broad > allowance * core).any():
+    is_continuous = len(oracle.axes.owners) > 0
+    if (broad > allowance * core).any() and is_continuous:
         effects, is_fined = _past_fines(oracle, samples, size)
         core = np.maximum(core, effects)
         broad = np.where(is_fined, np.minimum(broad, _IN_PROPORTION * core), broad)
-    if (_NEARLY_FLAT * broad > core).any() and survey.game.players <= _MOST_PLAYERS_SHIFTED:
+    if (_NEARLY_FLAT * broad > core).any() and survey.game.players <= _MOST_PLAYERS_SHIFTED and is_continuous:
         core = np.maximum(core, _effects_nearby(oracle, samples, size))
+    for player in np.flatnonzero(_has_options(oracle)):
+        if core[player] <= _FLAT * size[player]:
+            core[player] = _least_switch(oracle, player, samples[: survey.effort(_MOVED_SAMPLES)], size[player])
+        broad = np.where(
+            np.arange(len(core)) == player, np.maximum(broad, core), broad
+        )  # samples can miss a rare payoff
     core = np.where(core > 1e-14 * size, np.minimum(core, broad), _WHEN_FLAT * broad)
     # The square lets the range fade out, so that the scale does not jump between similar profiles.
     scale = np.minimum(broad, np.max([core, allowance**2 * core * (core / broad), _ABOVE_ROUNDING * size], axis=0))
@@ -77,11 +86,33 @@ def at_best_responses(oracle: Oracle, profile: Profile, scale: Array, found: Seq
         best = np.concatenate([own.peaks[0] for own in found])[None]
         is_fined = _past_fines(oracle, best, np.abs([own.peak_values[0] for own in found]))[1]
     is_off &= is_pure | is_fined
+    is_off |= _has_options(oracle) & (shares > _FLAT) & (shares < _OFF_PEAK[1])
     if not is_off.any():
         return scale
     each = zip(profile, found, is_off, strict=True)
     moved = [Strategy(best.peaks[:1], [1.0]) if off else own for own, best, off in each]
     return np.where(is_off, np.minimum(scale, payoff_ranges(oracle, moved)), scale)
+
+
+def _has_options(oracle: Oracle) -> Array:
+    return np.array([space.spacing.any() for space in oracle.survey.game.spaces])
+
+
+def _least_switch(oracle: Oracle, player: int, bases: Array, size: float) -> float:
+    """The least change of the payoff by a step to another member, where nothing else changes it; 0 if there is none.
+
+    Whole numbers have an order, so there each step gives an estimate for one as long as the action is large.
+    """
+    space, place = oracle.survey.game.spaces[player], oracle.survey.utility.places[player]
+    own, rivals = bases[:1, place], np.delete(bases, place, axis=1)
+    near = space.neighbours(own[0], np.random.default_rng(0), oracle.survey.effort(_SWITCHES))
+    payoffs = oracle.tables.true_table(player, np.vstack([own, near]), rivals, oracle.seeds, may_compile=False)
+    with np.errstate(invalid="ignore"):
+        changes = np.nan_to_num(np.abs(payoffs[1:] - payoffs[0]), posinf=0).mean(axis=1)
+    steps = np.abs(near - own).max(axis=1, initial=1, where=space.boxed)
+    is_ordered = ((near == own) | space.boxed).all(axis=1)
+    lengths = np.where(is_ordered, steps / np.abs(own - space.origin).max(initial=1, where=space.boxed), 1)
+    return float(min((changes / lengths.clip(max=1) ** 2)[changes > _FLAT * size], default=0))
 
 
 def _samples(oracle: Oracle, profile: Profile) -> Array:
@@ -109,7 +140,7 @@ def _effects_nearby(oracle: Oracle, samples: Array, size: Array) -> Array:
 
 def _may_meet_fines(oracle: Oracle) -> bool:
     """In a box, the survey's windows leave them out."""
-    return bool(oracle.axes.curved) and oracle.survey.utility.may_have_kinks
+    return any(part.freedom for part, *_ in oracle.axes.curved) and oracle.survey.utility.may_have_kinks
 
 
 def _past_fines(oracle: Oracle, samples: Array, size: Array) -> tuple[Array, Array]:
@@ -131,7 +162,10 @@ def _changes(oracle: Oracle, samples: Array, rivals: Array, size: Array, is_inwa
     bases = samples[: survey.effort(_MOVED_SAMPLES)]
     moves = _moves(oracle, samples, bases)
     for part, place, _ in axes.curved * is_inward:
-        way, norm = part.middle - bases[:, place], functools.partial(np.linalg.norm, axis=1, keepdims=True)
+        way, norm = (
+            (part.middle - bases[:, place]) * ~part.discrete,
+            functools.partial(np.linalg.norm, axis=1, keepdims=True),
+        )
         moves[:, place] = way * norm(moves[:, place]) / np.maximum(norm(way), 1e-300)
     moved = axes.project(bases + np.multiply.outer(np.outer([1, -1], _LENGTHS), moves))
     gone, meant = (
@@ -169,4 +203,4 @@ def _moves(oracle: Oracle, samples: Array, bases: Array) -> Array:
     spreads = np.diff(np.quantile(samples[:, axes.columns], _BULK, axis=0), axis=0)[0]
     lengths = np.where(spreads > _MIXES * np.abs(away).max(axis=0), spreads, np.abs(away))
     moves[:, axes.columns] = np.copysign(np.maximum(lengths, axes.least_unit[boxed]), away)
-    return moves
+    return moves * ~axes.joint.discrete

@@ -1,6 +1,5 @@
 """Strategies as users give them, checked and put in one form."""
 
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +7,8 @@ import numpy as np
 
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces.kinds import NUMBERS, OPTION, REAL, Kind, is_labelled
+from sisams_tf.metagame.labelled import in_order_of, indexed, is_one_action, with_texts
 from sisams_tf.metagame.strategy import Profile, Strategy, mixture, stretches
 
 _ROUNDING = 1e-2
@@ -22,18 +23,20 @@ def as_strategy(given: Any, field: str) -> Strategy:
     `field` names it in errors.
     """
     given = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
-    if all(isinstance(own, numbers.Real) for own in (given if isinstance(given, list | tuple) and given else [given])):
+    if is_one_action(given):
         given = ([given], [1])
-    spreads, given = None, vars(given) if isinstance(given, Strategy) else given
+    spreads, kinds, given = None, None, vars(given) if isinstance(given, Strategy) else given
     if isinstance(given, dict):
         for key in ("actions", "probabilities"):
             if key not in given:
                 raise InputError(f"{field}.{key} is missing; each player needs actions and probabilities.")
-        spreads, given = given.get("spreads"), (given["actions"], given["probabilities"])
+        spreads, kinds, given = given.get("spreads"), given.get("kinds"), (given["actions"], given["probabilities"])
     if not isinstance(given, Sequence) or isinstance(given, str) or len(given) != 2:
         raise InputError(f"{field} is not a strategy; give one action, or actions and probabilities.")
     try:
-        strategy = Strategy(given[0], given[1], spreads)
+        actions, texts = indexed(given[0])
+        strategy = Strategy(actions, given[1], spreads)
+        kinds = texts or _checked_kinds(kinds or (), strategy)
     except InputError as error:
         raise InputError(f"{field}.{error}.") from None
     weights = strategy.probabilities
@@ -48,7 +51,25 @@ def as_strategy(given: Any, field: str) -> Strategy:
         raise InputError(f"{field}.probabilities sum to {weights.sum():g}; make them sum to 1.")
     if weights.min() < 0 or abs(weights.sum() - 1) > 1e-12:
         weights = weights.clip(0) / weights.clip(0).sum()
-    return Strategy(strategy.actions, weights, strategy.spreads)
+    return Strategy(strategy.actions, weights, strategy.spreads, kinds)
+
+
+def _checked_kinds(given: Any, strategy: Strategy) -> tuple[Kind, ...]:
+    kinds: tuple[Any, ...] = (
+        tuple(tuple(map(str, own)) if isinstance(own, list | tuple) else own for own in given)
+        if isinstance(given, list | tuple)
+        else (None,)
+    )
+    if len(kinds) not in (0, strategy.points.shape[1]) or not all(
+        isinstance(own, tuple) or own in NUMBERS for own in kinds
+    ):
+        raise InputError(f"kinds must have for each coordinate a list of labels, or one of {', '.join(NUMBERS)}")
+    for kind, column in zip(kinds, strategy.points.T, strict=False):
+        if kind not in (REAL, OPTION) and (
+            (column % 1).any() or (is_labelled(kind) and not 0 <= column.min() <= column.max() < len(kind))
+        ):
+            raise InputError("actions must be whole numbers, or indices of the labels, where their kinds say so")
+    return kinds
 
 
 def as_profile(spaces: Sequence[Space], given: Any) -> Profile:
@@ -59,14 +80,17 @@ def as_profile(spaces: Sequence[Space], given: Any) -> Profile:
     profile = []
     for player, space in enumerate(spaces):
         field = f"players[{player}]"
-        strategy = as_strategy(given[player], field)
+        strategy = as_strategy(with_texts(space, given[player]), field)
         if strategy.actions.ndim > 2 or strategy.points.shape[1] != space.dim:
             raise InputError(
                 f"{field}.actions have shape {list(strategy.actions.shape[1:])} each; "
                 f"give actions of {space}, with shape {list(space.shape)}."
             )
+        strategy = in_order_of(space, strategy, field)
         if strategy.has_stretches and not all(space.is_interval for space in spaces):
-            raise InputError(f"{field} has spreads, which need every player's action to be a number; give atoms.")
+            raise InputError(
+                f"{field} has spreads, which need every player's action to be a number in an interval; give atoms."
+            )
         if (outside := _ends(space, strategy)[1]).max() > _OVERHANG:
             worst = outside.argmax()
             reach = f" +/- {strategy.spreads[worst].tolist()}" * bool(strategy.spreads[worst].any())
@@ -82,13 +106,13 @@ def _ends(space: Space, strategy: Strategy) -> tuple[Array, Array]:
     """The nearest points of the space to both ends of each piece, and how far the pieces lie outside, in widths."""
     ends = strategy.points + strategy.spreads.reshape(len(strategy), -1) * np.reshape([-1, 1], (2, 1, 1))
     inside = space.project(ends)
-    return inside, (np.abs(inside - ends) / space.widths).max(axis=(0, -1))
+    return inside, (np.abs(inside - ends) / np.where(space.discrete, space.spacing, space.widths)).max(axis=(0, -1))
 
 
 def moved_into(space: Space, strategy: Strategy) -> Strategy:
     inside, outside = _ends(space, strategy)
     # Projecting a point that is already inside could break an exact tie.
-    points, spreads = np.where(outside[:, None] > 1e-14, inside[0], strategy.points), None
+    points, spreads = np.where((outside[:, None] > 1e-14) | space.discrete, inside[0], strategy.points), None
     if strategy.has_stretches:
         moved, is_out = stretches(inside[..., 0], strategy.probabilities), outside[:, None] > 0
         points = np.where(is_out, moved.points, strategy.points)

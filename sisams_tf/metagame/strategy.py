@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,14 @@ from numpy.typing import ArrayLike
 
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces.kinds import REAL, Kind, entries, in_text, is_labelled, stored
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Strategy:
     """With probability `probabilities[k]`, plays evenly within `spreads[k]` of `actions[k]`. A spread of 0 is an atom.
+
+    With discrete actions, `kinds` says what each coordinate is. `actions` are integers if all are whole or labels.
 
     >>> coin = Strategy([-1, 1], [0.25, 0.75])
     >>> float(coin.actions @ coin.probabilities), coin.sample(3, seed=0).shape
@@ -25,9 +29,13 @@ class Strategy:
     actions: Array
     probabilities: Array
     spreads: Array
+    kinds: tuple[Kind, ...]
 
-    def __init__(self, actions: ArrayLike, probabilities: ArrayLike, spreads: ArrayLike | None = None) -> None:
-        object.__setattr__(self, "actions", actions := _numbers("actions", actions))
+    def __init__(
+        self, actions: ArrayLike, probabilities: ArrayLike, spreads: ArrayLike | None = None, kinds: Sequence[Kind] = ()
+    ) -> None:
+        object.__setattr__(self, "kinds", tuple(kinds) if any(own != REAL for own in kinds) else ())
+        object.__setattr__(self, "actions", actions := stored(self.kinds, _numbers("actions", actions)))
         object.__setattr__(self, "probabilities", _numbers("probabilities", probabilities))
         object.__setattr__(self, "spreads", np.zeros(actions.shape) if spreads is None else _spreads(spreads, actions))
 
@@ -38,6 +46,17 @@ class Strategy:
     def points(self) -> Array:
         """The actions as `[pieces, dim]`, even when they are scalars."""
         return self.actions.reshape(len(self), -1)
+
+    @property
+    def labels(self) -> list[Any] | None:
+        """Each action with its labels as text: a string, or for a product a tuple. None if it has no labels."""
+        if not any(map(is_labelled, self.kinds)):
+            return None
+        rows = [entries(self.kinds, own) for own in self.points.tolist()]
+        return [own[0] if self.actions.ndim == 1 else tuple(own) for own in rows]
+
+    def in_text(self, point: Array, digits: int) -> str:
+        return in_text(self.kinds, point.tolist(), digits, self.actions.ndim == 1)
 
     @property
     def has_stretches(self) -> bool:
@@ -51,7 +70,7 @@ class Strategy:
     def shaped(self, space: Space) -> "Strategy":
         """The same strategy, with actions in the shape that the space's utility takes."""
         shape = (len(self), *space.shape)
-        return Strategy(self.actions.reshape(shape), self.probabilities, self.spreads.reshape(shape))
+        return Strategy(self.actions.reshape(shape), self.probabilities, self.spreads.reshape(shape), space.kinds)
 
     @functools.cached_property
     def distribution(self) -> Any:
@@ -63,7 +82,7 @@ class Strategy:
             pieces = tfd.Uniform(self.actions - self.spreads, self.actions + self.spreads)
             pieces = pieces if is_scalar else tfd.Independent(pieces, 1)
         else:
-            pieces = (tfd.Deterministic if is_scalar else tfd.VectorDeterministic)(self.actions)
+            pieces = (tfd.Deterministic if is_scalar else tfd.VectorDeterministic)(self.actions.astype(float))
         return tfd.MixtureSameFamily(tfd.Categorical(probs=self.probabilities), pieces)
 
     def sample(self, count: int, seed: int | np.random.Generator | None = None) -> Array:
@@ -127,7 +146,7 @@ def is_pure(profile: Profile) -> bool:
 
 def is_alike(profile: Profile) -> bool:
     """Whether all players have exactly the same strategy."""
-    fields = [field.name for field in dataclasses.fields(Strategy)]
+    fields = ("actions", "probabilities", "spreads")
     return all(np.array_equal(getattr(own, name), getattr(profile[0], name)) for own in profile for name in fields)
 
 

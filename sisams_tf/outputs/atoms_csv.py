@@ -5,8 +5,10 @@ import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from sisams_tf.core.errors import InputError
+from sisams_tf.core.spaces.kinds import entries
 from sisams_tf.metagame.given import as_strategy
 from sisams_tf.metagame.strategy import Strategy, has_stretches
 from sisams_tf.outputs.files import PathLike, write_atomically
@@ -16,6 +18,8 @@ _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 """A number whose one mark may be a decimal one, or may group thousands."""
+_WORD = re.compile(r"(?!(nan|inf|infinity)$)[^\W\d_](.*\S)?", re.IGNORECASE)
+"""A label that needs no marks. Any other, such as 1 or 2nd, stands between single quotes."""
 
 
 def csv_text(rows: Sequence[Sequence[object]]) -> str:
@@ -32,22 +36,42 @@ def write_atoms_csv(strategies: Sequence[Strategy], path: PathLike) -> None:
     for player, own in enumerate(strategies):
         columns = own.probabilities, own.points, own.spreads.reshape(len(own), -1)[:, : int(is_spread)]
         for chance, point, spread in zip(*(column.tolist() for column in columns), strict=True):
-            rows.append([player, chance, *point, *[""] * (width - len(point)), *spread])
+            rows.append([player, chance, *map(_cell, entries(own.kinds, point)), *[""] * (width - len(point)), *spread])
     write_atomically(path, csv_text(rows))
+
+
+def _cell(entry: str | float) -> str | float:
+    return f"'{entry}'" if isinstance(entry, str) and not _WORD.fullmatch(entry) else entry
+
+
+def _label(cell: str) -> str | None:
+    is_quoted = len(cell) > 1 and cell[0] == cell[-1] == "'"
+    return cell[1:-1] if is_quoted else cell if _WORD.fullmatch(cell) else None
 
 
 def parse_atoms_csv(text: str, path: Path) -> list[Strategy]:
     delimiter, names, rows = _table(text, path)
-    mark = _decimal_mark([cell for _, row in rows for cell in row.values()], delimiter)
-    atoms: dict[int, list[list[float]]] = {}
+    mark = _decimal_mark([cell for _, row in rows for cell in row.values() if _label(cell) is None], delimiter)
+    # A word among a player's numbers is a slip, and no label.
+    numeric = {
+        (row.get("player"), name)
+        for _, row in rows
+        for name in names
+        if name in names[:2] or _label(row.get(name, "")) is None
+    }
+    atoms: dict[int, list[list[Any]]] = {}
     spreads: dict[int, list[float]] = {}
     for line, row in rows:
         cells = [row.get(name, "") for name in names]
         while len(cells) > 3 and not cells[-1]:
             cells.pop()
-        player, *numbers = (
-            _number(cell, mark, f"{path}, line {line}: {name}") for name, cell in zip(names, cells, strict=False)
-        )
+        read: list[Any] = [
+            _number(cell, mark, f"{path}, line {line}: {name}")
+            if (row.get("player"), name) in numeric
+            else _label(cell)
+            for name, cell in zip(names, cells, strict=False)
+        ]
+        player, *numbers = read
         if player % 1 or player < 0:
             raise InputError(f"{path}, line {line}: player is {cells[0]!r}; number the players 0, 1, 2 and so on.")
         own = atoms.setdefault(int(player), [])

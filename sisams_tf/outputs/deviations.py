@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces import Array, Space
 from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.strategy import Profile
+from sisams_tf.outputs.option_plots import MOST_BARS, named_bars
 from sisams_tf.outputs.plots import Picture, dot_areas, draw_atoms, line_across, panels
 from sisams_tf.payoffs.oracle import Oracle
 
@@ -21,8 +22,13 @@ def deviations_figure(oracle: Oracle, profile: Profile, graded: Evaluation) -> P
         rng, plane = np.random.default_rng(0), space.plane
         at_atoms, best = payoffs(strategy.points), graded.deviations[player].reshape(1, -1)
         value = graded.values[player] if strategy.has_stretches else at_atoms @ strategy.probabilities
-        trials = np.vstack([best, line_across(space, 1000) if space.dim == 1 else space.cover(rng, 6000)])
+        trials = np.vstack(
+            [best, line_across(space, 1000) if space.freedom == space.dim == 1 else space.cover(rng, 6000)]
+        )
         gains = payoffs(trials) - value
+        if space.spacing.any():
+            _draw_options(axes, space, strategy.points, at_atoms - value, trials, gains)
+            return
         if plane and space.freedom == 2:
             lowest = min(np.quantile(gains, 0.3), -1e-12)
             levels = np.linspace(lowest, max(gains.max(), 0) - 1e-3 * lowest, 25)
@@ -46,3 +52,20 @@ def deviations_figure(oracle: Oracle, profile: Profile, graded: Evaluation) -> P
         axes.legend(fontsize="small")
 
     return panels(oracle.survey.game.players, profile, draw)
+
+
+def _draw_options(axes: Any, space: Space, atoms: Array, at_atoms: Array, trials: Array, gains: Array) -> None:
+    """The atoms, and the best that was tried with each of the best values of the discrete coordinates."""
+    order = np.argsort(-gains, kind="stable")[: np.isfinite(gains).sum()]
+    best = order[np.sort(np.unique(trials[order][:, space.discrete], axis=0, return_index=True)[1])][: 2 * MOST_BARS]
+    best = best[(np.abs(trials[best, None] - atoms) / space.grain).max(axis=-1).min(axis=1) > 1e-2]
+    shown = min(len(atoms), MOST_BARS // 2)
+    points, lengths = (
+        np.vstack([atoms[:shown], trials[best]])[:MOST_BARS],
+        np.append(at_atoms[:shown], gains[best])[:MOST_BARS],
+    )
+    named_bars(axes, space.kinds, points, np.nan_to_num(lengths, posinf=0, neginf=0), "tab:blue")
+    axes.plot(lengths[:shown], np.arange(shown), "o", color="tab:red", label="atoms")
+    axes.axvline(0, color="grey", linewidth=0.5)
+    axes.set_xlabel(f"gain from deviating (best: {gains[0]:+.1e})")
+    axes.legend(fontsize="small")

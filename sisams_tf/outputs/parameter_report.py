@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ def write_parameter_reports(folder: Path, trials: Sequence[Trial]) -> None:
     for key, path in paths.items():
         write_atomically(path, _figure(chosen, key, [other for other in paths if other != key]).png())
     if paths:
-        figures = [_values(trial) | _means(trial) | trial.of_constraints for trial in chosen]
+        figures = [_values(trial) | _means(trial) | _chances(trial) | trial.of_constraints for trial in chosen]
         names = list(dict.fromkeys(itertools.chain(*figures)))
         rows = [
             [*(trial.point[key] for key in paths), trial.converged, *(own.get(name, "") for name in names)]
@@ -50,7 +51,12 @@ def _means(trial: Trial) -> dict[str, float]:
         f"mean_action_{player}" + f"[{coordinate}]" * (len(action) > 1): mean
         for player, action in enumerate(trial.mean_actions)
         for coordinate, mean in enumerate(action)
+        if mean is not None
     }
+
+
+def _chances(trial: Trial) -> dict[str, float]:
+    return {f"probability_{name}": own for name, own in trial.chances.items()}
 
 
 def _prices(trial: Trial) -> dict[str, float]:
@@ -60,16 +66,21 @@ def _prices(trial: Trial) -> dict[str, float]:
 def _figure(trials: Sequence[Trial], key: str, others: Sequence[str]) -> Picture:
     if is_scale := all(isinstance(t.point[key], int | float) and math.isfinite(t.point[key]) for t in trials):
         trials = sorted(trials, key=lambda trial: trial.point[key])
-    panels = [(_values, "value", "player"), (_means, "mean action", "player")]
-    panels += [(_prices, "price", "constraint")] * any(trial.multipliers for trial in trials)
+    panels = [
+        (_values, "value", "player"),
+        (_means, "mean action", "player"),
+        (_chances, "probability", "player"),
+        (_prices, "price", "constraint"),
+    ]
+    panels = [own for own in panels if any(map(own[0], trials))]
     figure = Picture(figsize=(5 * len(panels), 3.8), layout="constrained")
-    for axes, (figures, label, whose) in zip(figure.subplots(1, len(panels)), panels, strict=True):
+    for axes, (figures, label, whose) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         lines: dict[str, list[tuple[Any, float, bool]]] = {}
         for trial in trials:
             place = trial.point[key] if is_scale else str(trial.point[key])
             rest = "".join(f", {other.removeprefix(_PREFIX)}={trial.point[other]}" for other in others)
             for name, height in figures(trial).items():
-                lines.setdefault(f"{whose} {name.rpartition('_')[2]}{rest}", []).append(
+                lines.setdefault(f"{whose} {re.sub('^[a-z_]+', '', name)}{rest}", []).append(
                     (place, height, trial.converged)
                 )
         for name, points in lines.items():

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.metagame.cumulative import Cumulative, as_atoms
 from sisams_tf.metagame.strategy import Profile, Strategy
+from sisams_tf.outputs.option_plots import draw_chances, suits_bars
 from sisams_tf.outputs.words import counted
 
 _MOST_PANELS, _MOST_MARGINALS = 12, 10
@@ -36,6 +37,10 @@ def strategies_figure(
 
     def draw(axes: Any, player: int) -> None:
         strategy = profile[player]
+        kinds = strategy.kinds or spaces[player].kinds * bool(spaces[player].spacing.any())
+        if suits_bars(kinds, strategy):
+            draw_chances(axes, spaces[player], kinds, strategy)
+            return
         space = spaces[player].window((atoms := as_atoms(strategy)).points, atoms.probabilities)
         if space.dim == 1:
             grid = line_across(space, 400)[:, 0]

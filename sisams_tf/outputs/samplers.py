@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import filelock
 import numpy as np
@@ -13,6 +14,7 @@ from tensorflow_serving.apis import prediction_log_pb2
 from tensorflow_serving.config import model_server_config_pb2
 
 from sisams_tf.core.errors import InputError
+from sisams_tf.core.spaces.kinds import is_labelled
 from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.outputs.files import PathLike, write_atomically, writing
 
@@ -48,6 +50,7 @@ def export_samplers(strategies: Sequence[Strategy], export_dir: PathLike, servin
 
 def _write_sampler(strategy: Strategy, player: int, folder: Path) -> None:
     thresholds = np.append(strategy.probabilities.cumsum()[:-1], 2.0)  # rounding can never pass the last one
+    labels = _labels(strategy)
 
     @tf.function(input_signature=[tf.TensorSpec([None], tf.int64, name="seed")], autograph=False)
     def sample(seed: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -55,12 +58,12 @@ def _write_sampler(strategy: Strategy, player: int, folder: Path) -> None:
         fresh = tf.raw_ops.RandomUniform(shape=tf.shape(seed), dtype=tf.float64, seed=0, seed2=0)
         unit = tf.where(seed < 0, fresh, _uniform_from_seed(seed, player))
         piece = tf.searchsorted(thresholds[None], unit[None], side="right")[0]
-        action = tf.gather(strategy.actions, piece)
+        action = tf.gather(strategy.actions.astype(float), piece)
         if strategy.has_stretches:  # where the draw fell within its piece's probability is uniform in turn
             start, chance = (tf.gather(own, piece) for own in (np.append(0, thresholds[:-1]), strategy.probabilities))
             offset = tf.clip_by_value(2 * tf.math.divide_no_nan(unit - start, chance) - 1, -1, 1)
             action += tf.gather(strategy.spreads, piece) * (offset if strategy.actions.ndim == 1 else offset[:, None])
-        return {"action": action}
+        return {"action": action} | ({} if labels is None else {"label": tf.gather(labels, piece)})
 
     shutil.rmtree(folder, ignore_errors=True)  # left by an export that was killed
     module = tf.Module()
@@ -71,6 +74,13 @@ def _write_sampler(strategy: Strategy, player: int, folder: Path) -> None:
         if path.is_file():
             with path.open("rb+") as file:
                 os.fsync(file.fileno())
+
+
+def _labels(strategy: Strategy) -> list[Any] | None:
+    """For each atom its label, or a list of them if it has several."""
+    columns = [(kind, own) for kind, own in zip(strategy.kinds, strategy.points.T, strict=False) if is_labelled(kind)]
+    rows = zip(*([kind[int(at)] for at in own] for kind, own in columns), strict=True)
+    return [own[0] if len(own) == 1 else list(own) for own in rows] or None
 
 
 def _uniform_from_seed(seed: tf.Tensor, player: int) -> tf.Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.spaces import Box
+from sisams_tf.core.spaces.kinds import stored
 from sisams_tf.metagame.given import as_strategy
 from sisams_tf.metagame.strategy import Strategy, has_stretches
 from sisams_tf.outputs.atoms_csv import parse_atoms_csv
@@ -19,8 +20,8 @@ from sisams_tf.outputs.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 3
-"""Format 2 added spreads, and 3 constraints. A file has the oldest that holds it, so that most releases read it."""
+FORMAT_VERSION = 4
+"""Format 2 added spreads, 3 constraints, and 4 discrete actions. A file has the oldest that holds it."""
 FILE_NAME = "solution.json"
 _FIGURES = {
     "values": "value",
@@ -76,7 +77,8 @@ class Solution(Result):
     def save(self, path: PathLike) -> None:
         """Writes the solution file, whole or not at all."""
         is_spread = any(has_stretches(own.strategies) for own in (self, *self.equilibria))
-        version = FORMAT_VERSION if self.binding is not None else 2 if is_spread else 1
+        needs = {4: any(own.kinds for own in self.strategies), 3: self.binding is not None, 2: is_spread, 1: True}
+        version = max(number for number, is_needed in needs.items() if is_needed)
         write_json(path, {"format_version": version, **self._document()})
 
     @classmethod
@@ -106,7 +108,9 @@ class Solution(Result):
         players = [
             {
                 "actions": strategy.actions.tolist(),
+                **({"labels": strategy.labels} if strategy.labels else {}),
                 "probabilities": strategy.probabilities.tolist(),
+                **({"kinds": strategy.kinds} if strategy.kinds else {}),
                 **({"spreads": strategy.spreads.tolist()} if has_stretches(self.strategies) else {}),
                 **{key: _finite(float(getattr(self, field)[player])) for field, key in _FIGURES.items()},
                 "deviation": self.deviations[player].tolist(),
@@ -129,7 +133,10 @@ class Solution(Result):
         figures: dict[str, Any] = {
             field: np.array([(_WHEN_MISSING | own)[key] for own in players], float) for field, key in _FIGURES.items()
         }
-        deviations = [np.array(own.get("deviation", []), float) for own in players]
+        deviations = [
+            stored(strategy.kinds, np.array(own.get("deviation", []), float))
+            for own, strategy in zip(players, strategies, strict=True)
+        ]
         for field in ("regrets", "regret_bounds"):
             figures[field][np.isnan(figures[field])] = np.inf
         facts: dict[str, Any] = {key: document[key] for key in (*_FACTS, *_WORDS) if key in document}

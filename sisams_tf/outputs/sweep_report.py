@@ -30,11 +30,13 @@ class Trial:
     seconds: float
     values: list[float]
     curve: list[list[float]]
-    mean_actions: Sequence[list[float]] = ()
+    mean_actions: Sequence[list[float | None]] = ()
     """For each player. Trials that were stored without them have none."""
     multipliers: Sequence[Any] = ()
     violation: float | None = None
     """These two are stored only for a game with constraints."""
+    chances: dict[str, float] = dataclasses.field(default_factory=dict)
+    """Of each player's labels, which have no mean. They are stored only if there are any."""
 
     @property
     def of_constraints(self) -> dict[str, float]:

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces.kinds import REAL, is_labelled
 from sisams_tf.metagame.cumulative import Cumulative
 from sisams_tf.metagame.strategy import Strategy
 
 _MOST_ATOMS_LISTED, _MOST_COORDINATES_LISTED = 4, 4
 """A larger mixture is summarised."""
+_MOST_OPTIONS_LISTED, _LIKELIEST, _LINE = 16, 4, 64
+"""The same with discrete actions, of which a summary also lists a few; and the characters on a line of them."""
 _MOST_COORDINATES_SUMMARISED = 10
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 DUST = 1e-9
@@ -21,23 +24,46 @@ def in_words(strategy: Strategy) -> list[str]:
     """A pure action in full, a few atoms with their probabilities, or else a summary of each coordinate."""
     if strategy.has_stretches:
         return _with_stretches(strategy)
-    points, is_scalar = swept(strategy.points, np.abs(strategy.points).max()), strategy.actions.ndim == 1
-
-    def action(point: Array, digits: int) -> str:
-        numbers = ", ".join(f"{number:.{digits}g}" for number in point)
-        return numbers if is_scalar else f"({numbers})"
-
+    kinds, chances = strategy.kinds or (REAL,) * strategy.points.shape[1], strategy.probabilities
+    is_real = [own == REAL for own in kinds]
+    points = np.where(
+        is_real, swept(strategy.points, np.abs(strategy.points).max(initial=0, where=is_real)), strategy.points
+    )
     if len(strategy) == 1:
-        return [action(points[0], 7)]
+        return [strategy.in_text(points[0], 7)]
+
+    def listed(atoms: Sequence[int] | Array) -> list[str]:
+        return [f"{strategy.in_text(points[atom], 5)} at {chances[atom]:.4g}" for atom in atoms]
+
+    if strategy.kinds and len(strategy) <= _MOST_OPTIONS_LISTED:
+        return _in_lines(listed(range(len(strategy))))
     if len(strategy) <= _MOST_ATOMS_LISTED and points.shape[1] <= _MOST_COORDINATES_LISTED:
-        pairs = zip(points, strategy.probabilities, strict=True)
-        return [", ".join(f"{action(point, 5)} at {chance:.4g}" for point, chance in pairs)]
-    summaries = [_summary(column, strategy.probabilities) for column in points.T[:_MOST_COORDINATES_SUMMARISED]]
-    if is_scalar:
-        return [f"{len(strategy)} atoms {summaries[0]}"]
+        return [", ".join(listed(range(len(strategy))))]
+    summaries = [
+        _of_labels(kind, column, chances) if is_labelled(kind) else _summary(column, chances)
+        for kind, column in zip(kinds, points.T[:_MOST_COORDINATES_SUMMARISED], strict=False)
+    ]
+    if strategy.actions.ndim == 1:
+        likeliest = ", ".join(listed(np.argsort(-chances, kind="stable")[:_LIKELIEST]))
+        has_numbers = bool(strategy.kinds) and not is_labelled(kinds[0])
+        return [f"{len(strategy)} atoms {summaries[0]}", *[f"  likeliest: {likeliest}"] * has_numbers]
     rest = points.shape[1] - len(summaries)
     lines = [f"  [{index}] {summary}" for index, summary in enumerate(summaries)]
     return [f"{len(strategy)} atoms", *lines, *[f"  and {rest} more coordinates"] * (rest > 0)]
+
+
+def _in_lines(items: list[str]) -> list[str]:
+    lines = items[:1]
+    for item in items[1:]:
+        lines[-1:] = [f"{lines[-1]}, {item}"] if len(lines[-1]) + len(item) < _LINE else [f"{lines[-1]},", item]
+    return lines
+
+
+def _of_labels(labels: Sequence[str], column: Array, chances: Array) -> str:
+    totals = np.bincount(column.astype(int), chances)
+    ranked = np.argsort(-totals, kind="stable")[: np.count_nonzero(totals)]
+    listed = [f"{labels[own]} at {totals[own]:.4g}" for own in ranked[:_LIKELIEST]]
+    return "with " + ", ".join(listed + ["..."] * (len(ranked) > _LIKELIEST))
 
 
 def _with_stretches(strategy: Strategy) -> list[str]:

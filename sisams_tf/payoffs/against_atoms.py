@@ -86,6 +86,17 @@ class AgainstAtoms:
             result[broken, 0] = self.values(trials[broken])
         return result[:, 0], space.tangent(trials, result[:, 1:])
 
+    @np.errstate(all="ignore")
+    def of_formula(self, trials: Array) -> Array:
+        """`values` for any numbers, even outside the space, where only a formula may be asked; -inf if undefined."""
+        utility, rows = self.tables.survey.utility, max(1, _CACHED_NUMBERS * 16 // self.work)
+        actions = (
+            all_actions(self.tables.spaces, self.player, trials[at : at + rows, None], self.profiles[None])
+            for at in range(0, len(trials), rows)
+        )
+        values = np.concatenate([utility.own_array(self.player, own) @ self.weights for own in actions])
+        return np.where(np.isfinite(values), values, -np.inf)
+
     def _against_one(self, trials: Array, profile: Array) -> Array:
         return AgainstAtoms(self.tables, self.player, profile, np.ones(1), self.draws).compiled(
             trials, with_slopes=False

@@ -83,9 +83,9 @@ class Chart:
         profiles = np.tile(self.point, (len(coordinates), 1))
         profiles[:, axes.columns] = coordinates[:, axes.boxed]
         for part, place, freedoms in axes.curved:
-            moving = coordinates[:, freedoms].any(axis=1)
-            moves = part.along(self.point[None, place], coordinates[moving, None, freedoms])[:, 0]
-            profiles[moving, place] = part.project(self.point[place] + moves)
+            if (moving := coordinates[:, freedoms].any(axis=1)).any():
+                moves = part.along(self.point[None, place], coordinates[moving, None, freedoms])[:, 0]
+                profiles[moving, place] = part.project(self.point[place] + moves)
         return profiles
 
     def along(self, freedoms: Array, ticks: Array, base: Array | None = None) -> Array:

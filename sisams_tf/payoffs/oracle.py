@@ -29,6 +29,8 @@ _MOST_PAIRS_LISTED = 2**18
 """Two opponents' profiles are listed up to here, since such games are asked for more digits than samples give."""
 _CHAINED_PLAYERS = range(5, 25)
 """Fewer can list most supports. Each player's chain has a link for each rival, and a link takes about 30 ms."""
+_ALWAYS_LISTED, _HAS_CHAINS = Size(0, finite=Size(2**20, least=2**10, singly=2**14)), Size(True, finite=False)
+"""A finite game's answer is expected to be exact, and it has no slopes to pay for."""
 _SHORT_LIST = 128
 """Twice this many profiles take as long as a chain's few dozen, with their weights."""
 
@@ -105,7 +107,7 @@ class Oracle:
         """Whether chains take the place of samples."""
         survey = self.survey
         is_suited = survey.game.players in _CHAINED_PLAYERS and self.tables.is_formula and survey.smooth
-        return is_suited and all(map(self.chain, range(survey.game.players)))
+        return is_suited and survey.effort(_HAS_CHAINS) and all(map(self.chain, range(survey.game.players)))
 
     def chain(self, player: int) -> Chain | None:
         owner = player if self.survey.asymmetry else 0
@@ -169,12 +171,18 @@ class Oracle:
             parts.append(table.reshape(len(rows), len(chunk), -1) @ weights * times)
         return np.hstack(parts)
 
-    def tensor(self, player: int, supports: Sequence[Array]) -> Array:
-        """The player's payoff at every profile of `supports`, with an axis for each player."""
-        others = [Strategy(points, np.ones(len(points))) for other, points in enumerate(supports) if other != player]
-        profiles = np.hstack([own.points[pick] for own, pick in zip(others, self._listing(others)[0], strict=True)])
+    def tensor(self, player: int, supports: Sequence[Array], among: Sequence[int] | None = None) -> Array:
+        """The player's payoff at every profile of `supports`, with an axis for each player, or for those `among`."""
+        among = range(len(supports)) if among is None else among
+        others = [points for other, points in enumerate(supports) if other != player]
+        picks, copies = listing(list(map(len, others)), interchangeable=False)
+        profiles = np.hstack(
+            [np.empty((len(copies), 0)), *(own[pick] for own, pick in zip(others, picks, strict=True))]
+        )
         table = self.tables.table(player, supports[player], profiles, self.seeds)
-        return np.moveaxis(table.reshape(-1, *map(len, others)), 0, player)
+        return np.moveaxis(
+            table.reshape(-1, *(len(supports[own]) for own in among if own != player)), 0, among.index(player)
+        )
 
     def _interchangeable(self, strategies: Sequence[Strategy]) -> bool:
         shared = len(strategies) > 1 and all(strategy is strategies[0] for strategy in strategies)
@@ -184,9 +192,8 @@ class Oracle:
         count = math.prod(map(len, strategies))
         if self._interchangeable(strategies):
             count = math.comb(len(strategies[0]) + len(strategies) - 1, len(strategies))
-        return len(strategies) <= 1 or count <= (
-            _MOST_PAIRS_LISTED // self.draws if len(strategies) == 2 else 2 * samples
-        )
+        most = _MOST_PAIRS_LISTED // self.draws if len(strategies) == 2 else 2 * samples
+        return len(strategies) <= 1 or count <= max(most, self.survey.effort(_ALWAYS_LISTED) // self.draws)
 
     def _joint(self, strategies: Sequence[Strategy], samples: int) -> tuple[list[Array], Array]:
         """Profiles of `strategies`, as one array of actions for each, with the profiles' probabilities."""

@@ -48,7 +48,7 @@ def branch_and_bound(bracket: Bracket, region: Region, expansion: Expansion, tie
 
     `ties` is `[dim, count]`, sorted: the coordinates at which the payoff is likely to jump.
     """
-    dim, widths = region.space.dim, region.box.high - region.box.low
+    dim, widths = region.space.dim, region.widths
     calls = _OWN_CALLS + 2 * HALVINGS * len(region.constraints)
     per_box = expansion.cost(1024) / 1024 + calls * dim
     least = max(2, int(_OVERHEADS * (expansion.cost(1) + calls * CALL_COST) / per_box))
@@ -120,7 +120,7 @@ def _bounded(bracket: Bracket, region: Region, expansion: Expansion, boxes: _Box
 
 def _needs(region: Region, quadratics: Quadratics, boxes: Interval) -> Array:
     """A coordinate's width times the spread of its slope. Where slopes say too little, its share of the space."""
-    sizes, widths = boxes.high - boxes.low, region.box.high - region.box.low
+    sizes, widths = boxes.high - boxes.low, region.widths
     shares, blur = sizes / widths, sizes * quadratics.slopes[:, 0].sum(axis=0)
     blur = np.where(quadratics.jumps | ~np.isfinite(blur).all(axis=0), 0, blur)
     needs = blur / (blur.max(axis=0) + 1e-300) + 1e-3 * shares / (shares.max(axis=0) + 1e-300)

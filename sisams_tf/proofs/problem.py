@@ -18,6 +18,7 @@ from sisams_tf.proofs.branching import branch_and_bound
 from sisams_tf.proofs.expansion import MOST_COORDINATES_SQUARED, Derivatives, Expansion, Rivals
 from sisams_tf.proofs.functions import InIntervals
 from sisams_tf.proofs.intervals import ROUNDING, Interval
+from sisams_tf.proofs.paths import bound_by_paths
 from sisams_tf.proofs.primitives import Primitives
 from sisams_tf.proofs.regions import Region
 from sisams_tf.survey.survey import Survey
@@ -70,7 +71,7 @@ class Problem:
             return
         if not self._space.bounded:
             self.obstacle = f"player {self.player}'s space is unbounded"
-        elif math.prod(map(len, self._others)) * sum(own.dim for own in self.survey.written) > _MOST_LISTED:
+        elif not can_list_rivals(self.survey, self._others):
             self.obstacle = f"player {self.player} faces too many profiles to list"
         else:
             try:
@@ -80,18 +81,22 @@ class Problem:
 
     def _steps(self, allowed: float, deviation: Array) -> Iterator[float]:
         region, known, dim = Region(self._space), self.survey.code("proofs", dict[int, _Programs]), self._space.dim
+        layers = self._space.layers
         if self.player not in known:
+            may_split = dim > 1 and bool(layers) if self._space.spacing.any() else separable.suits(region)
             dims = [space.dim for space in self.survey.written]
-            known[self.player] = _Programs(self._utility.by_numbers(), self.player, dims, separable.suits(region))
-        programs, self._rivals = known[self.player], _listed(self._others)
+            known[self.player] = _Programs(self._utility.by_numbers(), self.player, dims, may_split)
+        programs, self._rivals = known[self.player], listed(self._others)
         # Building is charged even when it is done already, so that a warm solve repeats a cold one.
         whole_cost = _TERM_COST * programs.terms * (2 + dim * (dim <= MOST_COORDINATES_SQUARED))
         yield 3 * _TERM_COST * programs.terms if programs.is_split else whole_cost
         first = self._expansion(programs.split if programs.is_split else programs.whole)
-        yield first.cost_of_points(len(self.strategy))
+        yield first.cost_of_points(len(self.strategy)) * (not layers)
         self.bracket = bracket = self._opened(first, allowed, deviation)
         if programs.is_split and bracket.stuck_at is None:
-            yield from separable.bound_by_parts(bracket, region, first)
+            yield from (
+                bound_by_paths(bracket, layers, first) if layers else separable.bound_by_parts(bracket, region, first)
+            )
         if not bracket.is_over and bracket.stuck_at is None:
             yield whole_cost * programs.is_split
             alike = [own.points for own in self._others if own.points.shape[1] == dim]
@@ -100,7 +105,7 @@ class Problem:
 
     def _opened(self, expansion: Expansion, allowed: float, action: Array) -> Bracket:
         at_atoms = intervals.total(expansion.at(self.strategy.points.T))
-        earned = intervals.mean(Interval(at_atoms.low.T, at_atoms.high.T), *_listed([self.strategy])[1:])
+        earned = intervals.mean(Interval(at_atoms.low.T, at_atoms.high.T), *listed([self.strategy])[1:])
         bracket = Bracket(self._space, self._payoffs, (earned.low.item(), earned.high.item()), allowed, action)
         if not earned.is_finite.all():
             bracket.earned, bracket.stuck_at = (
@@ -122,7 +127,11 @@ class Problem:
         return np.where(np.isfinite(values), values, -np.inf)
 
 
-def _listed(strategies: Profile) -> Rivals:
+def can_list_rivals(survey: Survey, others: Profile) -> bool:
+    return math.prod(map(len, others)) * sum(own.dim for own in survey.written) <= _MOST_LISTED
+
+
+def listed(strategies: Profile) -> Rivals:
     """In every order, since a game's symmetry is only ever sampled. Probabilities count as scaled to a sum of 1."""
     picks, weights = listing(list(map(len, strategies)), interchangeable=False)
     for own, pick in zip(strategies, picks, strict=True):

@@ -18,6 +18,7 @@ from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.strategy import Profile, has_stretches, is_pure
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.proofs.bracket import SHARE_OF_REGRET, Bracket
+from sisams_tf.proofs.enumeration import can_enumerate, enumerated
 from sisams_tf.proofs.lagrangian import regret_bounds
 from sisams_tf.proofs.problem import Problem
 from sisams_tf.survey.survey import Survey
@@ -51,14 +52,16 @@ def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: f
         return dataclasses.replace(found, unproved_reason="prove is False")
     if has_stretches(profile):
         return dataclasses.replace(found, unproved_reason="a proof does not cover stretches")
-    if survey.game._feasible and survey.game._feasible.digest is None:
+    profile, allowed, searched = Oracle(survey).per_player(profile), tolerance * found.payoff_ranges, found
+    found, is_listed = _by_enumeration(survey, profile, found, bool(limit.prove))
+    if survey.game._feasible and survey.game._feasible.digest is None and not is_listed.all():
         return dataclasses.replace(found, unproved_reason="a constraint is a black box")
-    profile, allowed = Oracle(survey).per_player(profile), tolerance * found.payoff_ranges
     survey = survey.given([own.points for own in profile])
-    searched, goals = found, np.where(found.regrets > allowed, (1 + SHARE_OF_REGRET) * found.regrets, allowed)
+    goals = np.where(found.regrets > allowed, (1 + SHARE_OF_REGRET) * found.regrets, allowed)
     with np.errstate(all="ignore"):
-        found = dataclasses.replace(found, regret_bounds=_by_concavity(survey, profile, found, goals))
-        problems = [Problem(survey, profile, int(i)) for i in np.flatnonzero(~(found.regret_bounds < goals))]
+        bounds = np.where(is_listed, found.regret_bounds, _by_concavity(survey, profile, found, goals))
+        found = dataclasses.replace(found, regret_bounds=bounds)
+        problems = [Problem(survey, profile, int(i)) for i in np.flatnonzero(~(is_listed | (bounds < goals)))]
         work = [
             own.work(allowed[own.player], found.deviations[own.player].ravel(), bool(limit.prove)) for own in problems
         ]
@@ -78,8 +81,26 @@ def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: f
     return dataclasses.replace(found, unproved_reason=next(filter(None, reasons), ""))
 
 
+def _by_enumeration(survey: Survey, profile: Profile, found: Evaluation, is_patient: bool) -> tuple[Evaluation, Array]:
+    """With the bounds of the players whose members could all be tried, and which those are."""
+    regrets, bounds, deviations = found.regrets.copy(), np.full(len(profile), np.inf), list(found.deviations)
+    is_listed = np.zeros(len(profile), bool)
+    with contextlib.suppress(OutOfTime), np.errstate(invalid="ignore"):
+        for player, space in enumerate(survey.written):
+            if space.is_listable and can_enumerate(survey, profile, player, is_patient):
+                regret, bound, best = enumerated(survey, profile, player)
+                if regret - regrets[player] > bound - regret:  # and not by rounding alone
+                    regrets[player], deviations[player] = regret, best.reshape(space.shape)
+                bounds[player], is_listed[player] = (
+                    max(bound, regrets[player] * (not found.regret_errors[player])),
+                    True,
+                )
+    return dataclasses.replace(found, regrets=regrets, regret_bounds=bounds, deviations=deviations), is_listed
+
+
 def _by_concavity(survey: Survey, profile: Profile, found: Evaluation, goals: Array) -> Array:
-    if is_pure(profile) and isinstance(survey.utility, FormulaUtility):
+    is_convex = not any(space.spacing.any() for space in survey.written)
+    if is_pure(profile) and isinstance(survey.utility, FormulaUtility) and is_convex:
         with contextlib.suppress(OutOfTime):
             points = Oracle(survey).axes.point(profile), np.hstack(found.deviations)
             bounds = np.maximum(

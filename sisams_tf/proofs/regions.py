@@ -39,6 +39,7 @@ class Region:
     def __init__(self, space: Space) -> None:
         self.space, self.constraints, self.is_free = space, space.sums, np.ones(space.dim, bool)
         self.box = Interval(space.low[:, None], space.high[:, None])
+        self.widths = np.maximum(space.high - space.low, 1e-300)[:, None]
         for constraint in self.constraints:
             self.is_free[constraint.place] = False
         self._system = system_of(space).folded() if any(part.system for part, _ in space.parts) else None
@@ -54,6 +55,10 @@ class Region:
             if power == 1:
                 low[place] = np.maximum(near, far - (most - level) - slack)
                 high[place] = np.minimum(far, near + (level - least) + slack)
+        low, high = self.space.snapped(low, high)
+        if self._system and self.space.spacing.any():  # an empty box may have endless ends
+            reaches &= (low <= high).all(axis=0)
+            low, high = (np.where(reaches, own, self.box.low) for own in (low, high))
         if self._system:
             reaches &= may_meet(self._system, Interval(low, high))
         return Interval(low, high), reaches & (low <= high).all(axis=0)

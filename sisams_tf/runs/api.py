@@ -23,7 +23,7 @@ from sisams_tf.proofs.proof import ProofLimit
 from sisams_tf.runs.config import require_known_keys
 from sisams_tf.runs.progress import showing_progress
 from sisams_tf.runs.replicas import Replicas
-from sisams_tf.runs.run import run, unsolved
+from sisams_tf.runs.run import run, typed_deviations, unsolved
 from sisams_tf.runs.tuning import tuned
 from sisams_tf.runs.workdir import Workdir, held, surveyed_for
 from sisams_tf.solver.candidate import Candidate
@@ -31,7 +31,7 @@ from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.criterion import Criterion
 from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.outcome import proved
-from sisams_tf.solver.plan import plan_for
+from sisams_tf.solver.plans import plan_for
 from sisams_tf.solver.settings import Settings
 from sisams_tf.survey.survey import Survey
 from sisams_tf.survey.surveying import fallen_back, require_game, survey_of
@@ -109,7 +109,8 @@ def evaluate(game: Game, strategies: Any, *, seed: int = 0, **settings: Any) -> 
     require_known_keys(settings, ("prove", "tolerance", "time_limit"), "setting")
     checked = Settings(seed=seed, **settings)
     with tuned():
-        return grade(game, strategies, checked)[0].evaluation
+        found = grade(game, strategies, checked)[0].evaluation
+    return dataclasses.replace(found, deviations=typed_deviations(game.spaces, found))
 
 
 @without_tf32()

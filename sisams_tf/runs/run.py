@@ -8,7 +8,9 @@ from typing import Any
 
 from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import StopRequests, deferred_ctrl_c, deferred_signals
-from sisams_tf.core.spaces import Space
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces.kinds import stored
+from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.outputs.solution import Solution
 from sisams_tf.runs.heartbeat import heartbeat
@@ -30,11 +32,16 @@ class Interrupted(KeyboardInterrupt):
         self.signal_number, self.solution = signal_number, solution
 
 
+def typed_deviations(spaces: Sequence[Space], evaluation: Evaluation) -> list[Array]:
+    return [stored(space.kinds, own) for space, own in zip(spaces, evaluation.deviations, strict=True)]
+
+
 def as_solution(spaces: Sequence[Space], judged: Judged, **facts: Any) -> Solution:
     profile, evaluation = judged.candidate.profile, judged.candidate.evaluation
     strategies = [profile[player % len(profile)].shaped(space) for player, space in enumerate(spaces)]
     kept = {field.name for field in dataclasses.fields(Solution)}
     figures = {name: figure for name, figure in vars(evaluation).items() if name in kept}
+    figures["deviations"] = typed_deviations(spaces, evaluation)
     verdict: dict[str, Any] = {"converged": judged.converged, "tolerance": judged.tolerance, "remarks": judged.remarks}
     return Solution(strategies, **figures, **verdict, spaces=tuple(spaces), **facts)
 

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from sisams_tf.core.errors import InputError, logger
+from sisams_tf.core.spaces.kinds import is_labelled
+from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.outputs.files import read_json, require_known_format, write_json
 from sisams_tf.outputs.parameter_report import write_parameter_reports
 from sisams_tf.outputs.sweep_report import Trial, write_report
@@ -19,7 +21,7 @@ from sisams_tf.runs.scratch import from_scratch, to_scratch
 from sisams_tf.runs.tuning import tuned
 from sisams_tf.runs.workdir import held
 from sisams_tf.solver.loop import Solver
-from sisams_tf.solver.plan import plan_for
+from sisams_tf.solver.plans import plan_for
 from sisams_tf.solver.settings import Settings
 from sisams_tf.survey.survey import Survey
 from sisams_tf.survey.surveying import survey_of
@@ -71,7 +73,9 @@ def sweep(
             if not path.exists():
                 _store_point(folder, points[index])
                 fields = dataclasses.asdict(_run_trial(points[index], trial))
-                left_out = ("multipliers", "violation") * (fields["violation"] is None)
+                left_out = ("multipliers", "violation") * (fields["violation"] is None) + ("chances",) * (
+                    not fields["chances"]
+                )
                 write_json(path, {key: field for key, field in fields.items() if key not in left_out})
             results.append(Trial(**read_json(path)))
             on_trial(len(results), len(paths))
@@ -129,6 +133,12 @@ def _store_point(folder: Path, point: _Point) -> None:
         write_json(path, {"format_version": FORMAT_VERSION, **document, "game": game_identity(point.survey)})
 
 
+def _means(strategy: Strategy) -> list[float | None]:
+    """Labels have none."""
+    means = (strategy.probabilities @ strategy.points).tolist()
+    return [None if strategy.kinds and is_labelled(strategy.kinds[at]) else own for at, own in enumerate(means)]
+
+
 def _run_trial(point: _Point, trial: int) -> Trial:
     solver = point.solver(trial)
     curve: list[list[float]] = []
@@ -143,7 +153,13 @@ def _run_trial(point: _Point, trial: int) -> Trial:
         seconds=solution.seconds,
         values=solution.values.tolist(),
         curve=curve,
-        mean_actions=[(own.probabilities @ own.points).tolist() for own in solution.strategies],
+        mean_actions=list(map(_means, solution.strategies)),
+        chances={
+            f"{player}" + f"[{at}]" * (len(own.kinds) > 1) + f"={label}": float(own.probabilities @ (column == place))
+            for player, own in enumerate(solution.strategies)
+            for at, (kind, column) in enumerate(zip(own.kinds, own.points.T, strict=False))
+            for place, label in enumerate(kind if is_labelled(kind) else ())
+        },
         multipliers=[own.tolist() for own in solution.multipliers],
         violation=None if solution.binding is None else solution.violation,
     )

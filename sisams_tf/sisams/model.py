@@ -213,7 +213,8 @@ class SISAMS(keras.Model):
             for index, schedule in enumerate(self._schedules)
         )
         for i, (support, logits) in enumerate(zip(self.supports, self.logits, strict=True)):
-            support.assign(self.rule.confine(i, before[i] + beta * (support.value - before[i])))
+            move = beta * (support.value - before[i]) * (1 - self.rule.held(i))  # an optimizer may decay any variable
+            support.assign(self.rule.confine(i, before[i] + move))
             logits.assign(before[players + i] + alpha * (logits.value - before[players + i]))
         self.counter.assign_add(tf.constant([0, 1], tf.int64))
         return exploitability
@@ -241,6 +242,14 @@ class SISAMS(keras.Model):
         fresh = self.rule.fresh_memory(*([own.numpy() for own in group] for group in (self.supports, self.logits)))
         for variable, value in zip(self.memory, fresh, strict=True):
             variable.assign(value)
+
+    def replace_atom(self, player: int, atom: int, action: Array) -> None:
+        """It gets at least half of an even share of the weight."""
+        supports, logits = self.supports[player].numpy(), self.logits[player].numpy()
+        supports[atom] = self.rule.parameters(player, action[None])[0]
+        logits[atom] = max(logits[atom], special.logsumexp(logits) - np.log(2 * len(logits)))
+        self.supports[player].assign(supports)
+        self.logits[player].assign(logits)
 
     def profile(self) -> Profile:
         """The variables as flat float64 strategies: one per player, or the one that they share."""

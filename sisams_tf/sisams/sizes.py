@@ -1,14 +1,13 @@
 """Support sizes, and the memory that they need."""
 
 import functools
-import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import tensorflow as tf
 from tensorflow.python.client import device_lib
 
 from sisams_tf.core.errors import InputError
+from sisams_tf.core.memory import machine_bytes
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.metagame.support_size import SupportSize, clean_support_size
 from sisams_tf.sisams.tensor import cell_count
@@ -58,7 +57,7 @@ def estimated_bytes(survey: Survey, sizes: Sequence[int], finish: bool) -> int:
 
 
 def require_memory(survey: Survey, sizes: Sequence[int], finish: bool) -> None:
-    needed, available = estimated_bytes(survey, sizes, finish), min([_machine_bytes(), *_gpu_bytes()])
+    needed, available = estimated_bytes(survey, sizes, finish), min([machine_bytes(), *_gpu_bytes()])
     if needed > available:
         raise InputError(
             f"support_size {max(sizes)} needs about {needed / 2**30:,.0f} GiB for this game, and this machine has "
@@ -74,12 +73,3 @@ def _gpu_bytes() -> list[int]:
     return [
         own.memory_limit for own in device_lib.list_local_devices() if own.device_type == "GPU" and own.memory_limit
     ]
-
-
-def _machine_bytes() -> int:
-    """Physical memory, or the container's limit if that is lower."""
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical

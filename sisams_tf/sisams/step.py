@@ -113,6 +113,7 @@ class Step:
         """The slope of each atom's payoff convolved with a Gaussian, from one antithetic pair of perturbations."""
         width = self.rule.perturbation(i, seed[1], x[i].dtype)
         noise = tf.random.stateless_normal(x[i].shape, seed + [0, (i + 1) * 2**23], dtype=x[i].dtype)
+        noise *= 1 - self.rule.held(i)
         ahead, behind = (
             self.payoffs(shard, [*x[:i], self.rule.confine(i, x[i] + offset), *x[i + 1 :]], w, seed, rivals=x)[i]
             for offset in (width * noise, -width * noise)

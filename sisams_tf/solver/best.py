@@ -4,7 +4,7 @@ import dataclasses
 
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.solver.attempt import Attempt
-from sisams_tf.solver.candidate import Candidate
+from sisams_tf.solver.candidate import Candidate, are_alike
 from sisams_tf.solver.criterion import Criterion
 
 _FRUITFUL = 0.7
@@ -29,7 +29,7 @@ class Best:
         passed, equilibria = attempt.meets(criterion), self.equilibria
         if passed:
             windows = Oracle(criterion.survey).windows(attempt.incumbent.profile)
-            if not any(attempt.incumbent.resembles(known, windows) for known in equilibria):
+            if not any(are_alike(attempt.incumbent.profile, known.profile, windows) for known in equilibria):
                 equilibria = [*equilibria, attempt.incumbent]
         best = min(equilibria or filter(None, [self.candidate, attempt.incumbent]), key=lambda own: own.score)
         fruitful = passed or self.candidate is None or best.score < _FRUITFUL * self.candidate.score

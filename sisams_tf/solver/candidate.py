@@ -36,15 +36,16 @@ class Candidate:
     def score(self) -> float:
         return max(self.evaluation.relative_regret, self.evaluation.imbalance)
 
-    def resembles(self, other: "Candidate", spaces: list[Space]) -> bool:
-        """Whether each player's two strategies are close in energy distance, measured in widths of its space."""
-        for player, space in enumerate(spaces):
-            a, b = (as_atoms(own.profile[player % len(own.profile)]) for own in (self, other))
-            points = np.vstack([a.points, b.points]) / space.widths
-            signed = np.concatenate([a.probabilities, -b.probabilities])
-            if -signed @ distance.cdist(points, points) @ signed > _SAME_EQUILIBRIUM:
-                return False
-        return True
+
+def are_alike(first: Profile, second: Profile, spaces: Sequence[Space]) -> bool:
+    """Whether each player's two strategies are close in energy distance, measured in the grain of its space."""
+    for player, space in enumerate(spaces):
+        a, b = (as_atoms(own[player % len(own)]) for own in (first, second))
+        points = np.vstack([a.points, b.points]) / space.grain
+        signed = np.concatenate([a.probabilities, -b.probabilities])
+        if -signed @ distance.cdist(points, points) @ signed > _SAME_EQUILIBRIUM:
+            return False
+    return True
 
 
 class Graded(NamedTuple):

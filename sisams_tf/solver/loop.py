@@ -22,7 +22,7 @@ from sisams_tf.solver.best import Best
 from sisams_tf.solver.candidate import Candidate, verified
 from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.outcome import Outcome, judged, proved, ungraded
-from sisams_tf.solver.plan import Plan, plan_for
+from sisams_tf.solver.plans import Plan, plan_for
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.state import Results, Spent, State
@@ -131,6 +131,7 @@ class Solver:
             self.survey, settings, self.plan.sizes, attempt, rng, clock.is_up, spent.steps, self._aside, spent.rounds
         )
         this.note = functools.partial(setattr, self, "_latest")
+        this.known = [own.profile for own in self.state.earlier.equilibria]
         in_time = clock.for_verdict if attempt.is_on_trial else clock.for_work
         # BLAS threads spin while they wait, which starves XLA's; one thread also makes sums repeatable.
         with _BLAS.limit(limits=1, user_api="blas"), in_time():

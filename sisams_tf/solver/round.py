@@ -49,6 +49,8 @@ class Round:
     """How many rounds came before it."""
     note: Callable[[Profile], None] = lambda _: None
     """Takes a profile that is not yet graded, which is the answer if time runs out before any is."""
+    known: Sequence[Profile] = ()
+    """The equilibria that earlier attempts have found."""
     _clustered: tuple[Candidate, Profile] | None = None
 
     @property

@@ -6,7 +6,7 @@ from typing import Any, Generic, Literal, TypedDict, TypeVar, Unpack, cast
 from sisams_tf.utilities.budget import Budget
 
 T = TypeVar("T")
-Trait = Literal["few_calls", "singly", "black_box", "noisy", "jumps"]
+Trait = Literal["few_calls", "singly", "black_box", "noisy", "jumps", "finite"]
 
 
 class _Cases(TypedDict, total=False):
@@ -18,6 +18,8 @@ class _Cases(TypedDict, total=False):
     noisy: Any
     jumps: Any
     """Or declared kinks."""
+    finite: Any
+    """No coordinate of any action is continuous."""
 
 
 class Size(Generic[T]):

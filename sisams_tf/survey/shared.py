@@ -13,7 +13,6 @@ import tensorflow as tf
 from sisams_tf.constraints.space import Constrained
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.spaces import Array, Product, Space
-from sisams_tf.survey import smoothness
 from sisams_tf.survey.probes import probe_points
 from sisams_tf.survey.ranges import measure_ranges
 from sisams_tf.survey.survey import PROBES, Survey
@@ -69,10 +68,7 @@ class SharedSurvey(Survey):
         self.probe_payoffs, notice = defined_payoffs(as_one, [probes])
         self.has_isolated_nans = self.notify(notice)
         with np.errstate(all="ignore"):
-            self.rounding = smoothness.measure_rounding(as_one, [self.joint], self.ranges)
-            self.smooth = game.smooth and not self.notify(
-                smoothness.find_jump(as_one, self.ranges, self.rounding, graph)
-            )
+            self._measure_smoothness(as_one, graph)
         self.differentiable = self.smooth and isinstance(utility, FormulaUtility)
         self.offsets, self.asymmetry = np.zeros(game.players), "the game has shared constraints"
 

@@ -39,6 +39,11 @@ def difference_step(rounding: float, usual: float) -> float:
     return usual if rounding < 1e-12 else float(np.clip(rounding ** (1 / 3), usual, 0.03))
 
 
+def _on_segments(space: Space, start: Array, end: Array, ticks: Array) -> Array:
+    """Discrete coordinates stay as they are at the start."""
+    return space.project(start + ticks * (end - start) * ~space.discrete)
+
+
 def measure_rounding(utility: Utility, spaces: Sequence[Space], ranges: Array) -> float:
     """The typical seventh difference along tiny segments, as a share of the range."""
     rng, count = np.random.default_rng(0), utility.budget.for_check(0.04, _ROUNDING_SEGMENTS, 0, each=8)
@@ -46,7 +51,7 @@ def measure_rounding(utility: Utility, spaces: Sequence[Space], ranges: Array) -
         return 0.0
     ends = [rng.permutation(space.sample(rng, 2 * count)).reshape(2, count, -1) for space in spaces]
     ticks = _ROUNDING_STEP * np.arange(8)[:, None, None]
-    payoffs = utility.arrays([space.project(a + ticks * (b - a)) for space, (a, b) in zip(spaces, ends, strict=True)])
+    payoffs = utility.arrays([_on_segments(space, a, b, ticks) for space, (a, b) in zip(spaces, ends, strict=True)])
     jitter = np.nan_to_num(np.abs(np.diff(payoffs, 7, axis=1)[:, 0]), posinf=0) / _AMPLIFICATION
     return float((np.quantile(jitter, 0.75, axis=-1) / ranges).max())
 
@@ -70,7 +75,7 @@ def find_jump(utility: Utility, ranges: Array, rounding: float, graph: Any) -> s
     for _ in range(_ZOOMS):
         length /= cuts
         ticks = (start + length * np.arange(cuts + 1))[..., None]
-        points = [space.project(a + ticks * (b - a)) for space, (a, b) in zip(spaces, ends, strict=True)]
+        points = [_on_segments(space, a, b, ticks) for space, (a, b) in zip(spaces, ends, strict=True)]
         payoffs = utility.arrays(points)
         rises = np.nan_to_num(np.diff(payoffs), posinf=0, neginf=0)
         unusual = np.abs(rises - np.median(rises, axis=-1, keepdims=True)) - 1e-13 * np.abs(payoffs[..., 1:])
@@ -100,7 +105,7 @@ def _random_moves(utility: Utility, points: Sequence[Array], rng: np.random.Gene
     moves = []
     for space, rows in zip(utility.game.spaces, points, strict=True):
         move = space.along(rows, rng.normal(size=(len(rows), space.freedom)))
-        moves.append(move / np.linalg.norm(move / space.widths, axis=-1, keepdims=True))
+        moves.append(move / np.linalg.norm(move / space.widths, axis=-1, keepdims=True).clip(1e-300))
     return moves
 
 
@@ -114,6 +119,11 @@ def _payoffs_after(utility: Utility, points: Sequence[Array], moves: Sequence[Ar
     )
 
 
+def _own_slopes(utility: Utility, points: Sequence[Array]) -> list[Array]:
+    pairs = zip(utility.game.spaces, utility.own_slopes(points), strict=True)
+    return [np.where(space.discrete, 0, slopes) for space, slopes in pairs]
+
+
 def find_missing_gradient(utility: Utility, ranges: Array, rounding: float) -> str | None:
     """A notice if automatic differentiation disagrees with finite differences."""
     spaces, rng, step = utility.game.spaces, np.random.default_rng(0), difference_step(rounding, _STEP)
@@ -123,7 +133,7 @@ def find_missing_gradient(utility: Utility, ranges: Array, rounding: float) -> s
     bases = np.tile(np.hstack(points), (2, 1))
     trials = Product(*spaces).project(bases + step * np.vstack([np.hstack(moves), -np.hstack(moves)]))
     payoffs = utility.deviating(bases, trials, *np.divmod(np.arange(len(spaces) * len(bases)), len(bases)))
-    for player, slopes in enumerate(utility.own_slopes(points)):
+    for player, slopes in enumerate(_own_slopes(utility, points)):
         ahead, behind = payoffs.reshape(len(spaces), 2, count)[player]
         there, back = np.split(trials[:, utility.places[player]], 2)  # a boundary may have cut either short
         measured, claimed = (ahead - behind) / (2 * step), (slopes * (there - back)).sum(axis=-1) / (2 * step)
@@ -142,7 +152,7 @@ def find_missing_gradient(utility: Utility, ranges: Array, rounding: float) -> s
 
 def find_singular_gradient(utility: Utility, points: Sequence[Array]) -> str | None:
     """A notice if the gradient is NaN or infinite at one of the paired rows of `points`."""
-    for player, slopes in enumerate(utility.own_slopes(points)):
+    for player, slopes in enumerate(_own_slopes(utility, points)):
         for row in np.flatnonzero(~np.isfinite(slopes).all(axis=-1)):
             return (
                 f"Player {player}'s gradient is not finite at the isolated actions "

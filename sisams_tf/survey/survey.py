@@ -102,23 +102,25 @@ class Survey:
                 code = None
 
     def _measure(self, graph: Any) -> None:
-        game, budget = self.game, self.budget
 
         spaces, self.ranges, self.whole_ranges, notice = find_effective_bounds(self.utility)
         self.notify(notice)
         self.game.spaces = tuple(spaces)
-        self.probes = probe_points(spaces, budget.for_check(0.04, PROBES, 4))
+        self.probes = probe_points(spaces, self.budget.for_check(0.04, PROBES, 4))
         self.probe_payoffs, notice = defined_payoffs(self.utility, self.probes)
         self.has_isolated_nans = self.notify(notice)
         with np.errstate(all="ignore"):  # isolated NaN payoffs are allowed
-            self.rounding = smoothness.measure_rounding(self.utility, spaces, self.ranges)
-            self.smooth = game.smooth and not self.notify(
-                smoothness.find_jump(self.utility, self.ranges, self.rounding, graph)
-            )
+            self._measure_smoothness(self.utility, graph)
             self.offsets = structure.find_offsets(self.utility, self.probes, self.ranges)
             self.asymmetry = structure.find_asymmetry(
                 self.utility, self.probes, self.ranges, self.rounding, self.offsets
             )
+
+    def _measure_smoothness(self, utility: Utility, graph: Any) -> None:
+        self.rounding = smoothness.measure_rounding(utility, utility.game.spaces, self.ranges)
+        self.smooth = self.game.smooth and not self.notify(
+            smoothness.find_jump(utility, self.ranges, self.rounding, graph)
+        )
 
     @functools.cached_property
     def effort(self) -> Effort:
@@ -128,6 +130,7 @@ class Survey:
             "black_box": self.utility.black_box,
             "noisy": self.game.stochastic,
             "jumps": not self.smooth,
+            "finite": not any(space.freedom for space in self.written),
         }
         return Effort({trait for trait, holds in traits.items() if holds}, self.budget)
 

@@ -7,6 +7,7 @@ from sisams_tf.constraints.reading import distrust
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import deadline
+from sisams_tf.survey.discrete import DiscreteSurvey, FiniteSurvey
 from sisams_tf.survey.shared import SharedSurvey
 from sisams_tf.survey.survey import Survey
 from sisams_tf.utilities.budget import USUAL_LIMIT
@@ -32,13 +33,19 @@ def survey_of(game: Game, time_limit: float = USUAL_LIMIT, call_seconds: float |
         return known
     with deadline(math.inf):  # an answer that time has cut short needs them too
         has_changed = read_constraints(game)
-    if has_changed or known is None:
+    kind = _kind_for(game)
+    if has_changed or known is None or type(known) is not kind:
         game._survey = None
-        kind = SharedSurvey if game.constraints else Survey
         game._survey = kind.of(game, Reading(game, time_limit), time_limit, call_seconds)
     else:
         game._survey = known.renewed(game, time_limit, call_seconds)
     return game._survey
+
+
+def _kind_for(game: Game) -> type[Survey]:
+    if not any(space.spacing.any() for space in game.spaces):
+        return SharedSurvey if game.constraints else Survey
+    return DiscreteSurvey if any(space.freedom for space in game.spaces) else FiniteSurvey
 
 
 def fallen_back(survey: Survey, mismatch: Mismatch) -> Survey:

@@ -40,7 +40,7 @@ def find_windows(utility: Utility) -> tuple[list[Space], list[Space]]:
     """Each player's space, with its boxes cut down to windows that reach the origin, and to bands that need not."""
     spaces = utility.game.spaces
     joint = Product(*spaces)
-    if not joint.free.any():
+    if not joint.boxed.any():
         return list(spaces), list(spaces)
     scan = _Scan(utility, joint)
     if scan.passes < _FEWEST_PASSES:
@@ -48,7 +48,7 @@ def find_windows(utility: Utility) -> tuple[list[Space], list[Space]]:
 
     def cut(ends: Array) -> list[Space]:
         low, high = whole = np.stack([joint.low, joint.high])
-        whole[:, joint.free] = ends.clip(scan.low, scan.high)
+        whole[:, joint.boxed] = ends.clip(scan.low, scan.high)
         return [space.between(low[place], high[place]) for space, place in zip(spaces, utility.places, strict=True)]
 
     window, band = scan.windows()
@@ -86,8 +86,9 @@ class _Scan:
     """A window is `[2, coordinates]`: its ends, measured from the origin. `passes` counts those that are left."""
 
     def __init__(self, utility: Utility, joint: Space) -> None:
-        self.utility, rng, self.columns = utility, np.random.default_rng(0), np.flatnonzero(joint.free)
-        self.low, self.high, self.origin = (own[joint.free] for own in (joint.low, joint.high, joint.origin))
+        self.utility, rng, self.columns = utility, np.random.default_rng(0), np.flatnonzero(joint.boxed)
+        self.low, self.high, self.origin = (own[joint.boxed] for own in (joint.low, joint.high, joint.origin))
+        self.is_whole = joint.discrete[joint.boxed]
         self._centre_on(self.origin)
         self.unit = np.minimum(np.abs(self.whole).max(axis=0), 1)
         self.owners, self.draws = (
@@ -208,6 +209,8 @@ class _Scan:
         profiles, payoffs, scanned = self.profiles.copy(), np.zeros(ticks.shape), np.flatnonzero(self.scanned)[:, None]
         profiles[:, self.columns] = np.clip(profiles[:, self.columns], self.low, self.high)
         ticks = np.clip(self.origin[:, None, None] + ticks, self.low[:, None, None], self.high[:, None, None])
+        profiles[:, self.columns[self.is_whole]] = np.rint(profiles[:, self.columns[self.is_whole]])
+        ticks[self.is_whole] = np.rint(ticks[self.is_whole])
         # A large game takes one profile at a time, which serves all its trials.
         is_large = np.bincount(self.owners[self.scanned]).max() * ticks[0].size * self.utility.size > CHUNK_NUMBERS
         for group in np.array_split(np.arange(len(profiles)), len(profiles) if is_large else 1):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sisams_tf.tracing.stand_ins import Stream, Traced, settled
+from sisams_tf.tracing.stand_ins import Label, Stream, Traced, settled
 from sisams_tf.tracing.state import UNBOUND, Cell, Maybe, Raised, Untraceable, current
 
 DICTS = (dict, collections.defaultdict, collections.OrderedDict, collections.Counter)
@@ -111,12 +111,12 @@ def is_real(value: Any, depth: int = 8) -> bool:
         items = value.values() if isinstance(value, dict) else value
         return depth > 0 and all(is_real(item, depth - 1) for item in items)
     is_code = isinstance(value, Function | types.FunctionType | types.MethodType | functools.partial)
-    return not (is_code or value is TEXT or isinstance(value, Maybe) or id(value) in current().assigned)
+    return not (is_code or value is TEXT or isinstance(value, Maybe | Label) or id(value) in current().assigned)
 
 
 def real(value: Any) -> Any:
     """What a plain call has here on this branch, which is forked as far as that takes."""
-    if isinstance(value, Traced):
+    if isinstance(value, Traced | Label):
         return value.decided()
     if isinstance(value, Stream):
         return iter(real(value.items[value.contents :])) if value.rest is None else map(real, value.handed_over())

@@ -15,7 +15,7 @@ from sisams_tf.tracing import prelude
 from sisams_tf.tracing.border import TEXT, Function, adopt, call_on_copies, is_real, natively
 from sisams_tf.tracing.operations import CONTAINERS, Invoke, attribute, change, is_users
 from sisams_tf.tracing.rules import distributions, tensors
-from sisams_tf.tracing.stand_ins import FOR_CONSTANTS_TOO, RULES, is_table, traced
+from sisams_tf.tracing.stand_ins import FOR_CONSTANTS_TOO, RULES, Label, is_table, traced
 from sisams_tf.tracing.state import Untraceable, current
 
 _NEVER_FOLLOWED = {"numpy", "scipy", "pandas", "tensorflow", "keras", *sys.stdlib_module_names}
@@ -27,6 +27,7 @@ _REFUSED = {"open", "input", "exec", "eval", "breakpoint", "globals", "locals", 
 
 def call(function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """The result, or an `Invoke`."""
+    function = function.decided() if isinstance(function, Label) else function
     if isinstance(function, Function) or is_users(function):
         return Invoke(function if isinstance(function, Function) else Function.of(function), args, kwargs)
     if isinstance(function, functools.partial):

@@ -105,17 +105,23 @@ def decided(value: Any, among: range | None = None) -> Any:
     if not isinstance(value, Symbol):
         return value
     trace, (low, high) = current(), _whole_range(value.term)
+    if 0 < len(levels := trace.levels.get(value.term, ())) <= _MOST_VALUES:
+        return _among(value, levels)
     if among is not None:
         low, high = max(low, among.start), min(high, among.stop - 1)
     if high - low < _MOST_VALUES:
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (low, middle) if trace.answer(value.to("LessEqual", middle)) else (middle + 1, high)
-        return low
+        return _among(value, range(int(low), int(max(low, high)) + 1))
     if value.term.op != "SelectV2":
         raise Untraceable("it needs an action's value")
     test, first, second = map(element, value.term.args)
     return decided(first if trace.answer(test) else second, among)
+
+
+def _among(value: Symbol, levels: Sequence[float]) -> float:
+    while len(levels) > 1:
+        half = (len(levels) + 1) // 2
+        levels = levels[:half] if current().answer(value.to("LessEqual", levels[half - 1])) else levels[half:]
+    return levels[0]
 
 
 def _whole_range(result: Term) -> tuple[float, float]:
@@ -126,6 +132,15 @@ def _whole_range(result: Term) -> tuple[float, float]:
         match term.op:
             case "Constant" if float(term.value).is_integer():
                 ranges[term] = term.value, term.value
+            case "Action":
+                ranges[term] = current().whole.get(term, anything)
+            case "Neg":
+                ranges[term] = -highs[0], -lows[0]
+            case "Abs" if math.isfinite(highs[0] - lows[0]):
+                ranges[term] = 0, max(-lows[0], highs[0])
+            case "Mul" if math.isfinite(sum(highs) - sum(lows)):
+                corners = [a * b for a in (lows[0], highs[0]) for b in (lows[1], highs[1])]
+                ranges[term] = min(corners), max(corners)
             case "Sign":
                 ranges[term] = -1, 1
             case "SelectV2":

@@ -14,7 +14,19 @@ import numpy as np
 from sisams_tf.core.errors import is_library
 from sisams_tf.tracing import elements
 from sisams_tf.tracing.border import DICTS, TEXT, Function, adopt, call_on_copies, cell_of, is_real, natively, own, real
-from sisams_tf.tracing.stand_ins import RULES, TRUTH, Form, Selection, Stream, Traced, cast, is_numeric, settled, traced
+from sisams_tf.tracing.stand_ins import (
+    RULES,
+    TRUTH,
+    Form,
+    Label,
+    Selection,
+    Stream,
+    Traced,
+    cast,
+    is_numeric,
+    settled,
+    traced,
+)
 from sisams_tf.tracing.state import UNBOUND, Cell, Maybe, Raised, Untraceable, current
 
 CONTAINERS = (list, set, *DICTS)
@@ -43,8 +55,13 @@ def _users_method(name: str, receiver: Any, *args: Any) -> Invoke | None:
     return Invoke(Function.of(method), (receiver, *args), {}) if is_users(method) else None
 
 
+def _unlabelled(value: Any) -> Any:
+    return adopt(value.decided()) if isinstance(value, Label) else value
+
+
 def operate(name: str, *operands: Any) -> Any:
     """`name` is that of the operator's method, without its underscores."""
+    operands = operands if name in ("eq", "ne") else tuple(map(_unlabelled, operands))
     first, last, plain = operands[0], operands[-1], name.removeprefix("i") if name != "invert" else name
     if any(isinstance(each, Traced) for each in operands) and all(map(is_numeric, operands)):
         if not isinstance(first, Traced):  # or pandas would go first
@@ -84,14 +101,14 @@ def is_same(a: Any, b: Any) -> Any:
     for flag, other in (a, b), (b, a):
         if isinstance(flag, Traced) and (flag.form, flag.dtype) == (Form.PYTHON, TRUTH) and isinstance(other, bool):
             return truth(flag) if other else elements.negation(truth(flag))
-    return a is b
+    return _unlabelled(a) is _unlabelled(b)
 
 
 def contains(holder: Any, wanted: Any) -> Any:
     if isinstance(holder, Traced):
         return truth(np.any(holder == wanted))
     if not isinstance(holder, list | tuple | Stream):
-        return real(wanted) in holder
+        return real(wanted) in _unlabelled(holder)
     found = False
     for each in all_items(holder):
         is_there, each = (each.condition, each.item) if isinstance(each, Maybe) else (True, each)
@@ -138,6 +155,7 @@ def _position(key: Any, count: int) -> Any:
 
 
 def item(holder: Any, key: Any) -> Any:
+    holder, key = _unlabelled(holder), _unlabelled(key)
     if isinstance(holder, Traced):
         return natively(operator.getitem, holder, key)
     if isinstance(holder, list | tuple | range):
@@ -190,6 +208,7 @@ def assign(cell: Cell, value: Any) -> None:
 
 
 def attribute(holder: Any, name: str) -> Any:
+    holder = _unlabelled(holder)
     if isinstance(holder, Traced):
         return RULES[getattr, Traced](holder, name)
     if holder is TEXT or isinstance(holder, Stream | Function) or (name == "__dict__" and not is_real(holder)):

@@ -88,6 +88,9 @@ class Traced:
     def is_constant(self) -> bool:
         return Symbol not in map(type, self.data.flat)
 
+    def copied(self) -> "Traced":
+        return RULES[np.astype](self, self.dtype)
+
     def example(self) -> Any:
         """Ones, of the type and the shape that a plain call would have here."""
         return in_form(np.ones(self.shape, self.dtype), self.form)
@@ -157,6 +160,36 @@ class Selection(Traced):
     def has_mask(self, mask: Traced) -> bool:
         own, other = ([*map(elements.term_of, each.data.flat)] for each in (self.mask, mask))
         return own == other
+
+
+class Label:
+    """One of some `labels`, by its `index`. Comparing it needs no fork, and anything else forks on each label."""
+
+    def __init__(self, index: Any, labels: Array) -> None:
+        self._index, self._labels = index, labels
+
+    def decided(self) -> Any:
+        return self._labels[int(elements.decided(self._index))]
+
+    def _is_one_that(self, test: Callable[[Any], Any]) -> Any:
+        """`test` gives each label a truth, which the actions may decide too."""
+        truths = (cast(traced(test(own)), TRUTH).data.item() for own in self._labels)
+        cases = (elements.both(own, elements.apply("Equal", self._index, at)) for at, own in enumerate(truths))
+        return as_truth(functools.reduce(elements.either, cases))
+
+    def __eq__(self, other: Any) -> Any:
+        if isinstance(other, Label) and other._labels is self._labels:
+            return as_truth(elements.apply("Equal", self._index, other._index))
+        return self._is_one_that(lambda own: other == own)
+
+    def __ne__(self, other: Any) -> Any:
+        return as_truth(elements.negation(traced(self == other).data.item()))
+
+    def __hash__(self) -> int:
+        return hash(self.decided())
+
+    def __bool__(self) -> bool:
+        return bool(self.decided())
 
 
 @dataclasses.dataclass(eq=False)

@@ -114,6 +114,10 @@ class Trace:
         """What has been assigned to the user's objects and modules, which are never changed themselves."""
         self.assigned: dict[int, Any] = {}
         """Those objects, by their ids."""
+        self.whole: dict[Term, tuple[float, float]] = {}
+        """The bounds of each coordinate that is a whole number."""
+        self.levels: dict[Term, Sequence[float]] = {}
+        """The values, rising, of each that comes from a list."""
         self.codes: dict[Any, Any] = {}
         self.twins: dict[int, list[Any]] = {}
         """Containers that are one and the same on some branches only, so that a write to one spoils the others."""

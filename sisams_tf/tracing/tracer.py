@@ -1,17 +1,18 @@
 """Traces a function of a profile, and gives its results as terms."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from sisams_tf.core.errors import InputError, summarise
+from sisams_tf.core.spaces import Space
 from sisams_tf.formulas.terms import Term, Terms, room_for
 from sisams_tf.tracing import elements, frames
+from sisams_tf.tracing.arguments import argument
 from sisams_tf.tracing.joining import Path, joined
 from sisams_tf.tracing.operations import listed
-from sisams_tf.tracing.stand_ins import FLOAT, Form, Stream, Traced, cast, traced
+from sisams_tf.tracing.stand_ins import FLOAT, Form, Stream, cast, traced
 from sisams_tf.tracing.state import Fork, Raised, Stale, Trace, Untraceable
 
 _MOST_TERMS = 200_000
@@ -19,11 +20,11 @@ _MOST_TERMS = 200_000
 
 
 class Tracer:
-    """`shapes` are those of the players' actions in a plain call, where a number may be one of Python's `floats`."""
+    """In a plain call the actions have the leading axes `batch`, and a number may be one of Python's `floats`."""
 
-    def __init__(self, shapes: Sequence[tuple[int, ...]], floats: bool, on_tensors: bool = False) -> None:
-        self._on_tensors, self.terms = on_tensors, Terms(_MOST_TERMS, room_for(sum(map(math.prod, shapes))))
-        self._shapes, self._scalar = shapes, Form.PYTHON if floats else Form.SCALAR
+    def __init__(self, spaces: Sequence[Space], batch: tuple[int, ...], floats: bool, on_tensors: bool = False) -> None:
+        self._on_tensors, self.terms = on_tensors, Terms(_MOST_TERMS, room_for(sum(own.dim for own in spaces)))
+        self._spaces, self._batch, self._scalar = spaces, batch, Form.PYTHON if floats else Form.SCALAR
 
     def results(self, function: Callable[..., Any], order: Sequence[int]) -> list[Term]:
         """Every number that it returns for these players' actions. Raises Untraceable.
@@ -38,7 +39,8 @@ class Tracer:
     def _results(self, trace: Trace, function: Callable[..., Any], order: Sequence[int]) -> list[Term]:
         with trace.running(), np.errstate(all="ignore"):
             try:
-                exits = frames.run(function, [self._action(player) for player in order])
+                actions = [argument(self._spaces[player], player, self._batch, self._scalar) for player in order]
+                exits = frames.run(function, actions)
                 ends = [_end(trace, each) for each in exits if not each.is_raised and _is_whole(each.value)]
                 if not ends:
                     raise Untraceable(f"it ends in {summarise(exits[0].value)}")
@@ -53,11 +55,6 @@ class Tracer:
                 raise frames.as_stop(error) from None
         trace.require_fresh(results)
         return results
-
-    def _action(self, player: int) -> Traced:
-        shape = self._shapes[player]
-        leaves = [elements.element(self.terms.leaf("Action", (player, at))) for at in range(np.prod(shape, dtype=int))]
-        return Traced(np.array(leaves, object).reshape(shape), FLOAT, Form.ARRAY if shape else self._scalar)
 
 
 def _is_whole(result: Any) -> bool:

@@ -53,7 +53,7 @@ class Batches(BlackBox):
     def _called(self, actions: Sequence[Array], seed: Array, batch: tuple[int, ...]) -> Array:
         check_interrupt()
         payoffs = np.empty((self.game.players, *batch))
-        shaped = [own if space.shape else own[..., 0] for own, space in zip(actions, self.game.spaces, strict=True)]
+        shaped = [space.arguments(own) for own, space in zip(actions, self.game.spaces, strict=True)]
         try:
             with np.errstate(all="ignore"):  # payoffs that are not finite are reported by whoever asked for them
                 for player, payoff in enumerate(payoffs_of(self.game, shaped, whole_seed(seed), batch)):

@@ -8,6 +8,7 @@ import numpy as np
 from sisams_tf.core.constraint import Constraint
 from sisams_tf.core.errors import InputError, summarise, user_location
 from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces.kinds import in_text
 from sisams_tf.utilities.utility import NO_SEED, Utility
 
 _MOST_ACTIONS_SHOWN = 12
@@ -37,7 +38,9 @@ _REMEDIES = {
 def describe(spaces: Sequence[Space], points: Sequence[Array]) -> str:
     """A profile as the user would write it."""
     shown = ", ".join(
-        np.array2string(point.reshape(space.shape), precision=4, separator=", ", threshold=8, max_line_width=10**6)
+        in_text(space.kinds, point.ravel().tolist(), 5, not space.shape)
+        if space.spacing.any()
+        else np.array2string(point.reshape(space.shape), precision=4, separator=", ", threshold=8, max_line_width=10**6)
         for space, point in zip(spaces[:_MOST_ACTIONS_SHOWN], points, strict=False)
     )
     return shown + ", ..." * (len(spaces) > _MOST_ACTIONS_SHOWN)
@@ -46,7 +49,7 @@ def describe(spaces: Sequence[Space], points: Sequence[Array]) -> str:
 def nudge(space: Space, points: Array, player: int) -> Array:
     """Moves points a hair toward the interior, by a different path for each player so that ties break."""
     target = space.from_cube(0.1 + 0.8 * ((np.arange(1, space.dim + 1)[None] * 0.618 + player * 0.414) % 1))
-    return space.project(points + _NUDGE * (target - points))
+    return space.project(points + _NUDGE * ~space.discrete * (target - points))
 
 
 def nudged(utility: Utility, profiles: Array) -> Array:
@@ -87,8 +90,9 @@ def undefined_payoff(utility: Utility, player: int, points: Sequence[Array], val
     spaces, profile = utility.game.spaces, np.concatenate(points)
     if not (utility.game.stochastic or is_undefined(called := utility.plain.rows(profile[None])[player, 0])):
         return mismatch(utility, profile, player, value, called)
+    near = "at and around" if any(own.freedom for own in spaces) else "at"
     return UndefinedPayoff(
-        f"Player {player}'s payoff is {value} at and around the actions ({describe(spaces, points)}); narrow the "
+        f"Player {player}'s payoff is {value} {near} the actions ({describe(spaces, points)}); narrow the "
         "spaces to where it is defined, guard the formula, as in sqrt(max(x, 0)), or return -inf to forbid them."
     )
 

@@ -3,7 +3,7 @@
 import enum
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import tensorflow as tf
 from sisams_tf.core.errors import InputError, is_library, is_of_arithmetic
 from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import check_interrupt
-from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces import Array, Space
 from sisams_tf.utilities.black_box import BlackBox, timed, whole_seed
 from sisams_tf.utilities.checks import explain
 from sisams_tf.utilities.promotion import promoting
@@ -29,9 +29,11 @@ class Kind(enum.Enum):
     """The type of the arguments. Each later one is for code that cannot run on those before it."""
 
     FLOATS = enum.auto()
-    """Python's floats, and NumPy's arrays."""
+    """Python's numbers, and NumPy's arrays."""
     NUMPY = enum.auto()
     """NumPy's scalars, which have a `shape` and an `astype`, and its arrays."""
+    WRITTEN = enum.auto()
+    """Python's numbers, and the vectors of a `Choice` as they were listed, such as tuples."""
     TENSORS = enum.auto()
     REPAIRED = enum.auto()
     """Tensors in a graph, with the rules of `promotion`."""
@@ -45,7 +47,6 @@ class PlainCalls(BlackBox):
     def __init__(self, game: Game, kind: Kind, batch: tuple[int, ...]) -> None:
         super().__init__(game, None)
         self.kind, self.batch = kind, batch
-        self.shapes = [(*batch, *space.shape) for space in game.spaces]
         self.takes_tensors = kind in (Kind.TENSORS, Kind.REPAIRED)
         self._repaired: Any = None
 
@@ -88,14 +89,16 @@ class PlainCalls(BlackBox):
             return self._call(next(self._arguments(profile[None])), self._seed(NO_SEED))
 
     def _arguments(self, profiles: Array) -> Iterator[tuple[Any, ...]]:
-        columns = [
-            profiles[:, place].reshape(-1, *shape) for place, shape in zip(self.places, self.shapes, strict=True)
-        ]
+        pairs = zip(self.game.spaces, self.places, strict=True)
+        return zip(*(self._actions(space, profiles[:, place]) for space, place in pairs), strict=True)
+
+    def _actions(self, space: Space, points: Array) -> Iterable[Any]:
         if self.takes_tensors:
-            return zip(*(map(tf.constant, own) for own in columns), strict=True)
-        return zip(
-            *(own.tolist() if own.ndim == 1 and self.kind is Kind.FLOATS else own for own in columns), strict=True
-        )
+            return map(tf.constant, points.reshape(-1, *self.batch, *space.shape))
+        if self.kind is Kind.WRITTEN and (written := space.as_written(points)):
+            return written
+        given = space.arguments(points.reshape(-1, *self.batch, space.dim))
+        return given.tolist() if given.ndim == 1 and self.kind is not Kind.NUMPY else given
 
     def _seed(self, seed: Array) -> Any:
         if not self.game.stochastic:
@@ -114,7 +117,9 @@ class PlainCalls(BlackBox):
         except AttributeError:  # on a branch that the first trial did not take
             if self.kind is not Kind.FLOATS:
                 raise
-            payoffs = self._call([np.float64(own) if isinstance(own, float) else own for own in actions], seed)
+            payoffs = self._call(
+                [np.array(own)[()] if type(own) in (float, int, bool) else own for own in actions], seed
+            )
         return [own if isinstance(own, float) else np.asarray(own).item() for own in payoffs]
 
 
@@ -144,7 +149,12 @@ def _first_that_runs(
     game: Game, batch: tuple[int, ...], profiles: Array, failures: list[Exception]
 ) -> PlainCalls | None:
     """Code that answers floats with tensors is given tensors, to keep all its digits."""
-    kinds = [Kind.FLOATS, Kind.NUMPY] * game.may_take_arrays + [Kind.TENSORS, Kind.REPAIRED] * (not game.black_box)
+    has_labels = any(own.labels for own in game.spaces)  # which no tensor holds
+    kinds = [Kind.FLOATS, Kind.NUMPY] * (game.may_take_arrays or has_labels)
+    kinds += [Kind.WRITTEN] * (
+        not batch and any(own.as_written(own.middle) for own in game.spaces if own.spacing.any())
+    )
+    kinds += [Kind.TENSORS, Kind.REPAIRED] * (not (game.black_box or has_labels))
     on_floats, rounded = None, None
     for plain in (PlainCalls(game, kind, batch) for kind in kinds):
         if on_floats and not plain.takes_tensors:

@@ -25,6 +25,7 @@ from sisams_tf.utilities.formula_utility import FormulaUtility, LargeFormula
 from sisams_tf.utilities.graphs import calls_python, signature
 from sisams_tf.utilities.plain import Kind, find_plain_calls
 from sisams_tf.utilities.returns import for_each_player
+from sisams_tf.utilities.table_utility import TableUtility, is_tabulated
 from sisams_tf.utilities.tensor_utility import TensorUtility
 from sisams_tf.utilities.utility import Utility
 
@@ -70,14 +71,22 @@ class Reading:
         """Fastest first. Each is built and checked only when those before it have failed."""
         game, takes_tensors, axes = self.game, self.plain.takes_tensors, (2, 1) * self.game.vectorized
         is_wide = len(self.plain.owners) > _MOST_COORDINATES_BATCHED
+        if is_tabulated(self.plain):
+            yield TableUtility(self.plain)
         if game.players <= _MOST_PLAYERS_IN_A_PROGRAM:
             yield self._formula(FormulaUtility, _SHORT, _MOST_NUMBERS_SPELT if is_wide else math.inf)
         if is_wide:
             yield self._formula(LargeFormula, _LONG)
         is_too_large = isinstance(self._no_formula, TooLarge) or getattr(self._no_formula, "is_own_limit", False)
-        if takes_tensors or is_too_large:  # mere arithmetic runs on tensors too
+        if takes_tensors or (
+            is_too_large and not any(own.spacing.any() for own in game.spaces)
+        ):  # mere arithmetic runs on tensors too
             yield from (self._batched(TensorUtility, count) for count in (*axes, *[0] * game.may_go_singly))
-        if game.may_take_arrays and (not takes_tensors or not game.may_go_singly):
+        if (
+            game.may_take_arrays
+            and self.plain.kind is not Kind.WRITTEN
+            and (not takes_tensors or not game.may_go_singly)
+        ):
             yield from (self._batched(Batches, count) for count in axes)
         yield from (self._formula(way, _LONG) for way in (FormulaUtility, LargeFormula))
         if not (game.may_go_singly and game.may_take_arrays):
@@ -117,6 +126,8 @@ class Reading:
 
     def _trace(self) -> tuple[Formula, Any]:
         """The formula, and the graph that it was read from if there is one."""
+        if self.plain.kind is Kind.WRITTEN:
+            raise Unreadable("vectors that must not be arrays")
         if self.game.stochastic or self.game.black_box:
             raise Unreadable("noise" if self.game.stochastic else "")
         if (graph := self._first_graph()) is None:
@@ -135,7 +146,7 @@ class Reading:
         return None
 
     def _from_bytecode(self) -> Formula:
-        tracer = Tracer(self.plain.shapes, self.plain.kind is Kind.FLOATS, self.plain.takes_tensors)
+        tracer = Tracer(self.game.spaces, self.plain.batch, self.plain.kind is Kind.FLOATS, self.plain.takes_tensors)
         payoffs = for_each_player(self.game, functools.partial(tracer.results, self.game.utility))
         if len(payoffs) != self.game.players:
             raise Untraceable("it does not return one number for each player")
@@ -157,7 +168,7 @@ class Reading:
     def notice(self) -> str | None:
         """What would be faster, where the flags did not ask for the way that was found."""
         game, singly = self.game, self.utility.singly and self.game.vectorized
-        if self.utility.black_box and not game.black_box:
+        if self.utility.black_box and not (game.black_box or isinstance(self.utility, TableUtility)):
             return (
                 f"The utility is a black box{', called on one profile at a time' * singly}: {self._why_no_formula()}. "
                 "A traced one is faster, and can be proved; declare Game(..., black_box=True) to keep it as it is."
@@ -197,6 +208,8 @@ class Reading:
         return self._signature == self._code_signature(again=True)
 
     def _code_signature(self, again: bool = False) -> Hashable:
+        if isinstance(self.utility, TableUtility):
+            return self.utility.digest(again)
         if self.utility.graph:
             graph = self._graph() if again else self._first_graph()
             return signature(graph) if graph and not calls_python(graph) else None

@@ -10,7 +10,7 @@ import sisams_tf as st
 from sisams_tf.runs import checkpoints, scratch
 from sisams_tf.runs.workdir import held
 from sisams_tf.solver.loop import Solver
-from sisams_tf.solver.plan import plan_for
+from sisams_tf.solver.plans import plan_for
 from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.state import Results, Spent
 from sisams_tf.survey.surveying import survey_of

@@ -15,7 +15,7 @@ import sisams_tf as st
 from sisams_tf.runs import heartbeat, progress, run, workdir
 from sisams_tf.runs.checkpoints import load_checkpoint
 from sisams_tf.solver.loop import Solver
-from sisams_tf.solver.plan import plan_for
+from sisams_tf.solver.plans import plan_for
 from sisams_tf.solver.settings import Settings
 from sisams_tf.survey.surveying import survey_of
 from tests.conftest import HANG_SECONDS

@@ -11,7 +11,7 @@ from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.runs import checkpoints
 from sisams_tf.solver.loop import Solver
 from sisams_tf.solver.methods.spread.piece_game import PieceGame
-from sisams_tf.solver.plan import plan_for
+from sisams_tf.solver.plans import plan_for
 from sisams_tf.solver.settings import Settings
 from sisams_tf.survey.surveying import survey_of
 from tools import known_games

@@ -16,7 +16,7 @@ from sisams_tf.solver.method import Method
 from sisams_tf.solver.methods.prove import Prove
 from sisams_tf.solver.methods.start import Start
 from sisams_tf.solver.methods.verdict import Verdict
-from sisams_tf.solver.plan import AutoPlan
+from sisams_tf.solver.plans.auto import AutoPlan
 from sisams_tf.solver.settings import Settings
 from sisams_tf.survey.surveying import survey_of
 from tests.conftest import ROOT

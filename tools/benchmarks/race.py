@@ -41,7 +41,7 @@ def _package_runner(method, name, ranges):
     from sisams_tf.runs.config import ConfigSource
     from sisams_tf.runs.tuning import tuned
     from sisams_tf.solver.loop import Solver
-    from sisams_tf.solver.plan import plan_for
+    from sisams_tf.solver.plans import plan_for
     from sisams_tf.solver.settings import Settings
     from sisams_tf.survey.surveying import survey_of
     from tools.checks.independent import as_pairs

@@ -13,6 +13,7 @@ from sisams_tf.core.spaces.base import (
     quasi_random,
 )
 from sisams_tf.core.spaces.box import Box
+from sisams_tf.core.spaces.choice import Choice
 from sisams_tf.core.spaces.round import Ball, Sphere
 from sisams_tf.core.spaces.simplex import Simplex
 
@@ -21,6 +22,7 @@ __all__ = [
     "Array",
     "Ball",
     "Box",
+    "Choice",
     "Plane",
     "PowerSum",
     "Product",

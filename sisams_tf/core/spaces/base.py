@@ -6,7 +6,9 @@ In NumPy, points are `[count, dim]` whatever the action's shape. In a graph they
 import abc
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+import math
+import types
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,8 @@ from numpy.typing import NDArray
 from sisams_tf.core.constraint import Constraint, as_constraints
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.lazy import own_constraints, tf, tfp
+from sisams_tf.core.spaces.kinds import REAL, Kind, as_given
+from sisams_tf.core.spaces.layers import Layer
 
 Array = NDArray[Any]
 Tensor = Any
@@ -23,6 +27,10 @@ _LEAST_STRETCH, _MOST_STRETCH, _TO_CORNERS = 0.3, 4, 100
 """A cover's stretched points are scaled about its centre in this range, and one in eight enough to reach a corner."""
 FARTHEST = 1e6
 """No search goes more than this many windows into an unbounded space."""
+MOST_LISTED = 2**24
+"""Coordinates of all the members of a space that is ever listed."""
+_GRAIN = 1e-3
+"""A share of the spacing. Two equilibria that differ by 0.003 in one member's probability then count as distinct."""
 _ROOTS = (1.618033988749895, 1.324717957244746, 1.2207440846057596, 1.1673039782614187)
 
 
@@ -57,6 +65,8 @@ class Squeeze(NamedTuple):
     bijector: Any
     parameters: int
     coordinates: int
+    held: Array | bool = False
+    """Which of the parameters no step may move."""
 
 
 class Plane(NamedTuple):
@@ -92,6 +102,10 @@ class Space(abc.ABC):
     """What projecting a point costs, in payoff cells, where that counts."""
     compiles = True
     """Whether XLA can take `project_in_graph`."""
+    count: float = math.inf
+    """How many members it has, if that is known."""
+    labels: Mapping[int, Array] = types.MappingProxyType({})
+    """For each coordinate that is an index, the objects that it is an index into."""
 
     @abc.abstractmethod
     def __repr__(self) -> str:
@@ -133,6 +147,11 @@ class Space(abc.ABC):
         return np.zeros(self.dim, bool)
 
     @functools.cached_property
+    def boxed(self) -> Array:
+        """The same, with those that take any whole number there."""
+        return self.free
+
+    @functools.cached_property
     def bounded(self) -> bool:
         return bool(np.isfinite([self.low, self.high]).all())
 
@@ -161,11 +180,15 @@ class Space(abc.ABC):
         return float(self.dim**0.5)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
+        if self.count <= count:
+            return rng.permutation(np.resize(self.members(), (count, self.dim)))
         return self.from_cube(quasi_random(rng, count, self.dim))
 
     def cover(self, rng: np.random.Generator, count: int) -> Array:
         """Quasi-random points, with a share stretched onto the faces and corners, where many equilibria lie."""
         points = self.sample(rng, count)
+        if self.count <= count:
+            return points
         centre = points.mean(axis=0)
         stretched = rng.permutation(count)[: count // (8 if self.dim == 1 else 2)]
         factors = np.exp(rng.uniform(np.log(_LEAST_STRETCH), np.log(_MOST_STRETCH), (len(stretched), 1)))
@@ -176,6 +199,60 @@ class Space(abc.ABC):
     def can_tie(self, other: "Space") -> bool:
         """Whether a payoff is likely to compare their actions."""
         return self == other or bool(self.dim == other.dim and self.free.all() and other.free.all())
+
+    # Discrete coordinates. A space with none stays as it is.
+
+    @functools.cached_property
+    def spacing(self) -> Array:
+        """The least gap between two values of each coordinate; 0 if it is continuous."""
+        return np.zeros(self.dim)
+
+    @functools.cached_property
+    def kinds(self) -> tuple[Kind, ...]:
+        return (REAL,) * self.dim
+
+    @property
+    def discrete(self) -> Array:
+        return self.spacing > 0
+
+    @property
+    def grain(self) -> Array:
+        """The unit in which actions are near or apart: the `widths`, but two members of a list are always far apart."""
+        return np.where(self.discrete, _GRAIN * self.spacing, self.widths)
+
+    @property
+    def is_listable(self) -> bool:
+        return self.count * self.dim <= MOST_LISTED
+
+    def members(self) -> Array:
+        """`[count, dim]`, if it `is_listable`."""
+        raise NotImplementedError
+
+    def levels(self, coordinate: int) -> Array | None:
+        """A coordinate's values, rising, if they come from a list."""
+        return None
+
+    @functools.cached_property
+    def layers(self) -> list[Layer] | None:
+        """Its members as paths, if a graph of a fair size holds them."""
+        return None
+
+    def neighbours(self, point: Array, rng: np.random.Generator, most: int) -> Array:
+        """Up to `most` actions that differ from this one in a few discrete coordinates, by steps of every length."""
+        return np.empty((0, self.dim))
+
+    def snapped(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """`[dim, count]` boxes, cut down to the values that each coordinate takes. An empty one's ends cross."""
+        return low, high
+
+    def arguments(self, points: Array) -> Array:
+        """`[..., *shape]`: these `[..., dim]` actions as a utility is given them."""
+        given = as_given(self.kinds, self.labels, points) if self.spacing.any() else points
+        return given if self.shape else given[..., 0]
+
+    def as_written(self, points: Array) -> list[Any] | None:
+        """The same in the user's own types, if those are not arrays, for code that cannot run on arrays."""
+        return None
 
     # Moves near a point.
 
@@ -204,7 +281,7 @@ class Space(abc.ABC):
     def tangent_in_graph(self, points: Tensor, slopes: Tensor) -> Tensor:
         return slopes
 
-    # Other bounds. Only free coordinates have any, and a space with none stays as it is.
+    # Other bounds. Only boxed coordinates have any, and a space with none stays as it is.
 
     @functools.cached_property
     def start(self) -> Array:
@@ -217,7 +294,7 @@ class Space(abc.ABC):
         return np.clip(0, self.low, self.high)
 
     def between(self, low: Array, high: Array) -> "Space":
-        """The space with these `[dim]` bounds on its free coordinates."""
+        """The space with these `[dim]` bounds on its boxed coordinates."""
         return self
 
     def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> "Space":
@@ -268,9 +345,9 @@ class Product(Space):
         self.factors: list[Space] = [
             part for factor in factors for part in (factor.factors if isinstance(factor, Product) else [factor])
         ]
-        self.low, self.high, self.widths, self.start, self.origin, self.free = (
+        self.low, self.high, self.widths, self.start, self.origin, self.free, self.boxed, self.spacing = (
             np.concatenate([getattr(factor, name) for factor in self.factors])
-            for name in ("low", "high", "widths", "start", "origin", "free")
+            for name in ("low", "high", "widths", "start", "origin", "free", "boxed", "spacing")
         )
         self.shape = (self.dim,)
         self.roomy = any(factor.roomy for factor in self.factors)
@@ -281,6 +358,9 @@ class Product(Space):
             for factor, part in self._parts
             for own in factor.sums
         ]
+        self.count = math.prod(float(own.count) for own in self.factors)
+        self.kinds = tuple(kind for own in self.factors for kind in own.kinds)
+        self.labels = {part.start + at: own for factor, part in self._parts for at, own in factor.labels.items()}
 
     @property
     def parts(self) -> list[tuple[Space, slice]]:
@@ -326,6 +406,32 @@ class Product(Space):
     @property
     def dilution(self) -> float:
         return max(super().dilution, *(factor.dilution for factor in self.factors))
+
+    def members(self) -> Array:
+        each = [own.members() for own in self.factors]
+        rows, strides = np.arange(int(self.count)), int(self.count) // np.cumprod(list(map(len, each)))
+        return np.hstack([own[rows // stride % len(own)] for own, stride in zip(each, strides, strict=True)])
+
+    def levels(self, coordinate: int) -> Array | None:
+        return next(own.levels(coordinate - part.start) for own, part in self.parts if coordinate < part.stop)
+
+    @functools.cached_property
+    def layers(self) -> list[Layer] | None:
+        each = [own.layers for own in self.factors]
+        return None if None in each else [layer for own in each for layer in own or ()]
+
+    def neighbours(self, point: Array, rng: np.random.Generator, most: int) -> Array:
+        found = []
+        for factor, part in self.parts:
+            own = factor.neighbours(point[part], rng, most)
+            found.append(np.tile(point, (len(own := own[(own != point[part]).any(axis=1)]), 1)))
+            found[-1][:, part] = own
+        turns = np.concatenate([np.arange(len(own)) for own in found])  # so that a short list keeps all its own
+        return np.vstack(found)[np.argsort(turns, kind="stable")[:most]]
+
+    def snapped(self, low: Array, high: Array) -> tuple[Array, Array]:
+        lows, highs = zip(*(own.snapped(low[part], high[part]) for own, part in self.parts), strict=True)
+        return np.vstack(lows), np.vstack(highs)
 
     def along(self, points: Array, lengths: Array) -> Array:
         shares = np.split(lengths, np.cumsum([factor.freedom for factor in self.factors])[:-1], axis=-1)

@@ -1,16 +1,20 @@
-"""Numbers between bounds."""
+"""Numbers between bounds: any, or whole ones."""
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sisams_tf.core.errors import InputError
+from sisams_tf.core.errors import InputError, require_choice
 from sisams_tf.core.lazy import tf, tfp
 from sisams_tf.core.spaces.base import FARTHEST, Array, Space, Squeeze, Tensor, affine
+from sisams_tf.core.spaces.discrete import LARGEST_WHOLE, Discrete, ladder, moved, some
+from sisams_tf.core.spaces.kinds import WHOLE
+from sisams_tf.core.spaces.layers import MOST_LEVELS, Layer, paths
 
 _WINDOW, _PAST_LAST_ATOM = 4, 1.25
 """A window reaches this many times a strategy's mean distance from the bound, or ends just past its last atom."""
@@ -19,11 +23,18 @@ _WINDOW, _PAST_LAST_ATOM = 4, 1.25
 class Box(Space):
     """Actions between `low` and `high`. Numbers give a scalar action, sequences a vector. A bound may be infinite.
 
+    With `integer=True` they are whole numbers, the bounds included, and a utility gets them as `int`s.
+
     >>> Box([0, 0], [1, 2]).project(np.array([[-1.0, 3.0]]))
     array([[0., 2.]])
+    >>> Box(11, 20, integer=True).count
+    10.0
     """
 
-    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+    def __new__(cls, low: Any = None, high: Any = None, integer: bool = False, *_: Any) -> "Box":
+        return super().__new__(WholeBox if cls is Box and require_choice("Box's integer", integer) else cls)
+
+    def __init__(self, low: ArrayLike, high: ArrayLike, integer: bool = False) -> None:
         try:
             lows, highs = np.broadcast_arrays(np.asarray(low, float), np.asarray(high, float))
         except (TypeError, ValueError):
@@ -32,15 +43,20 @@ class Box(Space):
             raise InputError(f"Box({low!r}, {high!r}): give two numbers, or two flat sequences of equal length.")
         self.shape = lows.shape
         self.low, self.high = lows.flatten(), highs.flatten()
-        for index in np.flatnonzero(self.low >= self.high):
-            where = f" in coordinate {index} of the action" if self.shape else ""
-            if self.low[index] == self.high[index]:
-                raise InputError(f"{self!r} has equal bounds{where}; make that number a constant of the utility.")
+        for where in self._where(self.low > self.high):
             raise InputError(f"{self!r} has reversed bounds{where}; write the lower one first, as Box(low, high).")
+        self._settle_bounds()
         self.roomy, self.is_interval, self.free = not self.bounded, lows.size == 1, np.ones(lows.size, bool)
         self._anchor = np.where(np.isfinite(self.low), self.low, np.where(np.isfinite(self.high), self.high, 0))
         self.start, end = self._bounds_within(1.0)
         self.widths = end - self.start
+
+    def _where(self, is_wrong: Array) -> list[str]:
+        return [f" in coordinate {index} of the action" * bool(self.shape) for index in np.flatnonzero(is_wrong)]
+
+    def _settle_bounds(self) -> None:
+        for where in self._where(self.low == self.high):
+            raise InputError(f"{self!r} has equal bounds{where}; make that number a constant of the utility.")
 
     def __repr__(self) -> str:
         return f"Box({self.low.reshape(self.shape).tolist()}, {self.high.reshape(self.shape).tolist()})"
@@ -102,3 +118,59 @@ class Box(Space):
             return affine(high, -1, tfb.Softplus(), dtype) if np.isfinite(high) else tfb.Identity()
 
         return [Squeeze(interval(low, high), 1, 1) for low, high in zip(self.low, self.high, strict=True)]
+
+
+class WholeBox(Discrete, Box):
+    def __init__(self, low: ArrayLike, high: ArrayLike, integer: bool = True) -> None:
+        Box.__init__(self, low, high)
+        self.boxed, self.free, self.is_interval = self.free, ~self.free, False
+        self.spacing, self.kinds = np.ones(len(self.low)), (WHOLE,) * len(self.low)
+        self.widths, self.count = np.maximum(self.widths, 1), math.prod((self.high - self.low + 1).tolist())
+
+    def _settle_bounds(self) -> None:
+        low, high = np.ceil(self.low) + 0.0, np.floor(self.high) + 0.0
+        for where in self._where((low > high) | (low > LARGEST_WHOLE) | (high < -LARGEST_WHOLE)):
+            raise InputError(f"{self!r} holds no whole number below 2**53{where}; correct its bounds.")
+        self.low, self.high = (
+            np.where(np.isinf(own), own, own.clip(-LARGEST_WHOLE, LARGEST_WHOLE)) for own in (low, high)
+        )
+
+    def __repr__(self) -> str:
+        ends = ([int(own) if own.is_integer() else own for own in end.tolist()] for end in (self.low, self.high))
+        return f"Box({', '.join(str(own if self.shape else own[0]) for own in ends)}, integer=True)"
+
+    def project(self, points: Array) -> Array:
+        return np.rint(np.clip(points, self.low.clip(-LARGEST_WHOLE), self.high.clip(max=LARGEST_WHOLE))) + 0.0
+
+    @classmethod
+    def projection_of(cls, spaces: Sequence[Any]) -> Callable[[Array], Array]:
+        clipped = Box.projection_of(spaces)
+        return lambda points: np.rint(clipped(points).clip(-LARGEST_WHOLE, LARGEST_WHOLE)) + 0.0
+
+    def from_cube(self, unit: Array) -> Array:
+        return self.project(self.start + np.minimum(np.floor(unit * (self.widths + 1)), self.widths))
+
+    def between(self, low: Array, high: Array) -> "Box":
+        return WholeBox(np.floor(low).reshape(self.shape), np.ceil(high).reshape(self.shape))
+
+    def members(self) -> Array:
+        return paths(self._open_layers())
+
+    @functools.cached_property
+    def layers(self) -> list[Layer] | None:
+        return self._open_layers() if (self.high - self.low).max() < MOST_LEVELS else None
+
+    def _open_layers(self) -> list[Layer]:
+        return [Layer.open(np.arange(low, high + 1)) for low, high in zip(self.low, self.high, strict=True)]
+
+    def neighbours(self, point: Array, rng: np.random.Generator, most: int) -> Array:
+        """One coordinate takes any step, or two take a step of 1."""
+        steps = np.outer(ladder(np.minimum(self.high - self.low, FARTHEST * self.widths).max()), [1, -1]).ravel()
+        rung, own = np.divmod(some(len(steps) * self.dim, rng, most), self.dim)
+        first, second, up, down = np.unravel_index(some(4 * self.dim**2, rng, most), (self.dim, self.dim, 2, 2))
+        pairs = moved(point, first, 2.0 * up - 1, second, 2.0 * down - 1)[first < second]
+        points = self.project(np.vstack([moved(point, own, steps[rung], own, 0.0 * own), pairs]))
+        return points[np.sort(np.unique(points, axis=0, return_index=True)[1])[:most]]
+
+    def snapped(self, low: Array, high: Array) -> tuple[Array, Array]:
+        return np.ceil(low), np.floor(high)

@@ -1,28 +1,39 @@
-"""A budget that is shared out in full."""
+"""A budget that is shared out in full: in any parts, or in whole ones."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from sisams_tf.core.errors import InputError, require_integer, require_number
+from sisams_tf.core.errors import InputError, require_choice, require_integer, require_number
 from sisams_tf.core.lazy import tf, tfp
 from sisams_tf.core.spaces.base import Array, Plane, PowerSum, Space, Squeeze, Tensor, affine
+from sisams_tf.core.spaces.discrete import Discrete, ladder, moved, some
+from sisams_tf.core.spaces.kinds import WHOLE
+from sisams_tf.core.spaces.layers import MOST_LEVELS, Layer, within
 
 _FEW_COORDINATES, _SUM_ROUNDING = 16, 2e-15
 """With more, it pays to sort only the points that are outside by more than rounding, and in a graph to loop."""
+_LARGEST_TOTAL = 10**12
+"""Rounding in a projection then stays far below one unit."""
 _TRIANGLE = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
 
 
 class Simplex(Space):
-    """Vectors of `dim` non-negative numbers that sum to `total`.
+    """Vectors of `dim` non-negative numbers that sum to `total`. With `integer=True` they are whole numbers.
 
     >>> Simplex(3).project(np.array([[1.0, 1.0, -1.0]]))
     array([[0.5, 0.5, 0. ]])
+    >>> Simplex(3, 100, integer=True).count
+    5151
     """
 
-    def __init__(self, dim: int, total: float = 1) -> None:
+    def __new__(cls, dim: Any = None, total: Any = 1, integer: bool = False) -> "Simplex":
+        return super().__new__(WholeSimplex if cls is Simplex and require_choice("Simplex's integer", integer) else cls)
+
+    def __init__(self, dim: int, total: float = 1, integer: bool = False) -> None:
         self.shape = (require_integer("Simplex's dim", dim, 2),)
         self.total = require_number("Simplex's total", total)
         if np.isinf(self.total):
@@ -82,6 +93,60 @@ class Simplex(Space):
             return None
         beside = _TRIANGLE + [[0, -0.04], [0, -0.04], [0, 0.03]]
         return Plane(_TRIANGLE / self.total, _TRIANGLE, [(f"all on {field}", at) for field, at in enumerate(beside)])
+
+
+class WholeSimplex(Discrete, Simplex):
+    def __init__(self, dim: int, total: float = 1, integer: bool = True) -> None:
+        Simplex.__init__(self, dim, units := require_integer("A whole Simplex's total", total, 1))
+        if units > _LARGEST_TOTAL:
+            raise InputError(f"A whole Simplex's total is {units}; the limit is 10**12, so use larger units.")
+        self.spacing, self.kinds = np.ones(self.dim), (WHOLE,) * self.dim
+        self.count = count if (count := math.comb(units + self.dim - 1, self.dim - 1)) < 1e300 else math.inf
+
+    def __repr__(self) -> str:
+        return f"Simplex({self.dim}, total={self.total:.0f}, integer=True)"
+
+    def project(self, points: Array) -> Array:
+        """The largest remainders are rounded up."""
+        rounded = np.floor(shares := _projected(points, self.total))
+        ranks = np.argsort(np.argsort(rounded - shares, axis=-1, kind="stable"), axis=-1)
+        return np.asarray(rounded + (ranks < self.total - rounded.sum(axis=-1, keepdims=True)))
+
+    @classmethod
+    def projection_of(cls, spaces: Sequence[Any]) -> Callable[[Array], Array]:
+        return Space.projection_of(spaces)
+
+    def from_cube(self, unit: Array) -> Array:
+        return self.project(super().from_cube(unit))
+
+    def members(self) -> Array:
+        points = np.full((1, 1), self.total)
+        for _ in range(self.dim - 1):  # the last coordinate is shared between two, in every way
+            ways = points[:, -1].astype(int) + 1
+            points, taken = (
+                np.repeat(points, ways, axis=0),
+                np.arange(ways.sum()) - np.repeat(ways.cumsum() - ways, ways),
+            )
+            points = np.column_stack([points[:, :-1], taken, points[:, -1] - taken])
+        return points
+
+    @functools.cached_property
+    def layers(self) -> list[Layer] | None:
+        if self.total >= MOST_LEVELS:
+            return None
+        total = np.array([self.total])
+        return within([Layer.open(np.arange(self.total + 1))] * self.dim, np.ones((1, self.dim)), total, total)
+
+    def neighbours(self, point: Array, rng: np.random.Generator, most: int) -> Array:
+        """One coordinate gives some of its units, or all, to another."""
+        givers, steps = np.flatnonzero(point), ladder(point.max())
+        rungs, rows = np.nonzero(steps[:, None] < 2 * point[givers])
+        gifts, takers = np.divmod(some(len(rows) * (self.dim - 1), rng, most), self.dim - 1)
+        amounts = np.minimum(steps[rungs[gifts]], point[givers := givers[rows[gifts]]])
+        return moved(point, givers, -amounts, takers + (takers >= givers), amounts)
+
+    def snapped(self, low: Array, high: Array) -> tuple[Array, Array]:
+        return np.ceil(low), np.floor(high)
 
 
 def _projected(points: Array, totals: Array | float) -> Array:

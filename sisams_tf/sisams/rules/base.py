@@ -56,6 +56,10 @@ class UpdateRule(abc.ABC):
     def perturbation(self, player: int, iteration: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
         """The standard deviation of a pseudogradient's Gaussian, in parameter units."""
 
+    def held(self, player: int) -> Array:
+        """Which parameters stand for discrete coordinates. No step moves them."""
+        return self.spaces[player].discrete
+
     def confine(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
         """Brings parameters back to where they are valid."""
         return parameters

@@ -83,7 +83,7 @@ class OptimisticRule(ProjectedRule):
     def _moved(self, player: int, side: _Side, field: tf.Tensor, rates: tf.Tensor) -> _Side:
         scales, space, (a, b) = self.scales(player, field.dtype), self.spaces[player], tf.unstack(rates)
         payoffs, slopes = tf.split(field / scales.unit, [1, space.dim])
-        x = side.x + slopes * tf.expand_dims(a / scales.curvature * scales.widths**2, 1)
+        x = side.x + slopes * tf.expand_dims(a / scales.curvature * scales.widths**2 * (1 - self.held(player)), 1)
         logits = side.logits + b * tf.squeeze(payoffs, 0)
         logits = tf.maximum(logits - tf.reduce_max(logits), _LOGIT_FLOOR)
         return _Side(space.project_in_graph(x), logits)

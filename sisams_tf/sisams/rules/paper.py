@@ -17,16 +17,21 @@ _INSIDE = 1e-9
 
 class PaperRule(UpdateRule):
     def actions(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
-        bijectors, sizes, _ = zip(*self.spaces[player].squeezes(parameters.dtype), strict=True)
+        bijectors, sizes, *_ = zip(*self.spaces[player].squeezes(parameters.dtype), strict=True)
         parts = tf.split(parameters, sizes, axis=-1)
         return tf.concat([bijector.forward(part) for bijector, part in zip(bijectors, parts, strict=True)], axis=-1)
 
     def parameters(self, player: int, actions: Array) -> Array:
         space = self.spaces[player]
-        inside = actions + _INSIDE * (space.sample(np.random.default_rng(0), 8).mean(axis=0) - actions)
-        bijectors, _, dims = zip(*space.squeezes(tf.float64), strict=True)
+        inside = actions + _INSIDE * ~space.discrete * (
+            space.sample(np.random.default_rng(0), 8).mean(axis=0) - actions
+        )
+        bijectors, _, dims, _ = zip(*space.squeezes(tf.float64), strict=True)
         parts = tf.split(inside, dims, axis=-1)
         return np.hstack([bijector.inverse(part) for bijector, part in zip(bijectors, parts, strict=True)])
+
+    def held(self, player: int) -> Array:
+        return np.concatenate([np.full(own.parameters, own.held) for own in self.spaces[player].squeezes(tf.float64)])
 
     def default_optimizer(self) -> keras.optimizers.Optimizer:
         return keras.optimizers.Adam(keras.optimizers.schedules.InverseTimeDecay(_LEARNING_RATE, _DECAY_STEPS, 1))

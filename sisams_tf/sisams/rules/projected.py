@@ -55,7 +55,7 @@ class ProjectedRule(UpdateRule):
     def actions(self, player: int, parameters: tf.Tensor) -> tf.Tensor:
         if not self.survey.singular:
             return parameters
-        return parameters + _MARGIN * (self.scales(player, parameters.dtype).middle - parameters)
+        return parameters + _MARGIN * ~self.held(player) * (self.scales(player, parameters.dtype).middle - parameters)
 
     def parameters(self, player: int, actions: Array) -> Array:
         return actions

@@ -18,6 +18,8 @@ class Start(Stateless):
 
     fresh: bool = True
     """Whether that is a random one, even if an earlier method has left its best."""
+    submits: bool = False
+    """Whether one that looks solved goes to its verdict as it is."""
 
     def step(self, this: Round, state: NoState) -> NoState:
         attempt = this.attempt
@@ -26,4 +28,6 @@ class Start(Stateless):
         profile, attempt.incumbent = profile[: 1 if attempt.shared else None], None
         this.move(this.grade(profile))
         attempt.memory = [own.points for own in profile]
+        if self.submits and this.looks_solved:
+            attempt.status = Status.SUBMITTED
         return state

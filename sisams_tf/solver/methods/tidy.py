@@ -13,6 +13,7 @@ from sisams_tf.solver.methods.newton.method import CHEAP_UNKNOWNS, polished, unk
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.supports import sparsity
 from sisams_tf.solver.supports.pools import Pooling
+from sisams_tf.solver.supports.resting import rested
 from sisams_tf.survey.effort import Size
 
 _ROOM = 0.5
@@ -50,6 +51,7 @@ class Tidy(Stateless):
         _take(this, _polished(this, allowed))
         _take(this, _sparse(this, allowed))
         _thin(this, allowed)
+        _take(this, _rested(this, allowed))
         attempt.incumbent, attempt.status = this.current, Status.SUBMITTED
         return state
 
@@ -57,6 +59,13 @@ class Tidy(Stateless):
 def _take(this: Round, graded: Graded | None) -> None:
     if graded:
         this.attempt.current, this.attempt.responses = graded
+
+
+def _rested(this: Round, allowed: float) -> Graded | None:
+    if not this.oracle.axes.joint.spacing.any():
+        return None
+    graded = this.grade(rested(this.oracle, this.current.profile))
+    return graded if graded.candidate.score <= allowed else None
 
 
 def _is_cheap(this: Round) -> bool:

@@ -6,6 +6,7 @@ mu = 0, though mu may rise along the way, so the path is followed by its arc len
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,7 +14,8 @@ import numpy as np
 from sisams_tf.core.spaces import Array
 
 Matrices = Callable[[int, Sequence[Array]], Sequence[Array]]
-"""From a player and everyone's weights: its payoff matrix against each rival, with the others averaged out."""
+"""From a player and everyone's weights: its payoff matrix against each rival, with the others averaged out.
+If there is one strategy, all share it."""
 
 DUST = 1e-4
 """The barrier leaves some weight on every point, and less than this on those that do not belong."""
@@ -36,18 +38,23 @@ def trace_equilibrium(tensors: Sequence[Array], out_of_time: Callable[[], bool])
     centred, players = [tensor - tensor.mean() for tensor in tensors], range(len(tensors))
 
     def matrices(i: int, weights: Sequence[Array]) -> list[Array]:
-        return [_contract(centred[i], weights, i, j) for j in players if j != i]
+        return [contract(centred[i], weights, i, j) for j in players if j != i]
 
     return follow_path(matrices, tensors[0].shape, out_of_time)
 
 
 def follow_path(
-    matrices: Matrices, sizes: Sequence[int], out_of_time: Callable[[], bool], most_steps: int = _MAX_STEPS
+    matrices: Matrices,
+    sizes: Sequence[int],
+    out_of_time: Callable[[], bool],
+    most_steps: int = _MAX_STEPS,
+    barriers: Sequence[Array] = (),
 ) -> list[Array]:
-    """The same, for payoffs that are given in that way, with a mean near 0."""
-    system = functools.partial(_system, matrices, sizes)
+    """The same, for payoffs of a size near 1 that are given in that way. Other `barriers` give another path."""
+    barriers = [own / own.mean() for own in barriers] or list(map(np.ones, sizes))
+    system = functools.partial(_system, matrices, barriers)
     # A point is every log weight, then every player's value divided by 1 + mu * atoms, then log mu.
-    point = np.concatenate([*(np.full(size, -np.log(size)) for size in sizes), [n / (1 + n) for n in sizes], [0.0]])
+    point = np.concatenate([*(np.log(own) - np.log(len(own)) for own in barriers), [n / (1 + n) for n in sizes], [0.0]])
     last = np.eye(len(point))[-1]
     point, tangent = _correct(system, point, -last, _FIRST_CORRECTIONS) or (point, -last)
     length = 1.0
@@ -82,28 +89,30 @@ def _correct(
     return None
 
 
-def _system(matrices: Matrices, sizes: Sequence[int], point: Array) -> tuple[Array, Array]:
+def _system(matrices: Matrices, barriers: Sequence[Array], point: Array) -> tuple[Array, Array]:
     """The residuals `[unknowns - 1]` and their Jacobian `[unknowns - 1, unknowns]` in (log w, c, log mu).
 
-    For each player, with n atoms that earn u: c * (1 + mu * n) - u - mu / w for each atom, and sum(w) - 1.
+    For each player, with n atoms that earn u: c * (1 + mu * n) - u - mu * barrier / w for each,  and sum(w) - 1.
     """
-    mu, ends = np.exp(point[-1]), np.cumsum(sizes)
+    mu, ends = np.exp(point[-1]), np.cumsum(sizes := list(map(len, barriers)))
     atoms = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
     weights = [np.exp(point[own]) for own in atoms]
     residuals, jacobian = np.zeros(len(point) - 1), np.zeros((len(point) - 1, len(point)))
     for i, own in enumerate(atoms):
-        value_at, rivals = ends[-1] + i, [j for j in range(len(sizes)) if j != i]
-        for j, matrix in zip(rivals, matrices(i, weights), strict=True):
-            jacobian[own, atoms[j]], payoffs = -matrix * weights[j], matrix @ weights[j]
-        residuals[own] = point[value_at] * (1 + mu * sizes[i]) - payoffs - mu / weights[i]
-        jacobian[own, own] = np.diag(mu / weights[i])
+        value_at, rivals = ends[-1] + i, [j for j in range(len(sizes)) if j != i] or [i]
+        pushes = mu * barriers[i] / weights[i]
+        jacobian[own, own] = np.diag(pushes)
+        for j, matrix in zip(itertools.cycle(rivals), matrices(i, weights)):
+            jacobian[own, atoms[j]] -= matrix * weights[j]
+        payoffs = matrix @ weights[j]
+        residuals[own] = point[value_at] * (1 + mu * sizes[i]) - payoffs - pushes
         jacobian[own, value_at] = 1 + mu * sizes[i]
-        jacobian[own, -1] = point[value_at] * mu * sizes[i] - mu / weights[i]
+        jacobian[own, -1] = point[value_at] * mu * sizes[i] - pushes
         residuals[value_at], jacobian[value_at, own] = weights[i].sum() - 1, weights[i]
     return residuals, jacobian
 
 
-def _contract(tensor: Array, weights: Sequence[Array], rows: int, columns: int) -> Array:
+def contract(tensor: Array, weights: Sequence[Array], rows: int, columns: int) -> Array:
     """The payoff matrix of two players, with everyone else averaged out."""
     tensor = np.moveaxis(tensor, (rows, columns), (0, 1))
     for player in reversed(range(len(weights))):

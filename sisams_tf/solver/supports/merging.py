@@ -51,7 +51,7 @@ def nearest(space: Space, strategy: Strategy, atoms: int, within: float = 0.0) -
     """
     points, weights = strategy.points.copy(), strategy.probabilities.copy()
     while len(weights) > 1:
-        first, second, costs = _cheap_pairs(points / space.widths, weights, within)
+        first, second, costs = _cheap_pairs(points / space.grain, weights, within)
         needed = min(len(weights) - atoms, 1 + len(first) // 3)  # the cheapest third, since merging changes the costs
         count = max(needed, (costs == 0).sum())
         first, second = first[:count], second[:count]
@@ -90,6 +90,8 @@ def tidy(space: Space, strategy: Strategy, smooth: bool) -> Strategy:
     live = mixture(strategy.points, strategy.probabilities, DEAD)
     if smooth:
         live = nearest(space, live, len(live), within=_DUPLICATE)
-        live = Strategy(np.where(np.abs(live.points) < _ZERO * space.widths, 0, live.points), live.probabilities)
+        live = Strategy(
+            np.where(np.abs(live.points) < _ZERO * space.widths * ~space.discrete, 0, live.points), live.probabilities
+        )
     points, labels = np.unique(live.points, axis=0, return_inverse=True)
     return mixture(points, np.bincount(labels.ravel(), live.probabilities))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sisams_tf.tracing.border import adopt
-from sisams_tf.tracing.stand_ins import Traced, as_python, rule
+from sisams_tf.tracing.stand_ins import Label, Traced, as_python, rule
 from sisams_tf.tracing.state import Untraceable
 
 _LIKE_NUMPYS = """all any argmax argmin argsort astype clip cumprod cumsum diagonal dot max mean min nonzero prod
@@ -15,7 +15,9 @@ ravel repeat round searchsorted squeeze std sum swapaxes take trace var"""
 
 
 def _as_list(array: Any) -> Any:
-    return adopt([_as_list(row) for row in array]) if isinstance(array, Traced) and array.ndim else as_python(array)
+    if isinstance(array, Traced) and array.ndim:
+        return adopt([_as_list(row) for row in array])
+    return array if isinstance(array, Label) else as_python(array)
 
 
 def _overwritten(array: Traced, value: Any) -> None:
@@ -29,7 +31,7 @@ def _one_argument(items: tuple[Any, ...]) -> Any:
 _METHODS: dict[str, Callable[..., Any]] = {
     "reshape": lambda array, *shape, **options: np.reshape(array, _one_argument(shape), **options),
     "transpose": lambda array, *axes: np.transpose(array, _one_argument(axes) or None),
-    "copy": lambda array: np.astype(array, array.dtype),
+    "copy": lambda array: array.copied(),
     "flatten": lambda array: np.copy(np.ravel(array)),
     "item": lambda array, *place: as_python(
         np.ravel(array)[place] if len(place) == 1 else array[place] if place else array

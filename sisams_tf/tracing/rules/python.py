@@ -21,6 +21,7 @@ from sisams_tf.tracing.stand_ins import (
     RULES,
     WHOLE,
     Form,
+    Label,
     Selection,
     Stream,
     Traced,
@@ -117,6 +118,8 @@ rule(copy.deepcopy)(functools.partial(_copied, is_deep=True))
 
 
 def _example(value: Any) -> Any:
+    if isinstance(value, Label):
+        return value.decided()
     if isinstance(value, Traced):
         return (value.whole if isinstance(value, Selection) else value).example()
     return value.rebuilt(lambda _: None) if isinstance(value, Function) else "" if value is TEXT else value
@@ -140,7 +143,8 @@ rule(setattr, object.__setattr__, always=True)(operations.set_attribute)
 rule(print, warnings.warn, warnings.simplefilter, warnings.filterwarnings, np.seterr, always=True)(
     lambda *_, **__: None
 )
-rule(str, repr, format)(lambda *_: TEXT)
+rule(repr, format)(lambda *_: TEXT)
+rule(str)(lambda value, *_: str(value.decided()) if isinstance(value, Label) else TEXT)
 
 # Numbers
 

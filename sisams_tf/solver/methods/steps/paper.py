@@ -23,6 +23,7 @@ from sisams_tf.solver.methods.steps.stepping import (
 )
 from sisams_tf.solver.round import Round
 from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.supports.pools import without
 from sisams_tf.survey.survey import Survey
 
 
@@ -48,6 +49,7 @@ class Paper(Stepping):
             self._begin(this, model)
         count, _ = run_steps(this, model, growing_run(self.survey, model, state))
         this.adopt(this.grade(live(model.profile()), QUICK), Status.ROUGH)
+        _recruit(this, model)
         this.attempt.memory = []  # the rule has no use for it, and failed verdicts would make it grow
         if this.looks_solved:
             this.attempt.status = Status.SUBMITTED
@@ -83,3 +85,12 @@ class Paper(Stepping):
             return type(keras.optimizers.get(name))(learning_rate=1.0)
         except (ValueError, TypeError):
             raise InputError(f"optimizer is {name!r}; name a Keras optimizer, such as 'adam' or 'sgd'.") from None
+
+
+def _recruit(this: Round, model: SISAMS) -> None:
+    """No step moves a discrete coordinate, so a best response with new ones takes the lightest atom's place."""
+    for player, (own, found) in enumerate(zip(model.profile(), this.attempt.responses, strict=True)):
+        discrete = this.survey.game.spaces[player].discrete
+        is_new = len(without(found.peaks[:1, discrete], own.points[:, discrete])) if discrete.any() else False
+        if is_new and found.peak_values[0] > found.atom_values.max():
+            model.replace_atom(player, int(own.probabilities.argmin()), found.peaks[0])

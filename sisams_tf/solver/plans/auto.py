@@ -1,19 +1,13 @@
-"""Which methods a game gets, in what order, and what a restart tries."""
+"""The plan for a game with continuous actions: which methods it gets, in what order, and what a restart tries."""
 
-import abc
-import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from sisams_tf.metagame.cumulative import as_atoms
-from sisams_tf.metagame.given import moved_into
 from sisams_tf.metagame.strategy import Profile, is_alike, is_pure
 from sisams_tf.payoffs.leaning import Leaning
-from sisams_tf.sisams.model import require_symmetry
-from sisams_tf.sisams.sizes import MOST_PLAYERS_IN_A_STEP, require_memory, support_sizes
+from sisams_tf.sisams.sizes import MOST_PLAYERS_IN_A_STEP, require_memory
 from sisams_tf.sisams.step import Replicas
 from sisams_tf.solver.attempt import Attempt, Status
-from sisams_tf.solver.criterion import Criterion
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.methods import homotopy, tabulate
 from sisams_tf.solver.methods.exchange import Exchange, ExchangeAmongJumps
@@ -26,92 +20,19 @@ from sisams_tf.solver.methods.pure.jumps import PureAmongJumps
 from sisams_tf.solver.methods.pure.leans import PureByLeans
 from sisams_tf.solver.methods.pure.method import Pure
 from sisams_tf.solver.methods.pure.on_kinks import PureOnKinks
-from sisams_tf.solver.methods.pure.variational import Variational
 from sisams_tf.solver.methods.settle import Settle, SubmitStalled
 from sisams_tf.solver.methods.spread.method import Spread
 from sisams_tf.solver.methods.start import Start
 from sisams_tf.solver.methods.steps.optimism import Optimism
-from sisams_tf.solver.methods.steps.paper import Paper
-from sisams_tf.solver.methods.steps.stepping import Stepping
 from sisams_tf.solver.methods.steps.warm_up import MOST_PLAYERS_TABULATED, WarmUp
 from sisams_tf.solver.methods.tidy import Tidy
 from sisams_tf.solver.methods.verdict import Reopen, Resample, Verdict
+from sisams_tf.solver.plans.base import Plan
 from sisams_tf.solver.settings import Settings
 from sisams_tf.solver.state import State
 from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 from sisams_tf.utilities.formula_utility import FormulaUtility
-
-
-class Plan(abc.ABC):
-    """A solve's game and settings, and its choice of methods. Making one refuses settings that cannot work."""
-
-    stepping: Stepping
-    """Its method that runs the Keras model, which other workers run along with it."""
-
-    def __init__(self, survey: Survey, settings: Settings, start: Profile | None, may_share: bool = True) -> None:
-        if survey.game.symmetric and settings.symmetric is None:
-            settings = dataclasses.replace(settings, symmetric=True)
-        self.survey, self.settings, self.criterion = survey, settings, Criterion(survey, settings)
-        self.sizes = support_sizes(survey, settings.support_size, start)
-        self.start = self.usable(start) if start else None
-        if settings.symmetric and may_share:
-            require_symmetry(survey, self.sizes)
-
-    def usable(self, profile: Profile) -> Profile:
-        """As a start: with atoms in place of stretches that no method could go on from, and in the spaces."""
-        may_keep = self.criterion.may_spread and (len(profile) <= 2 or is_alike(profile))
-        profile = profile if may_keep else list(map(as_atoms, profile, self.sizes))
-        pairs = zip(self.survey.game.spaces, profile, strict=False)
-        return [moved_into(space, own) if self.survey.game._feasible else own for space, own in pairs]
-
-    @abc.abstractmethod
-    def attempt(self, number: int) -> Attempt: ...
-
-    @abc.abstractmethod
-    def methods(self, attempt: Attempt) -> Iterable[Method[Any]]:
-        """In order of precedence: a round goes to the first that takes it."""
-
-    @abc.abstractmethod
-    def reason_to_give_up(self, state: State) -> str | None:
-        """Asked when an attempt is over. None starts another."""
-
-
-class PaperPlan(Plan):
-    """Algorithm 2 in a single attempt."""
-
-    def __init__(self, survey: Survey, settings: Settings, start: Profile | None, replicas: Replicas | None) -> None:
-        super().__init__(survey, settings, start)
-        require_memory(survey, self.sizes, finish=False)
-        self.stepping = Paper(survey, settings, self.sizes, replicas)
-
-    def attempt(self, number: int) -> Attempt:
-        return Attempt(number, bool(self.settings.symmetric), self.start)
-
-    def methods(self, attempt: Attempt) -> list[Method[Any]]:
-        return [self.stepping, Verdict(), Prove(), Reopen()]
-
-    def reason_to_give_up(self, state: State) -> str | None:
-        return "steps" if state.spent.steps >= self.settings.steps else "stall"
-
-
-class VariationalPlan(Plan):
-    """For shared constraints, under which players do not mix. It has no steps."""
-
-    def __init__(self, survey: Survey, settings: Settings, start: Profile | None, replicas: Replicas | None) -> None:
-        if settings.method == "paper" or (replicas and replicas.has_workers):
-            survey.complete()  # which refuses
-        super().__init__(survey, settings, start, may_share=False)
-
-    def attempt(self, number: int) -> Attempt:
-        return Attempt(number, False, self.start if number == 1 else None)
-
-    def methods(self, attempt: Attempt) -> list[Method[Any]]:
-        return [Variational(), Verdict(), Prove(), Reopen()]
-
-    def reason_to_give_up(self, state: State) -> str | None:
-        is_hopeless = state.earlier.fruitless >= _MOST_FRUITLESS_SHARED or state.attempt.status == Status.REJECTED
-        return "stall" if is_hopeless and not state.attempt.meets(self.criterion) else None
 
 
 class _Start(NamedTuple):
@@ -136,8 +57,6 @@ _MOST_FRUITLESS = 4 * len(_STARTS)
 """Every kind of start gets four tries at escaping a local minimum."""
 _MOST_FRUITLESS_WHEN_LIMITED = 2
 """Where the support size, jumps or noise set the limit, another start rarely does better."""
-_MOST_FRUITLESS_SHARED = 8
-"""Random feasible starts. In a monotone game the first is enough."""
 _ROUNDING = 1e-12
 """A score this low is held back by float64, and not by its start."""
 _PURE_STARTS = Size(3, least=2)
@@ -170,18 +89,7 @@ class AutoPlan(Plan):
         """One by one, so that a pure equilibrium never pays for the measurements that the later ones need."""
         survey, game = self.survey, self.survey.game
         smooth, few_calls, noisy = survey.smooth, survey.budget.is_tight, game.stochastic
-        if not all(space.compiles for space in game.spaces) and Leaning.of(survey):
-            yield PureByLeans(min(1, self._pure_starts(attempt)))
-        if survey.is_large_formula:
-            yield PureBySlopes(self._pure_starts(attempt))
-        yield (Pure if smooth else PureAmongJumps)(self._pure_starts(attempt))
-        if (
-            smooth
-            and not (few_calls or noisy)
-            and survey.utility.may_have_kinks
-            and max(own.freedom for own in game.spaces) > 1
-        ):
-            yield PureOnKinks(min(1, self._pure_starts(attempt)))
+        yield from self._pure_methods(self._pure_starts(attempt))
         yield from (Verdict(), Prove(), Reopen())
         if self.criterion.may_spread and (attempt.shared or game.players == 2):
             yield Spread()
@@ -202,6 +110,17 @@ class AutoPlan(Plan):
         yield self._first_mixed_method(attempt)
         yield Exchange() if smooth else ExchangeAmongJumps()
         yield Resample()
+
+    def _pure_methods(self, starts: int) -> Iterator[Method[Any]]:
+        survey, game = self.survey, self.survey.game
+        if not all(space.compiles for space in game.spaces) and Leaning.of(survey):
+            yield PureByLeans(min(1, starts))
+        if survey.is_large_formula:
+            yield PureBySlopes(starts)
+        yield (Pure if survey.smooth else PureAmongJumps)(starts)
+        is_exact = survey.smooth and not (survey.budget.is_tight or game.stochastic)
+        if is_exact and survey.utility.may_have_kinks and max(own.freedom for own in game.spaces) > 1:
+            yield PureOnKinks(min(1, starts))
 
     def _pure_starts(self, attempt: Attempt) -> int:
         if self.settings.tolerance == 0:
@@ -253,10 +172,3 @@ def _suits_optimism(survey: Survey) -> bool:
 
 def _start_of(number: int) -> _Start:
     return _STARTS[(number - 1) % len(_STARTS)]
-
-
-def plan_for(
-    survey: Survey, settings: Settings, start: Profile | None = None, replicas: Replicas | None = None
-) -> Plan:
-    plan = PaperPlan if settings.method == "paper" else AutoPlan
-    return (VariationalPlan if survey.game.constraints else plan)(survey, settings, start, replicas)

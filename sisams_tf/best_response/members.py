@@ -1,0 +1,83 @@
+"""Best responses among discrete actions: every member in turn, whole steps from the best, and dynamic programming."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sisams_tf.best_response.peaks import Peaks, Responses
+from sisams_tf.best_response.sizes import SearchSize
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces.layers import Longest
+from sisams_tf.payoffs.against_atoms import AgainstAtoms
+
+_KEPT = 512
+"""Of the best members. Any of them may join a support."""
+_STARTS_PER_WALK, _LEAST_NEIGHBOURS, _COVERS_PER_STEP = 16, 64, 0.5
+"""A walk's step tries many actions, where a climb's tries one."""
+_CLIMBED = 16
+"""Neighbours of each walk whose continuous coordinates are fitted. Before that, a payoff says little about them."""
+_MOST_MEMBERS_STARTED = 64
+
+
+def listed_responses(expected: AgainstAtoms, space: Space, atoms: Peaks) -> Responses:
+    members = space.members()
+    tried = Peaks(members, expected.values(members)).best(_KEPT)
+    ends = atoms.joined(tried)
+    order = np.argsort(-ends.values, kind="stable")
+    _, firsts, kinds = np.unique(ends.points[order], axis=0, return_index=True, return_inverse=True)
+    places = np.argsort(np.argsort(firsts))[kinds.ravel()]
+    return Responses(*ends.rows(order[np.sort(firsts)]), atoms.values, places[np.argsort(order)[: len(atoms.values)]])
+
+
+def best_of_each(space: Space, tried: Peaks, most: int = _MOST_MEMBERS_STARTED) -> Peaks:
+    """The best point with each value of the discrete coordinates, best first; none if there are no such coordinates."""
+    if not space.spacing.any():
+        return tried.best(0)
+    ranked = tried.best(len(tried.values))
+    return ranked.rows(np.sort(np.unique(ranked.points[:, space.discrete], axis=0, return_index=True)[1])[:most])
+
+
+def walked(
+    expected: AgainstAtoms,
+    space: Space,
+    climb: Callable[[Peaks], Peaks],
+    peaks: Peaks,
+    size: SearchSize,
+    rng: np.random.Generator,
+) -> Peaks:
+    """Appends where the best peaks lead by whole steps. `climb` fits the continuous coordinates after each."""
+    walks = best_of_each(space, peaks, max(1, size.starts // _STARTS_PER_WALK))
+    for _ in range(size.steps):
+        if not len(walks.values):
+            break
+        most, found = max(_LEAST_NEIGHBOURS, int(_COVERS_PER_STEP * size.cover / len(walks.values))), walks.best(0)
+        near = [space.neighbours(own, rng, most) for own in walks.points]
+        if not sum(map(len, near)):
+            break
+        values = np.split(expected.values(np.vstack(near)), np.cumsum(list(map(len, near)))[:-1])
+        steps = [Peaks(*own).best(_CLIMBED) for own in zip(near, values, strict=True)]
+        ends, firsts = (
+            climb(Peaks(*map(np.concatenate, zip(*steps, strict=True)))),
+            np.cumsum([0, *(len(own.values) for own in steps)]),
+        )
+        for height, first, last in zip(walks.values, firsts, firsts[1:], strict=False):
+            best = ends.rows(np.arange(first, last)).best(1)
+            found = found.joined(
+                best.rows(np.flatnonzero(best.values > height + 1e-13 * np.abs(np.nan_to_num(height, neginf=0))))
+            )
+        peaks, walks = peaks.joined(ends.best(_CLIMBED)), best_of_each(space, found)
+    return peaks
+
+
+def by_layers(expected: AgainstAtoms, space: Space, base: Array) -> Peaks:
+    """The best member with each value of each coordinate, if changes from `base` add up, and else a guess at it."""
+    if not (expected.tables.is_formula and space.dim > 1 and (layers := space.layers)):
+        return Peaks(np.empty((0, space.dim)), np.empty(0))
+    gains = [
+        expected.of_formula(np.where(np.arange(space.dim) == at, own.levels[:, None], base))
+        for at, own in enumerate(layers)
+    ]
+    best, per_layer = Longest(layers, gains), max(1, _KEPT // space.dim)
+    picks = [np.argsort(-best.through(at).max(axis=0), kind="stable")[:per_layer] for at in range(space.dim)]
+    points = space.project(np.unique(np.vstack([best.paths_through(*own) for own in enumerate(picks)]), axis=0))
+    return Peaks(points, expected.values(points))

@@ -1,0 +1,205 @@
+"""The members of a discrete space that meet a system's rows: as paths if they allow, else listed or tested."""
+
+import functools
+from typing import NoReturn
+
+import numpy as np
+from scipy import optimize
+
+from sisams_tf.constraints.feasibility import Infeasible
+from sisams_tf.constraints.system import ACCEPTED, System
+from sisams_tf.core.interrupts import check_interrupt
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces.discrete import Discrete, Listed, some
+from sisams_tf.core.spaces.kinds import OPTION
+from sisams_tf.core.spaces.layers import Layer, log_counts, paths, within
+
+_MOST_TESTED, _CHUNK = 2**26, 2**14
+"""Members times the work of a test, which takes a few seconds; and members that are tested at once."""
+_NEARLY = 1e-9
+"""Only a miss by less than this share of a row's value, or of 1, is worth the slopes that measure its rounding."""
+_TRIALS, _ANCHORS, _PROGRAM_SECONDS = 4096, 16, 5.0
+"""Where feasible members are sought: by chance, and then by an integer program."""
+_HALVINGS = 8
+"""Of the way back to a feasible member. Searches go on from there by whole steps."""
+
+
+def restricted(base: Space, system: System, name: str) -> Space:
+    """Raises Infeasible."""
+    if not system.curves and base.layers:
+        layers = within(base.layers, *_written_rows(system))
+        if layers is not None:
+            return _Paths(base, system, name, layers or _refuse(base))
+    if base.is_listable and base.count * _work(system) <= _MOST_TESTED:
+        members = base.members()
+        members = members[
+            np.concatenate([meets(system, own) for own in np.split(members, range(_CHUNK, len(members), _CHUNK))])
+        ]
+        return _Listed(base, system, name, members if len(members) else _refuse(base))
+    return _Tested(base, system, name)
+
+
+def meets(system: System, points: Array) -> Array:
+    check_interrupt()
+    with np.errstate(all="ignore"):
+        excess = system.excess(values := system.values(points))
+        is_met, is_near = np.array((excess <= 0).all(axis=1)), (excess <= _NEARLY * (1 + np.abs(values))).all(axis=1)
+    is_met[is_near & ~is_met] = system.holds(points[is_near & ~is_met], ACCEPTED)
+    return is_met
+
+
+def _written_rows(system: System) -> tuple[Array, Array, Array]:
+    rows = np.flatnonzero(system.entries >= 0)
+    return system.matrix[rows].toarray(), system.lower[rows], system.upper[rows]
+
+
+def _work(system: System) -> float:
+    return 1 + sum(own.function.work for own in system.curves) / (2 * system.dim)
+
+
+def _refuse(base: Space) -> NoReturn:
+    raise Infeasible(f"No action of {base} meets the constraints. Loosen a bound, or widen the space.")
+
+
+class Restricted(Space):
+    """What is left of `base`, which has no constraints and some discrete coordinates."""
+
+    def __init__(self, base: Space, system: System, name: str) -> None:
+        self.base, self.system, self._name = base, system, name
+        self.shape, self.sums, self.kinds, self.labels = base.shape, base.sums, base.kinds, base.labels
+        self.low, self.high, self.spacing, self.widths = base.low, base.high, base.spacing, base.widths
+
+    def __repr__(self) -> str:
+        return self._name
+
+    @property
+    def unconstrained(self) -> Space:
+        return self.base
+
+    @property
+    def dilution(self) -> float:
+        return self.base.dilution
+
+    def levels(self, coordinate: int) -> Array | None:
+        return self.base.levels(coordinate)
+
+    def snapped(self, low: Array, high: Array) -> tuple[Array, Array]:
+        return self.base.snapped(low, high)
+
+    def as_written(self, points: Array) -> list[object] | None:
+        return self.base.as_written(points)
+
+    def neighbours(self, point: Array, rng: np.random.Generator, most: int) -> Array:
+        """A step that breaks a row is mended, which is how a budget is moved from one use to another."""
+        return self.project(self.base.neighbours(point, rng, most))
+
+
+class _Listed(Restricted, Listed):
+    def __init__(self, base: Space, system: System, name: str, members: Array) -> None:
+        Restricted.__init__(self, base, system, name)
+        Listed.__init__(self, members)
+
+
+class _Paths(Restricted, Discrete):
+    def __init__(self, base: Space, system: System, name: str, layers: list[Layer]) -> None:
+        super().__init__(base, system, name)
+        self.layers, self._layers, self.work = layers, layers, sum(len(own.levels) for own in layers)
+        self.low, self.high = np.array([own.levels[[0, -1]] for own in layers]).T
+        self.widths = np.maximum(self.high - self.low, self.spacing)
+        with np.errstate(over="ignore"):
+            self.count = float(np.rint(np.exp(np.logaddexp.reduce(log_counts(layers)[0][0]))))
+
+    def members(self) -> Array:
+        return paths(self._layers)
+
+    def project(self, points: Array) -> Array:
+        """Coordinate by coordinate, to the nearest value that those before it leave open."""
+        rows = self.base.project(points).reshape(-1, self.dim).copy()
+        nodes = np.zeros(len(rows), int)
+        for column, (levels, moves), nearest in zip(rows.T, self._layers, self._nearest, strict=True):
+            picks = nearest[nodes, np.searchsorted(levels[:-1] + np.diff(levels) / 2, column)]
+            column[:], nodes = levels[picks], moves[nodes, picks]
+        return rows.reshape(points.shape)
+
+    @functools.cached_property
+    def _nearest(self) -> list[Array]:
+        """For each layer, `[nodes, levels]`: the nearest level that is open."""
+        found = []
+        for levels, moves in self._layers:
+            places = np.arange(len(levels))
+            below = np.maximum.accumulate(np.where(moves >= 0, places, -len(places)), axis=1)
+            above = np.minimum.accumulate(np.where(moves >= 0, places, 2 * len(places))[:, ::-1], axis=1)[:, ::-1]
+            found.append(np.where(places - below <= above - places, below, above))
+        return found
+
+    def from_cube(self, unit: Array) -> Array:
+        points, nodes = np.empty(unit.shape), np.zeros(len(unit), int)
+        for at, ((levels, moves), shares) in enumerate(zip(self._layers, self._shares, strict=True)):
+            picks = np.searchsorted(shares, nodes + unit[:, at].clip(1e-9, 1 - 1e-9)) - nodes * len(levels)
+            picks = self._nearest[at][nodes, picks.clip(0, len(levels) - 1)]
+            points[:, at], nodes = levels[picks], moves[nodes, picks]
+        return points
+
+    @functools.cached_property
+    def _shares(self) -> list[Array]:
+        """For each layer, the share of a node's paths that take each level or a lower one, plus the node's number."""
+        shares = (np.exp(own - np.logaddexp.reduce(own, axis=1, keepdims=True)) for own in log_counts(self._layers))
+        return [(own.cumsum(axis=1) + np.arange(len(own))[:, None]).ravel() for own in shares]
+
+
+class _Tested(Restricted, Discrete):
+    """Too many to list. `project` only finds some feasible member on the way to a known one."""
+
+    def __init__(self, base: Space, system: System, name: str) -> None:
+        super().__init__(base, system, name)
+        self.work, rng = int(_HALVINGS * _work(system) * self.dim), np.random.default_rng(0)
+        trials = base.cover(rng, _TRIALS)
+        zooms = np.geomspace(1e-9, 1e3, _TRIALS)[:, None]
+        sparse = np.where(rng.random(trials.shape) < rng.random((_TRIALS, 1)), trials, base.origin)
+        trials = base.project(np.vstack([trials, sparse, base.origin + zooms * (trials - base.origin)]))
+        if not len(found := trials[meets(system, trials)]):
+            found = self._by_program()
+        if not len(found := np.unique(found[meets(system, found)], axis=0)):
+            raise Infeasible(
+                f"No action of {base} that meets the constraints was found, though there may be one. "
+                "Loosen a bound, or narrow the space to where they can be met."
+            )
+        self._anchors = found[some(len(found), rng, _ANCHORS)]
+        low, high = system.folded().hull()
+        self.low, self.high = (end[:, 0] for end in base.snapped(low[:, None], high[:, None]))
+        self._box = base.between(self.low, self.high) if base.boxed.all() else base
+        self.widths = self._box.widths
+
+    def _by_program(self) -> Array:
+        system = self.system
+        rows = optimize.LinearConstraint(system.matrix, system.lower[: system.linear], system.upper[: system.linear])
+        found = optimize.milp(
+            np.zeros(self.dim),
+            integrality=np.array([own != OPTION for own in self.kinds]),
+            bounds=optimize.Bounds(self.low, self.high),
+            constraints=[rows] * bool(system.linear),
+            options={"time_limit": _PROGRAM_SECONDS},
+        )
+        return np.empty((0, self.dim)) if found.x is None else self.base.project(found.x[None])
+
+    def project(self, points: Array) -> Array:
+        rows = self._box.project(points).reshape(-1, self.dim).copy()
+        if len(outside := np.flatnonzero(~meets(self.system, rows))):
+            scaled = self._anchors / self.widths
+            anchors = self._anchors[
+                ((scaled**2).sum(axis=1) - 2 * rows[outside] / self.widths @ scaled.T).argmin(axis=1)
+            ]
+            ways, shares, rows[outside] = rows[outside] - anchors, np.zeros((len(outside), 1)), anchors
+            # Coordinates round at unlike shares, or all those that differ by 1 would go back together.
+            offsets = (
+                self.spacing
+                * 0.9
+                * ((np.arange(self.dim) + ways @ np.sqrt(np.arange(2, self.dim + 2))[:, None]) * 0.618 % 1 - 0.5)
+            )
+            for length in 0.5 ** np.arange(1, _HALVINGS + 1):
+                is_met = meets(self.system, trials := self._box.project(anchors + (shares + length) * ways + offsets))
+                rows[outside[is_met]], shares[is_met] = trials[is_met], shares[is_met] + length
+        return rows.reshape(points.shape)
+
+    def from_cube(self, unit: Array) -> Array:
+        return self.project(self._box.from_cube(unit))

@@ -1,0 +1,113 @@
+"""What spaces of separate members have in common, and those whose members are all held in a list."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from sisams_tf.core.lazy import tf, tfp
+from sisams_tf.core.spaces.base import Array, Space, Squeeze, Tensor
+from sisams_tf.core.spaces.layers import MOST_LEVELS, Layer
+
+LARGEST_WHOLE = 2.0**53
+"""Past this, float64 skips whole numbers."""
+
+
+class Discrete(Space):
+    """No small move leads to another member, so slopes move nothing. A new kind sets `spacing` and `kinds`."""
+
+    is_interval = False
+
+    @property
+    def freedom(self) -> int:
+        return 0
+
+    def along(self, points: Array, lengths: Array) -> Array:
+        return np.zeros((*lengths.shape[:-1], self.dim))
+
+    def room(self, point: Array) -> tuple[Array, Array]:
+        return np.empty(0), np.empty(0)
+
+    def tangent(self, points: Array, slopes: Array) -> Array:
+        return np.zeros(slopes.shape)
+
+    def tangent_in_graph(self, points: Tensor, slopes: Tensor) -> Tensor:
+        return tf.zeros_like(slopes)
+
+    def project_in_graph(self, points: Tensor) -> Tensor:
+        """Nothing in a graph moves these coordinates."""
+        return points
+
+    def squeezes(self, dtype: Any) -> list[Squeeze]:
+        return [Squeeze(tfp.bijectors.Identity(), self.dim, self.dim, held=True)]
+
+
+def ladder(longest: float) -> Array:
+    """1, 2, 4 and so on, until one is that long."""
+    return 2.0 ** np.arange(1 + np.ceil(np.log2(np.clip(longest, 1, LARGEST_WHOLE))))
+
+
+def some(count: int, rng: np.random.Generator, most: int) -> Array:
+    """Indices below `count`: all, or `most` at random."""
+    return np.arange(count) if count <= most else rng.choice(count, most, replace=False)
+
+
+def moved(point: Array, first: Array, by: Array, second: Array, and_by: Array) -> Array:
+    """Copies of a point, each with two coordinates changed."""
+    points, rows = np.tile(point, (len(first), 1)), np.arange(len(first))
+    points[rows, first] += by
+    points[rows, second] += and_by
+    return points
+
+
+class Listed(Discrete):
+    def __init__(self, members: Array) -> None:
+        self._members, self._levels = members, [np.unique(column) for column in members.T]
+        self.low, self.high = members.min(axis=0), members.max(axis=0)
+        self.spacing = np.array([np.diff(own).min() if len(own) > 1 else 1.0 for own in self._levels])
+        self.widths, self.count = np.maximum(self.high - self.low, self.spacing), len(members)
+
+    def members(self) -> Array:
+        return self._members
+
+    def levels(self, coordinate: int) -> Array | None:
+        return self._levels[coordinate]
+
+    def places_of(self, points: Array) -> Array:
+        """`[...]`: the index of the nearest member."""
+        if self.dim == 1:
+            (levels,) = self._levels
+            return self._order[np.searchsorted(levels[:-1] + np.diff(levels) / 2, points[..., 0])]
+        nearest = self._tree.query(np.clip(np.nan_to_num(points / self.widths), -1e100, 1e100))[1]
+        return np.asarray(nearest)
+
+    @functools.cached_property
+    def _order(self) -> Array:
+        return np.argsort(self._members[:, 0])
+
+    @functools.cached_property
+    def _tree(self) -> Any:
+        from scipy import spatial  # slow to import, and a list of numbers never needs it
+
+        return spatial.KDTree(self._members / self.widths, balanced_tree=False)
+
+    def project(self, points: Array) -> Array:
+        return self._members[self.places_of(points)]
+
+    def from_cube(self, unit: Array) -> Array:
+        return self._members[np.minimum(unit[:, 0] * len(self._members), len(self._members) - 1).astype(int)]
+
+    def neighbours(self, point: Array, rng: np.random.Generator, most: int) -> Array:
+        """A list has no order, so any member is one."""
+        return self._members[some(len(self._members), rng, most)]
+
+    @functools.cached_property
+    def layers(self) -> list[Layer] | None:
+        return [Layer.open(self._levels[0])] if self.dim == 1 and self.count <= MOST_LEVELS else None
+
+    def snapped(self, low: Array, high: Array) -> tuple[Array, Array]:
+        ends = [
+            (np.append(own, np.inf)[np.searchsorted(own, a)], np.append(-np.inf, own)[np.searchsorted(own, b, "right")])
+            for own, a, b in zip(self._levels, low, high, strict=True)
+        ]
+        return np.array([own[0] for own in ends]), np.array([own[1] for own in ends])

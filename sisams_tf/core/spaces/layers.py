@@ -1,0 +1,138 @@
+"""A finite space as the paths through a layered graph, with a layer for each coordinate and an edge for each value.
+
+A node stands for what the coordinates before it have used up. So 10^12 ways to share out a budget take a few thousand
+edges, and dynamic programming finds the best for any payoff that is a sum over the coordinates.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+MOST_LEVELS, _MOST_CELLS = 2**14, 2**23
+"""Values of one coordinate, and pairs of a node and a value in all. A pass over so many takes a tenth of a second."""
+_ROUNDING = 2.0**-46
+"""A share of the size of a row's terms."""
+
+
+class Layer(NamedTuple):
+    levels: Array
+    """The coordinate's values, rising."""
+    moves: Array
+    """`[nodes, levels]`: the next layer's node that each leads to, or -1. Paths begin and end at a node 0."""
+
+    @classmethod
+    def open(cls, levels: Array) -> "Layer":
+        return cls(levels, np.zeros((1, len(levels)), int))
+
+
+def within(layers: Sequence[Layer], matrix: Array, lower: Array, upper: Array) -> list[Layer] | None:
+    """The paths x with `lower <= matrix @ x <= upper`: no layers if there is none, None if they are too many."""
+    ends = matrix[..., None] * np.array([own.levels[[0, -1]] for own in layers])
+    slack = _ROUNDING * np.abs(ends).max(axis=-1).sum(axis=1)
+    least, most = (np.cumsum(own[:, ::-1], axis=1)[:, ::-1] - own for own in (ends.min(axis=-1), ends.max(axis=-1)))
+    nodes, used, found, cells = np.zeros(1, int), np.zeros((1, len(matrix))), [], 0
+    for at, (levels, moves) in enumerate(layers):
+        if (cells := cells + len(nodes) * len(levels)) > _MOST_CELLS or cells * len(matrix) > 4 * _MOST_CELLS:
+            return None
+        totals = used[:, None] + levels[:, None] * matrix[:, at]
+        low, high = totals + least[:, at], totals + most[:, at]
+        is_open = (moves[nodes] >= 0) & ((high >= lower - slack) & (low <= upper + slack)).all(axis=-1)
+        # A row that is met whatever follows no longer tells nodes apart, and nor does rounding.
+        is_met = (low >= lower - slack) & (high <= upper + slack)
+        keys = np.where(is_met, np.inf, np.rint(totals / (slack / 16 + 1e-300)))[is_open]
+        firsts, places = _distinct(np.column_stack([moves[nodes][is_open], keys]))
+        found.append(Layer(levels, np.full(is_open.shape, -1)))
+        found[-1].moves[is_open] = places
+        nodes, used = moves[nodes][is_open][firsts], totals[is_open][firsts]
+    return _without_dead_ends(found) if len(nodes) else []
+
+
+def _distinct(rows: Array) -> tuple[Array, Array]:
+    """The first of each kind of row, and each row's kind. Sorting one column at a time is far quicker than by rows."""
+    kinds = firsts = np.zeros(len(rows), int)
+    for column in rows.T:
+        keys = kinds * len(rows) + np.unique(column, return_inverse=True)[1]
+        _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    return firsts, kinds
+
+
+def _without_dead_ends(layers: Sequence[Layer]) -> list[Layer]:
+    found, numbers = [], np.zeros(1, int)
+    for levels, moves in reversed(layers):
+        moves = np.append(numbers, -1)[moves]
+        is_live, is_used = (moves >= 0).any(axis=1), (moves >= 0).any(axis=0)
+        found.append(Layer(levels[is_used], moves[is_live][:, is_used]))
+        numbers = np.where(is_live, is_live.cumsum() - 1, -1)
+    return found[::-1]
+
+
+def log_counts(layers: Sequence[Layer]) -> list[Array]:
+    """For each layer, `[nodes, levels]`: the logarithm of the number of ways to go on by that edge."""
+    found, onward = [], np.zeros(1)
+    for _, moves in reversed(layers):
+        found.append(np.append(onward, -np.inf)[moves])
+        onward = np.logaddexp.reduce(found[-1], axis=1)
+    return found[::-1]
+
+
+def paths(layers: Sequence[Layer]) -> Array:
+    """`[count, dim]`: all of them."""
+    points, nodes = np.empty((1, 0)), np.zeros(1, int)
+    for levels, moves in layers:
+        rows, picks = np.nonzero((moves >= 0)[nodes])
+        points, nodes = np.column_stack([points[rows], levels[picks]]), moves[nodes[rows], picks]
+    return points
+
+
+class Longest:
+    """The best paths for `gains`, which for each layer are `[levels]` or `[nodes, levels]`.
+
+    >>> budget = within([Layer.open(np.arange(4.0))] * 2, np.ones((1, 2)), np.array([3]), np.array([3]))
+    >>> best = Longest(budget, [np.array([0, 5, 6, 7]), np.array([0, 1, 4, 4])])
+    >>> best.total, best.path().tolist()
+    (9.0, [1.0, 2.0])
+    """
+
+    def __init__(self, layers: Sequence[Layer], gains: Sequence[Array]) -> None:
+        self.layers, self.arriving, self.leaving = layers, list[Array](), list[Array]()
+        """For each layer, `[nodes, levels]`: the most that a path gains up to each edge, and from it on, with it."""
+        self.before, self.after = [np.zeros(1)], [np.zeros(1)]
+        """For each layer and one more, the same for the nodes."""
+        for (_, moves), own in zip(layers, gains, strict=True):
+            self.arriving.append(np.where(moves >= 0, self.before[-1][:, None] + own, -np.inf))
+            self.before.append(np.full(moves.max() + 1, -np.inf))
+            np.maximum.at(self.before[-1], moves.ravel(), self.arriving[-1].ravel())
+        for (_, moves), own in zip(layers[::-1], gains[::-1], strict=True):
+            self.leaving.insert(0, np.where(moves >= 0, own + self.after[0][moves], -np.inf))
+            self.after.insert(0, self.leaving[0].max(axis=1))
+        self.total = float(self.after[0][0])
+
+    def through(self, layer: int) -> Array:
+        """`[nodes, levels]`: the total of the best path that takes each edge."""
+        return np.asarray(self.before[layer][:, None] + self.leaving[layer])
+
+    def path(self) -> Array:
+        return self._onward(0, np.zeros(1, int))[0]
+
+    def paths_through(self, layer: int, picks: Array) -> Array:
+        """`[picks, dim]`: the best path with each of these levels in one layer, which must have one."""
+        nodes = self.through(layer).argmax(axis=0)[picks]
+        columns = [self.layers[layer].levels[picks], self._onward(layer + 1, self.layers[layer].moves[nodes, picks])]
+        for at in reversed(range(layer)):
+            (levels, moves), edges = self.layers[at], np.zeros(len(self.before[at + 1]), int)
+            is_best = (moves >= 0) & (self.arriving[at] == self.before[at + 1][moves])
+            edges[moves[is_best]] = np.flatnonzero(is_best)
+            nodes, picks = np.divmod(edges[nodes], len(levels))
+            columns.insert(0, levels[picks])
+        return np.column_stack(columns)
+
+    def _onward(self, layer: int, nodes: Array) -> Array:
+        columns = [np.empty((len(nodes), 0))]
+        for (levels, moves), leaving in zip(self.layers[layer:], self.leaving[layer:], strict=True):
+            columns.append(levels[picks := leaving.argmax(axis=1)[nodes]])
+            nodes = moves[nodes, picks]
+        return np.column_stack(columns)

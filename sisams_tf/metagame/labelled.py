@@ -1,0 +1,72 @@
+"""Labels in the strategies that users give, which become indices."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sisams_tf.core.errors import InputError
+from sisams_tf.core.spaces import Space
+from sisams_tf.core.spaces.kinds import REAL, Kind, is_labelled
+from sisams_tf.metagame.strategy import Strategy
+
+_MOST_SHOWN = 8
+
+
+def with_texts(space: Space, given: Any) -> Any:
+    """With each of the space's labels as its text, however deep it lies. A plain number is an index."""
+    if not space.labels or type(given) in (int, float, bool, str) or isinstance(given, Strategy | np.number):
+        return given
+    for coordinate, labels in space.labels.items():
+        for label, text in zip(labels, space.kinds[coordinate], strict=True):
+            if given is label or (type(given) is type(label) and not isinstance(label, np.ndarray) and given == label):
+                return text
+    if isinstance(given, Mapping):
+        is_a_record = "actions" in given
+        return {key if is_a_record else with_texts(space, key): with_texts(space, own) for key, own in given.items()}
+    if isinstance(given, list | tuple):
+        return (list if isinstance(given, list) else tuple)(with_texts(space, own) for own in given)
+    return with_texts(space, given.tolist()) if isinstance(given, np.ndarray) else given
+
+
+def is_one_action(given: Any) -> bool:
+    parts = given if isinstance(given, list | tuple) and given else [given]
+    return all(isinstance(own, numbers.Real | np.bool_ | str) for own in parts)
+
+
+def indexed(actions: Any) -> tuple[Any, tuple[Kind, ...]]:
+    """Each coordinate that is text in every action becomes an index into its texts, and these are returned too."""
+    try:
+        table = np.array(actions, object)
+    except ValueError:
+        return actions, ()
+    columns = table.reshape(len(table), -1).T if table.ndim in (1, 2) and table.size else ()
+    kinds = [
+        tuple(dict.fromkeys(map(str, own))) if all(isinstance(each, str) for each in own) else REAL for own in columns
+    ]
+    for column, kind in zip(columns, kinds, strict=True):
+        places = {text: at for at, text in enumerate(kind)}
+        column[:] = [
+            places[own] if is_labelled(kind) else int(own) if isinstance(own, bool | np.bool_) else own
+            for own in column
+        ]
+    return table.tolist() if len(columns) else actions, tuple(kinds) * any(map(is_labelled, kinds))
+
+
+def in_order_of(space: Space, strategy: Strategy, field: str) -> Strategy:
+    """With indices into the space's labels, wherever it has indices into labels of its own."""
+    points = strategy.points.astype(float)
+    for column, kind, wanted in zip(points.T, strategy.kinds, space.kinds, strict=False):
+        places = {text: at for at, text in enumerate(wanted)} if is_labelled(wanted) else {}
+        for atom, text in enumerate(kind[int(own)] for own in column.copy() if is_labelled(kind)):
+            if text not in places:
+                raise InputError(f"{field}.actions[{atom}] has {text!r}; {_wanted(wanted)}.")
+            column[atom] = places[text]
+    return Strategy(points.reshape(strategy.actions.shape), strategy.probabilities, strategy.spreads)
+
+
+def _wanted(kind: Kind) -> str:
+    if not is_labelled(kind):
+        return "give a number there, or check that this is the right game"
+    return f"give one of {', '.join(map(repr, kind[:_MOST_SHOWN]))}{', ...' * (len(kind) > _MOST_SHOWN)}"

@@ -1,0 +1,198 @@
+"""Solves a finite game as a table: the whole of it, or pools of actions that grow by their best responses.
+
+The second is the double oracle. Its pools hold an equilibrium of the whole game as soon as no response is new.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.strategy import Profile, mixture
+from sisams_tf.solver.attempt import Status
+from sisams_tf.solver.candidate import are_alike
+from sisams_tf.solver.method import Method, NoState, Stateless
+from sisams_tf.solver.methods.finite.equilibria import EXACT, by_newton, by_paths, refined
+from sisams_tf.solver.methods.finite.table import SharedTable, Table
+from sisams_tf.solver.round import Round
+from sisams_tf.solver.supports import merging
+from sisams_tf.solver.supports.pools import without
+from sisams_tf.survey.effort import Size
+from sisams_tf.survey.survey import Survey
+
+_MOST_NUMBERS = Size(2**24, least=2**10, noisy=Size(2**14, least=2**7, singly=2**9), singly=Size(2**20, least=2**10))
+"""Cells times players, in a table. The usual takes about a second, and a few hundred megabytes."""
+_MOST_ACTIONS, _ALL_AT_ONCE = 2048, 512
+"""In one pool; and in all, up to which pivoting on the whole game is quicker than several rounds on parts of it."""
+_FIRST_POOL, _NEWCOMERS = Size(24, least=4), Size(16, least=2)
+"""Pools begin with actions from all over, and then gain this many a round, or half their support if that is more."""
+_TRIES, _FOR_A_NEW_ONE = 12, 2**11
+"""Paths in a round; and actions in all further tries for an equilibrium that is not yet known."""
+
+
+def fits_a_table(survey: Survey, shared: bool = False) -> bool:
+    spaces = survey.game.spaces[: 1 if shared else None]
+    return all(own.is_listable for own in spaces) and _fits(survey, [int(own.count) for own in spaces])
+
+
+def _fits(survey: Survey, sizes: Sequence[int]) -> bool:
+    players = survey.game.players
+    cells = (SharedTable if len(sizes) < players else Table).cells(sizes, players)
+    return cells * max(players, len(survey.utility.owners) / 4) <= survey.effort(_MOST_NUMBERS)
+
+
+def _table(this: Round, pools: Sequence[Array]) -> Table:
+    """The latest is kept, since further trials of a small game ask for the same."""
+    oracle, survey, kept = this.oracle, this.survey, this.survey.cached(Table, dict[Hashable, Table])
+    if (key := (survey.game.stochastic and oracle.seeds, *(own.tobytes() for own in pools))) not in kept:
+        kept.clear()
+        kept[key] = (SharedTable if len(pools) < survey.game.players else Table)(oracle, pools)
+    return kept[key]
+
+
+def _profile(table: Table, pools: Sequence[Array], weights: Array) -> Profile:
+    parts = dict(zip(table.players, table.split(weights), strict=True))
+    return [mixture(own, parts.get(player, np.ones(1))) for player, own in enumerate(pools)]
+
+
+def _weights(table: Table, pools: Sequence[Array], profile: Profile) -> Array:
+    """Those of the atoms that are in the pools."""
+    pairs = ((pools[player], profile[player % len(profile)]) for player in table.players)
+    return np.concatenate([(pool[:, None] == own.points).all(axis=-1) @ own.probabilities for pool, own in pairs])
+
+
+def _is_new(this: Round, profile: Profile) -> bool:
+    return not any(are_alike(profile, known, this.survey.game.spaces) for known in this.known)
+
+
+def _pure(this: Round, table: Table, pools: Sequence[Array], picks: Array) -> Profile | None:
+    """The first that is new."""
+    for own in picks:
+        weights = np.zeros(sum(table.sizes))
+        weights[table.ends - table.sizes + own] = 1
+        if _is_new(this, profile := _profile(table, pools, weights)):
+            return profile
+    return None
+
+
+def hand_over(this: Round, profile: Profile, is_final: bool) -> None:
+    """An unset tolerance waits for the final profile, since that is exact."""
+    fitted = [
+        merging.heaviest(own, size) if len(own) > size else own for own, size in zip(profile, this.sizes, strict=False)
+    ]
+    this.move(this.grade(fitted))
+    this.attempt.crowded |= any(new is not old for new, old in zip(fitted, profile, strict=True))
+    is_enough = this.looks_solved and (is_final or this.is_sampled or not this.criterion.is_unset)
+    if is_enough or this.current.score <= min(EXACT, this.goal):
+        this.attempt.status = Status.SUBMITTED
+
+
+class PureInTable(Stateless):
+    """Looks at every profile. In a symmetric game, those in which all play alike come first."""
+
+    name = "pure"
+    takes = (Status.STARTING,)
+
+    def step(self, this: Round, state: NoState) -> NoState | None:
+        table = _table(this, pools := [space.members() for space in this.survey.game.spaces])
+        picks = table.pure_equilibria() if table.players else np.empty((1, 0), int)
+        if this.survey.asymmetry is None:
+            picks = picks[np.argsort((picks != picks[:, :1]).any(axis=1), kind="stable")]
+        if not (profile := _pure(this, table, pools, picks)):
+            return None
+        this.attempt.shared = False
+        hand_over(this, profile, is_final=True)
+        return state
+
+
+@dataclasses.dataclass(frozen=True)
+class Pools:
+    points: list[Array] = dataclasses.field(default_factory=list)
+
+
+class Tables(Method[Pools]):
+    name = "tables"
+    takes = (Status.STARTING, Status.ROUGH, Status.REFINED)
+
+    def init(self) -> Pools:
+        return Pools()
+
+    def step(self, this: Round, state: Pools) -> Pools | None:
+        attempt = this.attempt
+        only_looked_symmetric = attempt.shared and attempt.level and not (this.is_sampled or this.settings.symmetric)
+        if attempt.has_stalled or only_looked_symmetric:
+            return None
+        pools = self._grown(this, state.points or self._first_pools(this))
+        if state.points and sum(map(len, pools)) > sum(map(len, state.points)) and not attempt.crowded:
+            attempt.idle = 0  # pools that keep all they gain must come to an end
+        hand_over(this, _equilibrium(this, pools), is_final=False)
+        pairs = zip(attempt.responses, pools, strict=True)
+        if this.looks_solved and not any(len(without(own.peaks[:1], pool)) for own, pool in pairs):
+            attempt.status = Status.SUBMITTED
+        return Pools(pools)
+
+    def _first_pools(self, this: Round) -> list[Array]:
+        survey, shared = this.survey, this.attempt.shared
+        spaces = survey.game.spaces[: 1 if shared else None]
+        if fits_a_table(survey, shared) and sum(own.count for own in spaces) <= _ALL_AT_ONCE:
+            return [own.members() for own in spaces]
+        count = survey.effort(_FIRST_POOL) if _fits(survey, [2] * len(spaces)) else 1
+        return [this.rng.permutation(np.unique(own.cover(this.rng, count), axis=0)) for own in spaces]
+
+    def _grown(self, this: Round, pools: list[Array]) -> list[Array]:
+        """The atoms, then better responses, then what is left of the pools, as far as a table holds them."""
+        attempt, spaces, ranked, needed = this.attempt, this.survey.game.spaces, [], []
+        if attempt.current is None or all(len(pool) == own.count for pool, own in zip(pools, spaces, strict=False)):
+            return _within_limit(this, pools, [1] * len(pools))
+        grade = this.current.evaluation
+        for player, pool in enumerate(pools):
+            own, found = this.current.profile[player], attempt.responses[player]
+            room = max(this.survey.effort(_NEWCOMERS), len(own) // 2)
+            better = found.peaks[found.peak_values > found.atom_values.max() + EXACT * grade.payoff_ranges[player]][
+                :room
+            ]
+            # Steps of every length from the best response cut short a crawl, as in a price war.
+            near = spaces[player].neighbours(better[0], this.rng, 2 * room) if len(better) else better
+            ranked.append(without(np.vstack([own.points, better, near, pool]), pool[:0]))
+            needed.append(len(own) + bool(len(better)))
+        return _within_limit(this, ranked, needed)
+
+
+def _within_limit(this: Round, pools: list[Array], needed: list[int]) -> list[Array]:
+    """The longest are cut first, and to fewer than they need only if that is not enough."""
+    sizes = np.minimum(list(map(len, pools)), _MOST_ACTIONS)
+    while not _fits(this.survey, sizes.tolist()) and sizes.max() > 1:
+        spare = sizes - needed if (sizes > needed).any() else sizes - 1
+        sizes[(spare + this.rng.random(len(sizes)) * (spare > 0)).argmax()] -= 1 + spare.max() // 16
+    return [own[:size] for own, size in zip(pools, sizes, strict=True)]
+
+
+def _equilibrium(this: Round, pools: list[Array]) -> Profile:
+    """One that is not known, if a few tries find one. Otherwise the best."""
+    table, attempt = _table(this, pools), this.attempt
+    if not table.players:
+        return _profile(table, pools, np.empty(0))
+    prior = _weights(table, pools, this.current.profile) if attempt.current else None
+    prior = prior if prior is not None and all(own.any() for own in table.split(prior)) else None
+    is_alone = len(table.players) == 1 and not attempt.shared
+    if prior is not None and attempt.start and not is_alone and table.error(near := refined(table, prior)) <= EXACT:
+        return _profile(table, pools, near)
+    picks = table.pure_equilibria()
+    if profile := _pure(this, table, pools, picks):
+        return profile
+    if is_alone:
+        return _profile(table, pools, 1.0 * (np.arange(table.sizes[0]) == picks[0, 0]))
+    tried = []
+    for weights in _tries(this, table, pools, prior):
+        tried.append((table.error(weights), profile := _profile(table, pools, weights)))
+        if (tried[-1][0] <= EXACT and _is_new(this, profile)) or this.out_of_time():
+            return profile if tried[-1][0] <= EXACT else min(tried, key=lambda own: own[0])[1]
+    return min(tried, key=lambda own: own[0])[1]
+
+
+def _tries(this: Round, table: Table, pools: list[Array], prior: Array | None) -> Iterator[Array]:
+    yield from itertools.islice(by_paths(table, prior, this.rng, this.out_of_time), _TRIES)
+    known = [_weights(table, pools, own) for own in this.known]
+    yield from itertools.islice(by_newton(table, known, this.rng), _FOR_A_NEW_ONE // sum(table.sizes) * bool(known))

@@ -1,0 +1,122 @@
+"""A finite game, or a part of one, as each action's loss: how much less it earns than the best against the same rivals.
+
+Losses have the equilibria of the payoffs, with no constant to blur them. Weights lie end to end, one block a strategy.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.metagame.listing import listing
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.solver.supports.barrier_path import contract
+
+_DEEPEST = 32
+"""In units. A penalty is cut off here, and is still too much to be played."""
+
+
+class Table:
+    """Of the `players` who have more than one action. Each of the `tensors` has an axis for each of them."""
+
+    def __init__(self, oracle: Oracle, pools: Sequence[Array]) -> None:
+        self.players = [player for player, own in enumerate(pools) if len(own) > 1]
+        self.sizes = [len(pools[player]) for player in self.players]
+        self.payoffs = self._payoffs(oracle, pools)
+        self.tensors = [own - own.max(axis=axis, keepdims=True) for axis, own in enumerate(self.payoffs)]
+        self.ends = np.cumsum(self.sizes, dtype=int)
+        self.blocks = [slice(end - size, end) for size, end in zip(self.sizes, self.ends, strict=True)]
+
+    def _payoffs(self, oracle: Oracle, pools: Sequence[Array]) -> list[Array]:
+        return [oracle.tensor(player, pools, among=self.players) for player in self.players]
+
+    @staticmethod
+    def cells(sizes: Sequence[int], players: int) -> float:
+        return math.prod(map(float, sizes))
+
+    @property
+    def is_linear(self) -> bool:
+        return len(self.sizes) == 2
+
+    def matrices(self, own: int, weights: Sequence[Array]) -> list[Array]:
+        """A strategy's losses against each rival's actions, with the others averaged out."""
+        return [contract(self.tensors[own], weights, own, other) for other in self._rivals(own)]
+
+    def _rivals(self, own: int) -> list[int]:
+        return [other for other in range(len(self.sizes)) if other != own]
+
+    def split(self, weights: Array) -> list[Array]:
+        return [weights[block] for block in self.blocks]
+
+    def linearised(self, weights: Array) -> tuple[Array, Array]:
+        """What each action earns, and the Jacobian of that in the weights."""
+        parts, earned, slopes = self.split(weights), np.empty(len(weights)), np.zeros((len(weights),) * 2)
+        for own, block in enumerate(self.blocks):
+            for other, matrix in zip(self._rivals(own), self.matrices(own, parts), strict=True):
+                slopes[block, self.blocks[other]] += matrix
+            earned[block] = matrix @ parts[other]
+        return earned, slopes
+
+    def error(self, weights: Array) -> float:
+        """The largest regret, as a share of the terms that it is a difference of."""
+        pairs = zip(self.split(self.linearised(weights)[0]), self.split(weights), strict=True)
+        return max(float(own @ (earned.max() - earned) / max(-own @ earned, 1e-300)) for earned, own in pairs)
+
+    def in_units(self, quantile: float) -> Self:
+        """With this quantile of each player's losses as its unit, and cut off far beyond it."""
+        scaled = copy.copy(self)
+        units = [
+            np.quantile(some[some < 0], 1 - quantile)
+            if (some := own.ravel()[:: 1 + own.size // 4099]).any()
+            else own.min()
+            for own in self.tensors
+        ]
+        scaled.tensors = [
+            np.maximum(own / (-unit or 1), -_DEEPEST) for own, unit in zip(self.tensors, units, strict=True)
+        ]
+        return scaled
+
+    def pure_equilibria(self) -> Array:
+        """`[count, players]` of indices, those that pay most in all first."""
+        is_stable = np.logical_and.reduce([own == 0 for own in self.tensors])
+        picks = np.argwhere(is_stable)
+        values = np.array([own[is_stable] for own in self.payoffs]).reshape(len(self.payoffs), len(picks))
+        shares = values / np.ptp(values, axis=1, keepdims=True).clip(1e-300) if len(picks) > 1 else 0 * values
+        return picks[np.argsort(-np.nan_to_num(shares).sum(axis=0), kind="stable")]
+
+
+class SharedTable(Table):
+    """Of one strategy for all. Its tensor is `[own actions, one rival's, ways for the other rivals to be spread]`."""
+
+    def _payoffs(self, oracle: Oracle, pools: Sequence[Array]) -> list[Array]:
+        (pool,), self._count = pools, oracle.survey.game.players
+        self._picks, self._copies = listing([len(pool)] * (self._count - 2), interchangeable=self._count > 3)
+        rest = pool[self._picks.T].reshape(len(self._copies), -1)
+        profiles = np.hstack([np.repeat(pool, len(rest), axis=0), np.tile(rest, (len(pool), 1))])
+        return [oracle.tables.table(0, pool, profiles, oracle.seeds).reshape(len(pool), len(pool), -1)] * len(
+            self.players
+        )
+
+    @staticmethod
+    def cells(sizes: Sequence[int], players: int) -> float:
+        return float(min(sizes[0] ** 2 * math.comb(sizes[0] + players - 3, players - 2), 1e300))
+
+    @property
+    def is_linear(self) -> bool:
+        return self._count == 2
+
+    def matrices(self, own: int, weights: Sequence[Array]) -> list[Array]:
+        return [self.tensors[0] @ (self._copies * weights[0][self._picks].prod(axis=0))] * (self._count - 1)
+
+    def _rivals(self, own: int) -> list[int]:
+        return [0] * (self._count - 1)
+
+    def pure_equilibria(self) -> Array:
+        together = np.flatnonzero((self._picks == self._picks[:1]).all(axis=0))
+        actions = np.arange(self.sizes[0])
+        cells = actions, actions, np.resize(together, len(actions))
+        picks = np.flatnonzero(self.tensors[0][cells] == 0)
+        return picks[np.argsort(-self.payoffs[0][cells][picks], kind="stable"), None]

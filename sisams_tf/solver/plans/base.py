@@ -1,0 +1,53 @@
+"""What the loop asks of a plan."""
+
+import abc
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+from sisams_tf.metagame.cumulative import as_atoms
+from sisams_tf.metagame.given import moved_into
+from sisams_tf.metagame.strategy import Profile, is_alike
+from sisams_tf.sisams.model import require_symmetry
+from sisams_tf.sisams.sizes import support_sizes
+from sisams_tf.solver.attempt import Attempt
+from sisams_tf.solver.criterion import Criterion
+from sisams_tf.solver.method import Method
+from sisams_tf.solver.methods.steps.stepping import Stepping
+from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.state import State
+from sisams_tf.survey.survey import Survey
+
+
+class Plan(abc.ABC):
+    """A solve's game and settings, and its choice of methods. Making one refuses settings that cannot work."""
+
+    stepping: Stepping
+    """Its method that runs the Keras model, which other workers run along with it."""
+
+    def __init__(self, survey: Survey, settings: Settings, start: Profile | None, may_share: bool = True) -> None:
+        if survey.game.symmetric and settings.symmetric is None:
+            settings = dataclasses.replace(settings, symmetric=True)
+        self.survey, self.settings, self.criterion = survey, settings, Criterion(survey, settings)
+        self.sizes = support_sizes(survey, settings.support_size, start)
+        self.start = self.usable(start) if start else None
+        if settings.symmetric and may_share:
+            require_symmetry(survey, self.sizes)
+
+    def usable(self, profile: Profile) -> Profile:
+        """As a start: with atoms in place of stretches that no method could go on from, and in the spaces."""
+        may_keep = self.criterion.may_spread and (len(profile) <= 2 or is_alike(profile))
+        profile = profile if may_keep else list(map(as_atoms, profile, self.sizes))
+        pairs = zip(self.survey.game.spaces, profile, strict=False)
+        return [moved_into(space, own) if self.survey.game._feasible else own for space, own in pairs]
+
+    @abc.abstractmethod
+    def attempt(self, number: int) -> Attempt: ...
+
+    @abc.abstractmethod
+    def methods(self, attempt: Attempt) -> Iterable[Method[Any]]:
+        """In order of precedence: a round goes to the first that takes it."""
+
+    @abc.abstractmethod
+    def reason_to_give_up(self, state: State) -> str | None:
+        """Asked when an attempt is over. None starts another."""

@@ -1,0 +1,34 @@
+"""The plan of `method="paper"`."""
+
+from typing import Any
+
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.sisams.sizes import require_memory
+from sisams_tf.sisams.step import Replicas
+from sisams_tf.solver.attempt import Attempt
+from sisams_tf.solver.method import Method
+from sisams_tf.solver.methods.prove import Prove
+from sisams_tf.solver.methods.steps.paper import Paper
+from sisams_tf.solver.methods.verdict import Reopen, Verdict
+from sisams_tf.solver.plans.base import Plan
+from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.state import State
+from sisams_tf.survey.survey import Survey
+
+
+class PaperPlan(Plan):
+    """Algorithm 2 in a single attempt."""
+
+    def __init__(self, survey: Survey, settings: Settings, start: Profile | None, replicas: Replicas | None) -> None:
+        super().__init__(survey, settings, start)
+        require_memory(survey, self.sizes, finish=False)
+        self.stepping = Paper(survey, settings, self.sizes, replicas)
+
+    def attempt(self, number: int) -> Attempt:
+        return Attempt(number, bool(self.settings.symmetric), self.start)
+
+    def methods(self, attempt: Attempt) -> list[Method[Any]]:
+        return [self.stepping, Verdict(), Prove(), Reopen()]
+
+    def reason_to_give_up(self, state: State) -> str | None:
+        return "steps" if state.spent.steps >= self.settings.steps else "stall"

@@ -1,0 +1,37 @@
+"""The plan for a game with shared constraints."""
+
+from typing import Any
+
+from sisams_tf.metagame.strategy import Profile
+from sisams_tf.sisams.step import Replicas
+from sisams_tf.solver.attempt import Attempt, Status
+from sisams_tf.solver.method import Method
+from sisams_tf.solver.methods.prove import Prove
+from sisams_tf.solver.methods.pure.variational import Variational
+from sisams_tf.solver.methods.verdict import Reopen, Verdict
+from sisams_tf.solver.plans.base import Plan
+from sisams_tf.solver.settings import Settings
+from sisams_tf.solver.state import State
+from sisams_tf.survey.survey import Survey
+
+_MOST_FRUITLESS = 8
+"""Random feasible starts. In a monotone game the first is enough."""
+
+
+class VariationalPlan(Plan):
+    """For shared constraints, under which players do not mix. It has no steps."""
+
+    def __init__(self, survey: Survey, settings: Settings, start: Profile | None, replicas: Replicas | None) -> None:
+        if settings.method == "paper" or (replicas and replicas.has_workers):
+            survey.complete()  # which refuses
+        super().__init__(survey, settings, start, may_share=False)
+
+    def attempt(self, number: int) -> Attempt:
+        return Attempt(number, False, self.start if number == 1 else None)
+
+    def methods(self, attempt: Attempt) -> list[Method[Any]]:
+        return [Variational(), Verdict(), Prove(), Reopen()]
+
+    def reason_to_give_up(self, state: State) -> str | None:
+        is_hopeless = state.earlier.fruitless >= _MOST_FRUITLESS or state.attempt.status == Status.REJECTED
+        return "stall" if is_hopeless and not state.attempt.meets(self.criterion) else None
