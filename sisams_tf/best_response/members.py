@@ -7,6 +7,7 @@ import numpy as np
 from sisams_tf.best_response.peaks import Peaks, Responses
 from sisams_tf.best_response.sizes import SearchSize
 from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces.discrete import as_keys, firsts_of
 from sisams_tf.core.spaces.layers import Longest
 from sisams_tf.payoffs.against_atoms import AgainstAtoms
 
@@ -24,7 +25,7 @@ def listed_responses(expected: AgainstAtoms, space: Space, atoms: Peaks) -> Resp
     tried = Peaks(members, expected.values(members)).best(_KEPT)
     ends = atoms.joined(tried)
     order = np.argsort(-ends.values, kind="stable")
-    _, firsts, kinds = np.unique(ends.points[order], axis=0, return_index=True, return_inverse=True)
+    _, firsts, kinds = np.unique(as_keys(ends.points[order]), return_index=True, return_inverse=True)
     places = np.argsort(np.argsort(firsts))[kinds.ravel()]
     return Responses(*ends.rows(order[np.sort(firsts)]), atoms.values, places[np.argsort(order)[: len(atoms.values)]])
 
@@ -34,7 +35,7 @@ def best_of_each(space: Space, tried: Peaks, most: int = _MOST_MEMBERS_STARTED) 
     if not space.spacing.any():
         return tried.best(0)
     ranked = tried.best(len(tried.values))
-    return ranked.rows(np.sort(np.unique(ranked.points[:, space.discrete], axis=0, return_index=True)[1])[:most])
+    return ranked.rows(firsts_of(ranked.points[:, space.discrete])[:most])
 
 
 def walked(
@@ -79,5 +80,6 @@ def by_layers(expected: AgainstAtoms, space: Space, base: Array) -> Peaks:
     ]
     best, per_layer = Longest(layers, gains), max(1, _KEPT // space.dim)
     picks = [np.argsort(-best.through(at).max(axis=0), kind="stable")[:per_layer] for at in range(space.dim)]
-    points = space.project(np.unique(np.vstack([best.paths_through(*own) for own in enumerate(picks)]), axis=0))
+    points = np.vstack([best.paths_through(*own) for own in enumerate(picks)])
+    points = space.project(points[firsts_of(points)])
     return Peaks(points, expected.values(points))

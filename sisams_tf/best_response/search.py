@@ -19,6 +19,7 @@ from sisams_tf.best_response.walls import along_the_wall
 from sisams_tf.constraints.reading import system_of
 from sisams_tf.constraints.system import NEARLY_MET
 from sisams_tf.core.spaces import FARTHEST, Array, Space
+from sisams_tf.core.spaces.discrete import firsts_of
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.survey.effort import Size
@@ -32,6 +33,8 @@ MOST_DIMENSIONS_COVERED = 3
 """In more, random starts miss most peaks, and recombining finds better ones."""
 _KINK_CLIMBS, _KINK_RADIUS, _KINK_STEPS = Size(8, least=1), 1e-3, 20
 """Probes around the best few peaks of a smooth payoff, in case a kink stopped the gradient's climb just short."""
+_ROUNDS_PER_VERDICT = 8
+"""A round's search of a finite space seldom uses up its cells, so a list must cost this much less to take its place."""
 _FIT_RADIUS = 0.1
 """In widths. Another option may need quite other amounts."""
 _KINK_PATHS, _AT_ONCE, _WORTH_FOLLOWING = Size(24, few_calls=0, noisy=0, singly=2), 2, 1e-9
@@ -144,7 +147,7 @@ class _Search(abc.ABC):
         if self.size.polish and self.size.long_shots and self.space.dim == 1:
             trials.append(self.ties.closest())
         points = np.vstack([self.limits.project(own) for own in (trials if hints is None else [*trials, hints])])
-        points = points if self.space.freedom else np.unique(points, axis=0)
+        points = points if self.space.freedom else points[firsts_of(points)]
         return Peaks(points, self.expected.values(points))
 
     def _probed(self, peaks: Peaks, count: int, radius: float, steps: int) -> Peaks:
@@ -205,7 +208,8 @@ class _AmongMembers(_Search):
     def run(self, hints: Array | None) -> Responses:
         is_feasible = moved_into_space(self.survey, self.space, self.atoms.points) is None
         profiles = len(self.expected.weights) * self.expected.draws.count
-        if is_feasible and may_list(self.survey, self.space, profiles, self.size.cells):
+        cells = self.size.cells if self.size.polish else self.size.cells / _ROUNDS_PER_VERDICT
+        if is_feasible and may_list(self.survey, self.space, profiles, cells):
             return listed_responses(self.expected.in_passing(), self.space, self.atoms)
         return super().run(hints)
 

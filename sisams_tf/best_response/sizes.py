@@ -23,6 +23,8 @@ _PROJECTIONS = 2
 """For each point of a cover, with those that are scattered and tied beside it."""
 _COSTLY_SPACE = 25_000
 """For each coordinate: projecting then takes milliseconds, as onto a black box, and recombining would take minutes."""
+_LISTING = 8
+"""What laying out a coordinate of a member costs, in cells."""
 _LISTINGS = 2
 """A black box's budget must hold this many for each player. Its memory makes the later ones cheap."""
 _HAS_SPARE_CALLS = Size(True, few_calls=False)
@@ -86,9 +88,9 @@ THOROUGH = SearchSize(cover=24576, starts=448, steps=300, precision=1e-6, cells=
 def may_list(survey: Survey, space: Space, profiles: int, cells: float) -> bool:
     """Whether trying every member against so many profiles costs no more than these compiled payoff cells."""
     calls = space.count * profiles
-    is_cheap = calls * survey.effort(_CELL_COST) <= cells and survey.budget.allows(
-        _LISTINGS * survey.game.players * calls
-    )
+    is_cheap = calls * max(
+        survey.effort(_CELL_COST), space.dim
+    ) + _LISTING * space.count * space.dim <= cells and survey.budget.allows(_LISTINGS * survey.game.players * calls)
     return space.is_listable and (is_cheap or space.count <= _LEAST_COVER)
 
 

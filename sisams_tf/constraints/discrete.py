@@ -20,6 +20,8 @@ _NEARLY = 1e-9
 """Only a miss by less than this share of a row's value, or of 1, is worth the slopes that measure its rounding."""
 _TRIALS, _ANCHORS, _PROGRAM_SECONDS = 4096, 16, 5.0
 """Where feasible members are sought: by chance, and then by an integer program."""
+_DRAWN_PER_NEIGHBOUR = 8
+"""At a budget's limit most steps break it."""
 _HALVINGS = 8
 """Of the way back to a feasible member. Searches go on from there by whole steps."""
 
@@ -200,6 +202,10 @@ class _Tested(Restricted, Discrete):
                 is_met = meets(self.system, trials := self._box.project(anchors + (shares + length) * ways + offsets))
                 rows[outside[is_met]], shares[is_met] = trials[is_met], shares[is_met] + length
         return rows.reshape(points.shape)
+
+    def neighbours(self, point: Array, rng: np.random.Generator, most: int) -> Array:
+        near = self._box.neighbours(point, rng, _DRAWN_PER_NEIGHBOUR * most)
+        return near[meets(self.system, near)][:most]
 
     def from_cube(self, unit: Array) -> Array:
         return self.project(self._box.from_cube(unit))

@@ -59,8 +59,7 @@ def payoff_ranges(oracle: Oracle, profile: Profile) -> Array:
     if (_NEARLY_FLAT * broad > core).any() and survey.game.players <= _MOST_PLAYERS_SHIFTED and is_continuous:
         core = np.maximum(core, _effects_nearby(oracle, samples, size))
     for player in np.flatnonzero(_has_options(oracle)):
-        if core[player] <= _FLAT * size[player]:
-            core[player] = _least_switch(oracle, player, samples[: survey.effort(_MOVED_SAMPLES)], size[player])
+        core[player] = _with_switches(oracle, player, samples, core[player], broad[player], size[player])
         broad = np.where(
             np.arange(len(core)) == player, np.maximum(broad, core), broad
         )  # samples can miss a rare payoff
@@ -85,8 +84,8 @@ def at_best_responses(oracle: Oracle, profile: Profile, scale: Array, found: Seq
     if (is_off & ~is_pure).any() and _may_meet_fines(oracle):
         best = np.concatenate([own.peaks[0] for own in found])[None]
         is_fined = _past_fines(oracle, best, np.abs([own.peak_values[0] for own in found]))[1]
+    is_off |= is_pure & _has_options(oracle) & (shares > _FLAT) & (shares < _OFF_PEAK[1])  # its neighbours may be fined
     is_off &= is_pure | is_fined
-    is_off |= _has_options(oracle) & (shares > _FLAT) & (shares < _OFF_PEAK[1])
     if not is_off.any():
         return scale
     each = zip(profile, found, is_off, strict=True)
@@ -98,21 +97,34 @@ def _has_options(oracle: Oracle) -> Array:
     return np.array([space.spacing.any() for space in oracle.survey.game.spaces])
 
 
-def _least_switch(oracle: Oracle, player: int, bases: Array, size: float) -> float:
-    """The least change of the payoff by a step to another member, where nothing else changes it; 0 if there is none.
-
-    Whole numbers have an order, so there each step gives an estimate for one as long as the action is large.
-    """
+def _with_switches(oracle: Oracle, player: int, samples: Array, core: float, broad: float, size: float) -> float:
+    """The core, where it is next to nothing, from what steps to other members change."""
+    if core > max(_NEARLY_FLAT * broad * bool(len(oracle.axes.owners)), _FLAT * size):
+        return core
     space, place = oracle.survey.game.spaces[player], oracle.survey.utility.places[player]
-    own, rivals = bases[:1, place], np.delete(bases, place, axis=1)
-    near = space.neighbours(own[0], np.random.default_rng(0), oracle.survey.effort(_SWITCHES))
-    payoffs = oracle.tables.true_table(player, np.vstack([own, near]), rivals, oracle.seeds, may_compile=False)
-    with np.errstate(invalid="ignore"):
-        changes = np.nan_to_num(np.abs(payoffs[1:] - payoffs[0]), posinf=0).mean(axis=1)
-    steps = np.abs(near - own).max(axis=1, initial=1, where=space.boxed)
-    is_ordered = ((near == own) | space.boxed).all(axis=1)
-    lengths = np.where(is_ordered, steps / np.abs(own - space.origin).max(initial=1, where=space.boxed), 1)
-    return float(min((changes / lengths.clip(max=1) ** 2)[changes > _FLAT * size], default=0))
+    bases = samples[: oracle.survey.effort(_MOVED_SAMPLES)]
+    near = space.neighbours(own := bases[0, place], np.random.default_rng(0), oracle.survey.effort(_SWITCHES))
+    if not len(near := near[(near != own).any(axis=1)]):
+        return core
+
+    @np.errstate(invalid="ignore")
+    def gains(points: Array, profiles: Array) -> Array:
+        rivals = np.delete(profiles, place, axis=1)
+        payoffs = oracle.tables.true_table(player, np.vstack([own, points]), rivals, oracle.seeds, may_compile=False)
+        return np.asarray(payoffs[1:] - payoffs[0])
+
+    changes = np.nan_to_num(np.abs(found := gains(near, bases)).mean(axis=1), nan=np.inf, posinf=np.inf)
+    if core <= _FLAT * size:
+        # Whole numbers have an order, so each step gives an estimate for one as long as the action is large.
+        steps = np.abs(near - own).max(axis=1, initial=1, where=space.boxed)
+        lengths = steps / np.abs(own - space.origin).max(initial=1, where=space.boxed)
+        lengths = np.where(((near == own) | space.boxed).all(axis=1), lengths.clip(max=1), 1)
+        core = min((changes / lengths**2)[(changes > _FLAT * size) & np.isfinite(changes)].tolist(), default=0)
+    if len(oracle.axes.owners) and np.isfinite(changes.min()):  # two members tie only until the rivals shift
+        shift, closest = _SHIFT * _moves(oracle, samples, bases), [changes.argmin()]
+        tilts = [gains(near[closest], oracle.axes.project(bases + side)) - found[closest] for side in (shift, -shift)]
+        core = max(core, _SHIFT * np.nan_to_num(np.abs(tilts), posinf=0).mean(axis=-1).min())
+    return core
 
 
 def _samples(oracle: Oracle, profile: Profile) -> Array:

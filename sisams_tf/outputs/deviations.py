@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces.discrete import firsts_of
 from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.outputs.option_plots import MOST_BARS, named_bars
@@ -57,7 +58,7 @@ def deviations_figure(oracle: Oracle, profile: Profile, graded: Evaluation) -> P
 def _draw_options(axes: Any, space: Space, atoms: Array, at_atoms: Array, trials: Array, gains: Array) -> None:
     """The atoms, and the best that was tried with each of the best values of the discrete coordinates."""
     order = np.argsort(-gains, kind="stable")[: np.isfinite(gains).sum()]
-    best = order[np.sort(np.unique(trials[order][:, space.discrete], axis=0, return_index=True)[1])][: 2 * MOST_BARS]
+    best = order[firsts_of(trials[order][:, space.discrete])][: 2 * MOST_BARS]
     best = best[(np.abs(trials[best, None] - atoms) / space.grain).max(axis=-1).min(axis=1) > 1e-2]
     shown = min(len(atoms), MOST_BARS // 2)
     points, lengths = (

@@ -16,7 +16,7 @@ def argument(space: Space, player: int, batch: tuple[int, ...], scalar: Form) ->
     """`scalar` is the form of an action that is one number."""
     trace = current()
     leaves = [trace.terms.leaf("Action", (player, at)) for at in range(space.dim)]
-    data = np.array(list(map(elements.element, leaves)), object).reshape(*batch, *space.shape)
+    data = np.array(list(map(elements.element, leaves)), object).reshape((*batch, *space.shape))
     form = Form.ARRAY if data.ndim else scalar
     if trace.on_tensors or not space.spacing.any():
         return Traced(data, FLOAT, form)

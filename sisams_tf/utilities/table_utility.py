@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sisams_tf.core.spaces import Array, Product, Space
+from sisams_tf.core.spaces.discrete import as_keys
 from sisams_tf.core.tables import Tables
 from sisams_tf.utilities.black_box import BlackBox
 from sisams_tf.utilities.checks import explain, is_undefined, undefined_payoff
@@ -78,14 +79,8 @@ class _Index:
     """Finds members' places in their space's list."""
 
     def __init__(self, space: Space) -> None:
-        self._order = np.argsort(keys := self._keys(space.members()))
+        self._order = np.argsort(keys := as_keys(space.members()))
         self._sorted = keys[self._order]
 
-    @staticmethod
-    def _keys(points: Array) -> Array:
-        if points.shape[-1] == 1:
-            return points[..., 0]
-        return np.ascontiguousarray(points + 0.0, float).view(f"V{8 * points.shape[-1]}")[..., 0]
-
     def __call__(self, points: Array) -> Array:
-        return self._order[np.searchsorted(self._sorted, self._keys(points))]
+        return self._order[np.searchsorted(self._sorted, as_keys(points))]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sisams_tf.core.errors import InputError, require_choice
 from sisams_tf.core.lazy import tf, tfp
 from sisams_tf.core.spaces.base import FARTHEST, Array, Space, Squeeze, Tensor, affine
-from sisams_tf.core.spaces.discrete import LARGEST_WHOLE, Discrete, ladder, moved, some
+from sisams_tf.core.spaces.discrete import LARGEST_WHOLE, Discrete, firsts_of, ladder, moved, some
 from sisams_tf.core.spaces.kinds import WHOLE
 from sisams_tf.core.spaces.layers import MOST_LEVELS, Layer, paths
 
@@ -170,7 +170,7 @@ class WholeBox(Discrete, Box):
         first, second, up, down = np.unravel_index(some(4 * self.dim**2, rng, most), (self.dim, self.dim, 2, 2))
         pairs = moved(point, first, 2.0 * up - 1, second, 2.0 * down - 1)[first < second]
         points = self.project(np.vstack([moved(point, own, steps[rung], own, 0.0 * own), pairs]))
-        return points[np.sort(np.unique(points, axis=0, return_index=True)[1])[:most]]
+        return points[firsts_of(points)[:most]]
 
     def snapped(self, low: Array, high: Array) -> tuple[Array, Array]:
         return np.ceil(low), np.floor(high)

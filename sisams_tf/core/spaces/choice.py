@@ -11,7 +11,7 @@ import numpy as np
 
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.spaces.base import Array
-from sisams_tf.core.spaces.discrete import LARGEST_WHOLE, Listed
+from sisams_tf.core.spaces.discrete import LARGEST_WHOLE, Listed, firsts_of
 from sisams_tf.core.spaces.kinds import OPTION, TRUTH, WHOLE, text_of
 
 _MOST_OPTIONS, _MOST_SHOWN = 2**22, 8
@@ -93,8 +93,7 @@ def _as_numbers(options: list[Any]) -> Array | None:
 
 def _distinct(found: Array) -> Array:
     members = found.reshape(len(found), -1).astype(float) + 0.0
-    firsts = np.unique(members, axis=0, return_index=True)[1]
-    for at in np.setdiff1d(np.arange(len(members)), firsts):
+    for at in np.setdiff1d(np.arange(len(members)), firsts_of(members)):
         raise InputError(f"Choice has the option {found[at].tolist()} twice; list each once.")
     return members
 

@@ -52,6 +52,18 @@ def some(count: int, rng: np.random.Generator, most: int) -> Array:
     return np.arange(count) if count <= most else rng.choice(count, most, replace=False)
 
 
+def as_keys(points: Array) -> Array:
+    """`[...]`: a value for each `[..., dim]` point that is quick to sort, and equal just where the points are."""
+    if points.shape[-1] == 1:
+        return points[..., 0]
+    return np.ascontiguousarray(points + 0.0, float).view(f"V{8 * points.shape[-1]}")[..., 0]
+
+
+def firsts_of(points: Array) -> Array:
+    """Where each distinct row first comes, in rising order."""
+    return np.sort(np.unique(as_keys(points), return_index=True)[1])
+
+
 def moved(point: Array, first: Array, by: Array, second: Array, and_by: Array) -> Array:
     """Copies of a point, each with two coordinates changed."""
     points, rows = np.tile(point, (len(first), 1)), np.arange(len(first))

@@ -49,6 +49,7 @@ def follow_path(
     out_of_time: Callable[[], bool],
     most_steps: int = _MAX_STEPS,
     barriers: Sequence[Array] = (),
+    last_barrier: float = _LAST_BARRIER,
 ) -> list[Array]:
     """The same, for payoffs of a size near 1 that are given in that way. Other `barriers` give another path."""
     barriers = [own / own.mean() for own in barriers] or list(map(np.ones, sizes))
@@ -59,7 +60,7 @@ def follow_path(
     point, tangent = _correct(system, point, -last, _FIRST_CORRECTIONS) or (point, -last)
     length = 1.0
     for _ in range(most_steps):
-        if point[-1] < np.log(_LAST_BARRIER) or length < _SHORTEST or out_of_time():
+        if point[-1] < np.log(last_barrier) or length < _SHORTEST or out_of_time():
             break
         corrected = _correct(system, point + length * tangent, tangent, _CORRECTIONS)
         if corrected is None or corrected[1] @ tangent < _STRAIGHT_ENOUGH:

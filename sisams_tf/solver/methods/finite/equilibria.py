@@ -11,6 +11,7 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.solver.methods.finite.lemke import pivoted
 from sisams_tf.solver.methods.finite.table import Table
 from sisams_tf.solver.supports.barrier_path import follow_path
+from sisams_tf.solver.supports.linear_program import minimise_maxima
 
 EXACT = 1e-12
 """A table's `error` that rounding alone can cause."""
@@ -19,6 +20,11 @@ _QUANTILES = (0.5, 1.0, 0.1)
 _PIVOTS, _PATH_STEPS = 20, 300
 """For each action, and in all, in a first try. Lengths have a long tail, so another prior is quicker than going on."""
 _GROWTH = 1.3
+_LEARNING_STEPS, _LEARNING_RATE = 50, 2.0
+_MOST_PIVOTED, _GAP = 256, 1e-11
+"""Actions in all. With more, an interior-point method is quicker where it applies. It ends with this duality gap."""
+_LAST_BARRIER = 1e-12
+"""At 1e-7, a support of a hundred actions has some that may or may not belong to it."""
 _NEWTON_STEPS, _IDLE_STEPS, _DUST = 40, 3, 1e-14
 """Where a tie makes the conditions singular, a step only halves the error."""
 
@@ -26,22 +32,51 @@ _NEWTON_STEPS, _IDLE_STEPS, _DUST = 40, 3, 1e-14
 def by_paths(
     table: Table, prior: Array | None, rng: np.random.Generator, out_of_time: Callable[[], bool]
 ) -> Iterator[Array]:
-    """The end of each path, without end: the first from `prior`, if there is one. Most are equilibria."""
+    """The end of one path after another, the first from `prior` if there is one. Most are equilibria."""
+    if table.ends[-1] > _MOST_PIVOTED and (found := _by_programs(table)) is not None:
+        yield refined(table, found)
     for number, quantile in enumerate(itertools.cycle(_QUANTILES)):
-        scaled, patience = table.in_units(quantile), _GROWTH ** min(number, 16)
-        if number or prior is None:
-            prior = _normalised(table, rng.gamma(1 if number else 100, size=table.ends[-1]) ** (1 + 2 * (number % 2)))
-        found = (
-            pivoted(scaled.linearised(prior)[1], table.blocks, prior, int(_PIVOTS * len(prior) * patience), rng)
-            if table.is_linear
-            else None
-        )
-        if found is None and (not table.is_linear or number % 3 == 2):  # a table of low rank defeats pivoting
-            barriers = [np.sqrt(0.1 + own * len(own)) for own in table.split(prior)]
+        scaled, patience = table.in_units(quantile), _GROWTH**number
+        is_guessed = number or prior is None
+        if number or prior is None:  # nearly even at first, which gives short paths
+            prior = _normalised(table, rng.gamma(1 if number else 100, size=table.ends[-1]) ** (1 + number % 4))
+        if table.is_linear and number % 2 == 0:
+            matrix, most = scaled.linearised(prior)[1], int(_PIVOTS * len(prior) * patience)
+            is_learned = is_guessed and len(prior) > _LEARNING_STEPS
+            found = pivoted(matrix, table.blocks, _learned(table, matrix, prior) if is_learned else prior, most, rng)
+        else:
+            barriers, steps = [np.sqrt(0.1 + own * len(own)) for own in table.split(prior)], int(_PATH_STEPS * patience)
             found = np.concatenate(
-                follow_path(scaled.matrices, table.sizes, out_of_time, int(_PATH_STEPS * patience), barriers)
+                follow_path(scaled.matrices, table.sizes, out_of_time, steps, barriers, _LAST_BARRIER)
             )
         yield prior if found is None else refined(table, found)
+
+
+def _learned(table: Table, matrix: Array, weights: Array) -> Array:
+    """The mean of some optimistic multiplicative updates. As a prior, it halves the path on random tables."""
+    firsts, logits = table.ends - table.sizes, np.log(weights + _DUST)
+    gains, total = np.zeros((2, len(weights)))
+    for _ in range(_LEARNING_STEPS):
+        weights = np.exp(logits + gains - np.repeat(np.maximum.reduceat(logits + gains, firsts), table.sizes))
+        weights /= np.repeat(np.add.reduceat(weights, firsts), table.sizes)
+        logits += (gains := _LEARNING_RATE * (matrix @ weights))
+        total += weights
+    return total / _LEARNING_STEPS
+
+
+@np.errstate(invalid="ignore")
+def _by_programs(table: Table) -> Array | None:
+    """By linear programs, if two players' payoffs are opposed but for terms in one action alone."""
+    if not table.is_linear:
+        return None
+    even = table.split(_normalised(table, np.ones(table.ends[-1])))
+    first, second = (table.matrices(own, even)[0] for own in (0, len(even) - 1))
+    joint = [own - own.mean(axis=0) - own.mean(axis=1, keepdims=True) + own.mean() for own in (first, second)]
+    units = [np.abs(own).max() for own in joint]
+    if not np.abs(joint[0] / units[0] + joint[1].T / units[1]).max() < _GAP:
+        return None
+    matrix = (first - first.mean(axis=0)) / units[0] - second.mean(axis=1) / units[1]
+    return np.concatenate([minimise_maxima([own], [own.shape[1]], _GAP) for own in (-matrix.T, matrix)[: len(even)]])
 
 
 def by_newton(table: Table, known: Sequence[Array], rng: np.random.Generator) -> Iterator[Array]:

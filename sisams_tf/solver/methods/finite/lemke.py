@@ -5,7 +5,7 @@ the best response to the prior is played, and at t = 1, x is an equilibrium. Bet
 shortfall s. The path is straight until one of them reaches 0, and then its partner starts to grow.
 
 Each action gets a tiny random bonus, which breaks every tie, so a degenerate game is no different. The end is read
-without it. On random tables the path is tens of times shorter than Lemke and Howson's.
+without it. A new prior gives a new path, and a good one a short path.
 """
 
 from collections.abc import Sequence

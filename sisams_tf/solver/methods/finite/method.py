@@ -5,6 +5,7 @@ The second is the double oracle. Its pools hold an equilibrium of the whole game
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
@@ -22,10 +23,12 @@ from sisams_tf.solver.supports.pools import without
 from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 
-_MOST_NUMBERS = Size(2**24, least=2**10, noisy=Size(2**14, least=2**7, singly=2**9), singly=Size(2**20, least=2**10))
+_MOST_NUMBERS = Size(2**24, least=2**10, noisy=Size(2**14, least=2**7, singly=2**9), singly=Size(2**18, least=2**10))
 """Cells times players, in a table. The usual takes about a second, and a few hundred megabytes."""
-_MOST_ACTIONS, _ALL_AT_ONCE = 2048, 512
-"""In one pool; and in all, up to which pivoting on the whole game is quicker than several rounds on parts of it."""
+_MOST_ACTIONS = 2048
+"""In one pool. The work of solving a table grows with their cube."""
+_FIRST_CELLS = 2**12
+"""The limit on a table of pools begins here, and doubles with each round. With many players, few actions fill it."""
 _FIRST_POOL, _NEWCOMERS = Size(24, least=4), Size(16, least=2)
 """Pools begin with actions from all over, and then gain this many a round, or half their support if that is more."""
 _TRIES, _FOR_A_NEW_ONE = 12, 2**11
@@ -37,10 +40,10 @@ def fits_a_table(survey: Survey, shared: bool = False) -> bool:
     return all(own.is_listable for own in spaces) and _fits(survey, [int(own.count) for own in spaces])
 
 
-def _fits(survey: Survey, sizes: Sequence[int]) -> bool:
+def _fits(survey: Survey, sizes: Sequence[int], most_cells: float = math.inf) -> bool:
     players = survey.game.players
     cells = (SharedTable if len(sizes) < players else Table).cells(sizes, players)
-    return cells * max(players, len(survey.utility.owners) / 4) <= survey.effort(_MOST_NUMBERS)
+    return cells <= most_cells and cells * max(players, len(survey.utility.owners) / 4) <= survey.effort(_MOST_NUMBERS)
 
 
 def _table(this: Round, pools: Sequence[Array]) -> Table:
@@ -71,7 +74,7 @@ def _pure(this: Round, table: Table, pools: Sequence[Array], picks: Array) -> Pr
     """The first that is new."""
     for own in picks:
         weights = np.zeros(sum(table.sizes))
-        weights[table.ends - table.sizes + own] = 1
+        weights[[block.start + pick for block, pick in zip(table.blocks, own, strict=True)]] = 1
         if _is_new(this, profile := _profile(table, pools, weights)):
             return profile
     return None
@@ -124,7 +127,15 @@ class Tables(Method[Pools]):
         only_looked_symmetric = attempt.shared and attempt.level and not (this.is_sampled or this.settings.symmetric)
         if attempt.has_stalled or only_looked_symmetric:
             return None
-        pools = self._grown(this, state.points or self._first_pools(this))
+        spaces = this.survey.game.spaces[: 1 if attempt.shared else None]
+        if fits_a_table(this.survey, attempt.shared) and max(own.count for own in spaces) <= _MOST_ACTIONS:
+            pools = [own.members() for own in spaces]
+        else:
+            count = this.survey.effort(_FIRST_POOL)
+            pools = _grown(
+                this,
+                state.points or [this.rng.permutation(np.unique(own.cover(this.rng, count), axis=0)) for own in spaces],
+            )
         if state.points and sum(map(len, pools)) > sum(map(len, state.points)) and not attempt.crowded:
             attempt.idle = 0  # pools that keep all they gain must come to an end
         hand_over(this, _equilibrium(this, pools), is_final=False)
@@ -133,39 +144,30 @@ class Tables(Method[Pools]):
             attempt.status = Status.SUBMITTED
         return Pools(pools)
 
-    def _first_pools(self, this: Round) -> list[Array]:
-        survey, shared = this.survey, this.attempt.shared
-        spaces = survey.game.spaces[: 1 if shared else None]
-        if fits_a_table(survey, shared) and sum(own.count for own in spaces) <= _ALL_AT_ONCE:
-            return [own.members() for own in spaces]
-        count = survey.effort(_FIRST_POOL) if _fits(survey, [2] * len(spaces)) else 1
-        return [this.rng.permutation(np.unique(own.cover(this.rng, count), axis=0)) for own in spaces]
 
-    def _grown(self, this: Round, pools: list[Array]) -> list[Array]:
-        """The atoms, then better responses, then what is left of the pools, as far as a table holds them."""
-        attempt, spaces, ranked, needed = this.attempt, this.survey.game.spaces, [], []
-        if attempt.current is None or all(len(pool) == own.count for pool, own in zip(pools, spaces, strict=False)):
-            return _within_limit(this, pools, [1] * len(pools))
-        grade = this.current.evaluation
-        for player, pool in enumerate(pools):
-            own, found = this.current.profile[player], attempt.responses[player]
-            room = max(this.survey.effort(_NEWCOMERS), len(own) // 2)
-            better = found.peaks[found.peak_values > found.atom_values.max() + EXACT * grade.payoff_ranges[player]][
-                :room
-            ]
-            # Steps of every length from the best response cut short a crawl, as in a price war.
-            near = spaces[player].neighbours(better[0], this.rng, 2 * room) if len(better) else better
-            ranked.append(without(np.vstack([own.points, better, near, pool]), pool[:0]))
-            needed.append(len(own) + bool(len(better)))
-        return _within_limit(this, ranked, needed)
+def _grown(this: Round, pools: list[Array]) -> list[Array]:
+    """The atoms, then better responses, then what is left of the pools, as far as a table holds them."""
+    attempt, ranked, needed = this.attempt, [], []
+    if attempt.current is None:
+        return _within_limit(this, pools, [1] * len(pools))
+    for player, (pool, space) in enumerate(zip(pools, this.survey.game.spaces, strict=False)):
+        own, found = this.current.profile[player], attempt.responses[player]
+        room = max(this.survey.effort(_NEWCOMERS), len(own) // 2)
+        level = found.atom_values.max() + EXACT * this.current.evaluation.payoff_ranges[player]
+        better = found.peaks[found.peak_values > level][:room]
+        # Steps of every length from the best response cut short a crawl, as in a price war.
+        near = this.rng.permutation(space.neighbours(better[0], this.rng, 2 * room)) if len(better) else better
+        ranked.append(without(np.vstack([own.points, better[:1], pool[:2], better[1:], near, pool]), pool[:0]))
+        needed.append(len(own) + bool(len(better)))
+    return _within_limit(this, ranked, needed)
 
 
 def _within_limit(this: Round, pools: list[Array], needed: list[int]) -> list[Array]:
-    """The longest are cut first, and to fewer than they need only if that is not enough."""
-    sizes = np.minimum(list(map(len, pools)), _MOST_ACTIONS)
-    while not _fits(this.survey, sizes.tolist()) and sizes.max() > 1:
-        spare = sizes - needed if (sizes > needed).any() else sizes - 1
-        sizes[(spare + this.rng.random(len(sizes)) * (spare > 0)).argmax()] -= 1 + spare.max() // 16
+    """The longest are cut first, and to fewer than they need only if no table could hold that."""
+    sizes, most = np.minimum(list(map(len, pools)), _MOST_ACTIONS), _FIRST_CELLS * 2.0 ** min(this.attempt.moves, 16)
+    for least, cells in (np.array(needed), most), (1, math.inf):
+        while (spare := sizes - least).max() > 0 and not _fits(this.survey, sizes.tolist(), cells):
+            sizes[(spare + this.rng.random(len(sizes))).argmax()] -= 1 + spare.max() // 16
     return [own[:size] for own, size in zip(pools, sizes, strict=True)]
 
 

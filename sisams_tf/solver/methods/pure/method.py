@@ -16,7 +16,7 @@ from sisams_tf.solver.round import Round
 from sisams_tf.survey.effort import Size
 from sisams_tf.utilities.allowed import pulled_inside
 
-_PROGRESS = 0.7
+PROGRESS = 0.7
 """A round must take the largest gain below this share of the lowest so far."""
 _NEAR, _PATIENCE_NEAR = 1e-3, 3
 """With a gain below the first, this many rounds without progress end a start."""
@@ -75,7 +75,7 @@ class Pure(Method[Progress]):
         return dataclasses.replace(after, is_ready=True) if is_ready else Progress(state.start + 1)
 
     def progress(self, state: Progress, found: Found) -> Progress:
-        idle = 0 if found.gain < _PROGRESS * state.mark else state.idle + 1
+        idle = 0 if found.gain < PROGRESS * state.mark else state.idle + 1
         return Progress(state.start, found.point, min(state.mark, found.gain), idle)
 
     def planned_start(self, this: Round, start: int, points: Array) -> Array:

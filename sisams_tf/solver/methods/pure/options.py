@@ -6,10 +6,11 @@ from sisams_tf.best_response.search import best_responses
 from sisams_tf.best_response.sizes import QUICK
 from sisams_tf.core.spaces import Array
 from sisams_tf.solver.methods.pure.by_slopes import GradedBySearch
-from sisams_tf.solver.methods.pure.method import Pure
+from sisams_tf.solver.methods.pure.method import PROGRESS, Progress, Pure
 from sisams_tf.solver.methods.pure.search import Found
 from sisams_tf.solver.supports.resting import rested
 
+_MOST_ROUNDS_FOR_ONE = 8
 _ROUNDING = 1e-14
 """A gain below this share of the payoff is no reason to move."""
 
@@ -42,5 +43,11 @@ class _Search(GradedBySearch):
 
 
 class PureAmongOptions(Pure):
-    search, patience = _Search, 3
-    """One player's switch often raises the others' gains for a round or two."""
+    search, patience = _Search, 2
+
+    def progress(self, state: Progress, found: Found) -> Progress:
+        """A switch often raises the others' gains at first, and the more players, the longer turns take to settle."""
+        if found.gain < PROGRESS * state.mark:
+            return Progress(state.start, found.point, found.gain)
+        players = len(found.graded.responses)
+        return Progress(state.start, found.point, state.mark, state.idle + 1 / min(players, _MOST_ROUNDS_FOR_ONE))
