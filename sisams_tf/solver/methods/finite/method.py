@@ -11,6 +11,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 
 from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces.discrete import firsts_of
 from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.candidate import are_alike
@@ -31,6 +32,8 @@ _FIRST_CELLS = 2**12
 """The limit on a table of pools begins here, and doubles with each round. With many players, few actions fill it."""
 _FIRST_POOL, _NEWCOMERS = Size(24, least=4), Size(16, least=2)
 """Pools begin with actions from all over, and then gain this many a round, or half their support if that is more."""
+_SPARE = 3
+"""For each round so far: idle actions that a pool may keep beyond twice its support. Keeping all was 5 times slower."""
 _TRIES, _FOR_A_NEW_ONE = 12, 2**11
 """Paths in a round; and actions in all further tries for an equilibrium that is not yet known."""
 
@@ -137,7 +140,7 @@ class Tables(Method[Pools]):
                 state.points or [this.rng.permutation(np.unique(own.cover(this.rng, count), axis=0)) for own in spaces],
             )
         if state.points and sum(map(len, pools)) > sum(map(len, state.points)) and not attempt.crowded:
-            attempt.idle = 0  # pools that keep all they gain must come to an end
+            attempt.idle = 0  # growing pools must come to an end
         hand_over(this, _equilibrium(this, pools), is_final=False)
         pairs = zip(attempt.responses, pools, strict=True)
         if this.looks_solved and not any(len(without(own.peaks[:1], pool)) for own, pool in pairs):
@@ -155,9 +158,14 @@ def _grown(this: Round, pools: list[Array]) -> list[Array]:
         room = max(this.survey.effort(_NEWCOMERS), len(own) // 2)
         level = found.atom_values.max() + EXACT * this.current.evaluation.payoff_ranges[player]
         better = found.peaks[found.peak_values > level][:room]
-        # Steps of every length from the best response cut short a crawl, as in a price war.
-        near = this.rng.permutation(space.neighbours(better[0], this.rng, 2 * room)) if len(better) else better
-        ranked.append(without(np.vstack([own.points, better[:1], pool[:2], better[1:], near, pool]), pool[:0]))
+        # On a line, steps of every length from the best response cut short a crawl, as in a price war.
+        near = (
+            this.rng.permutation(space.neighbours(better[0], this.rng, 2 * room))
+            if len(better) and space.dim == 1
+            else better[:0]
+        )
+        points = np.vstack([own.points, better[:1], pool[:2], better[1:], near, pool])
+        ranked.append(points[firsts_of(points)[: 2 * (len(own) + room) + _SPARE * attempt.moves]])
         needed.append(len(own) + bool(len(better)))
     return _within_limit(this, ranked, needed)
 
