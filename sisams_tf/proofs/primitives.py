@@ -1,6 +1,6 @@
 """Rewrites a payoff, with no change in its exact value, into ops that have an enclosure and hide no jump."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 
 from sisams_tf.formulas.derivatives import FLAT, in_order
 from sisams_tf.formulas.terms import REDUCTIONS, Term, Terms, Unreadable
@@ -12,6 +12,9 @@ _HIGHEST_PRODUCT = 1024
 """Whole powers up to here become products, which are defined for a negative base too."""
 _MOST_CLAIMS = 32
 """Each share of a softmax gets exponentials of its own, so their number is the square of this."""
+_TESTS = {"Equal", "NotEqual", "Greater", "GreaterEqual", "Less", "LessEqual", "Sign"}
+_KEEP_WHOLE = {"AddV2", "Sub", "Neg", "Sum", "Mul", "Square", "Abs", "Maximum", "Minimum", "SelectV2"}
+_MAKE_WHOLE = {"Floor", "Ceil", "Rint", "Sign"}
 
 
 def _addends(total: Term) -> list[Term]:
@@ -26,7 +29,9 @@ def _addends(total: Term) -> list[Term]:
 
 
 class Primitives:
-    def __init__(self) -> None:
+    def __init__(self, whole: Container[tuple[int, int]] = ()) -> None:
+        """`whole` has the player and the coordinate of each action that is a whole number."""
+        self._whole_actions, self._whole, self._snaps = whole, set[Term](), set[Term]()
         self.terms = Terms()
         self.zero = self.terms.zero
         self._done: dict[Term, Term] = {}
@@ -40,7 +45,7 @@ class Primitives:
             before = sum(dims[:other]) - dims[player] * (other > player)
             return (OWN, coordinate) if other == player else (RIVALS, before + coordinate)
 
-        return self._rewritten(payoff, renamed)
+        return self._rewritten(payoff, renamed, self._whole_actions)
 
     def plain(self, term: Term) -> Term:
         """The same for a term that was built from such terms."""
@@ -52,10 +57,12 @@ class Primitives:
     def breaks(self, *results: Term) -> Term:
         """A term that is above 0 on any box in which one of these may jump."""
         steps = dict.fromkeys(own for result in results for own in in_order(result) if own.op in FLAT)
-        marks = [self.make("Unsettled", step) for step in steps if self.moves(step)]
+        marks = [self.make("Unsettled", step) for step in steps if self.moves(step) and step not in self._snaps]
         return self.make("Sum", *marks) if marks else self.zero
 
-    def _rewritten(self, result: Term, renamed: Callable[[int, int], tuple[int, int]]) -> Term:
+    def _rewritten(
+        self, result: Term, renamed: Callable[[int, int], tuple[int, int]], whole: Container[tuple[int, int]] = ()
+    ) -> Term:
         for term in in_order(result, self._done):
             if term.args:
                 new = self.make(term.op, *(self._done[arg] for arg in term.args))
@@ -63,6 +70,7 @@ class Primitives:
                 new = self.terms.leaf(term.op, renamed(*term.value) if term.op == "Action" else term.value)
                 is_action = term.op == "Action"
                 self.reads[new] = frozenset([new.value[1] if new.value[0] == OWN else -1] if is_action else [])
+                self._whole |= {new} if is_action and term.value in whole else set()
             self._done[term] = self._done[new] = new
         return self._done[result]
 
@@ -71,10 +79,25 @@ class Primitives:
             return simpler
         if op != "Sum" and op not in ENCLOSURES:
             raise Unreadable(f"the op {op}")
+        return self._made(op, *(map(self._snapped, args) if op in _TESTS else args))
+
+    def _made(self, op: str, *args: Term) -> Term:
         term = self.terms.apply(op, *args)
         if term not in self.reads:
             self.reads[term] = frozenset().union(*(self.reads[arg] for arg in args))
+            is_whole = op in _KEEP_WHOLE and all(map(self._is_whole, args[op == "SelectV2" :]))
+            self._whole |= {term} if self._whole_actions and (is_whole or op in _MAKE_WHOLE) else set()
         return term
+
+    def _is_whole(self, term: Term) -> bool:
+        return term in self._whole or (term.op == "Constant" and float(term.value).is_integer())
+
+    def _snapped(self, term: Term) -> Term:
+        """A whole number, rounded. That takes back what arithmetic has widened it by, so a test of it can be settled."""
+        if term not in self._whole or term in self._snaps or not term.args:
+            return term
+        self._snaps.add(snap := self._made("Rint", term))
+        return snap
 
     def _simpler(self, op: str, args: tuple[Term, ...]) -> Term | None:
         make, zero, a, b = self.make, self.zero, args[0], args[-1]
@@ -96,6 +119,11 @@ class Primitives:
                 return make("SelectV2", make("Equal", b, zero), zero, make("RealDiv", a, b))
             case "Xlogy":
                 return make("SelectV2", make("Equal", a, zero), zero, make("Mul", a, make("Log", b)))
+            case "Floor" | "Ceil" | "Rint" if a in self._whole:
+                return a
+            case "FloorDiv" if a in self._whole and b.op == "Constant" and self._is_whole(b) and b.value > 0:
+                self.reads[half := self.terms.leaf("Constant", 0.5)] = frozenset()
+                return make("Floor", make("RealDiv", make("AddV2", a, half), b))  # which is never on a step
             case "FloorDiv":
                 return make("Floor", make("RealDiv", a, b))
             case "FloorMod":

@@ -2,11 +2,12 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces.kinds import type_of
 from sisams_tf.formulas.terms import Formula, Unreadable
 from sisams_tf.metagame.listing import listing
 from sisams_tf.metagame.strategy import Profile
@@ -33,8 +34,15 @@ _MOST_LISTED = 2**22
 class _Programs:
     """They depend on the utility's code alone, so they outlive a change of its variables."""
 
-    def __init__(self, formula: Formula, player: int, dims: list[int], may_split: bool) -> None:
-        self._primitives, self._dim, self._variables = Primitives(), dims[player], len(formula.variables)
+    def __init__(self, formula: Formula, player: int, spaces: Sequence[Space], may_split: bool) -> None:
+        whole = {
+            (own, at)
+            for own, space in enumerate(spaces)
+            for at, kind in enumerate(space.kinds)
+            if type_of(kind) is not float
+        }
+        dims = [space.dim for space in spaces]
+        self._primitives, self._dim, self._variables = Primitives(whole), dims[player], len(formula.variables)
         self._payoff = self._primitives.for_player(formula.payoffs[player], player, dims)
         self._parts = self._primitives.separated(self._payoff, self._dim) if may_split else None
         self.is_split, self.terms = self._parts is not None, len(self._primitives.reads)
@@ -84,8 +92,7 @@ class Problem:
         layers = self._space.layers
         if self.player not in known:
             may_split = dim > 1 and bool(layers) if self._space.spacing.any() else separable.suits(region)
-            dims = [space.dim for space in self.survey.written]
-            known[self.player] = _Programs(self._utility.by_numbers(), self.player, dims, may_split)
+            known[self.player] = _Programs(self._utility.by_numbers(), self.player, self.survey.written, may_split)
         programs, self._rivals = known[self.player], listed(self._others)
         # Building is charged even when it is done already, so that a warm solve repeats a cold one.
         whole_cost = _TERM_COST * programs.terms * (2 + dim * (dim <= MOST_COORDINATES_SQUARED))

@@ -7,7 +7,6 @@ import abc
 import functools
 import itertools
 import math
-import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -104,8 +103,6 @@ class Space(abc.ABC):
     """Whether XLA can take `project_in_graph`."""
     count: float = math.inf
     """How many members it has, if that is known."""
-    labels: Mapping[int, Array] = types.MappingProxyType({})
-    """For each coordinate that is an index, the objects that it is an index into."""
 
     @abc.abstractmethod
     def __repr__(self) -> str:
@@ -210,6 +207,11 @@ class Space(abc.ABC):
     @functools.cached_property
     def kinds(self) -> tuple[Kind, ...]:
         return (REAL,) * self.dim
+
+    @functools.cached_property
+    def labels(self) -> Mapping[int, Array]:
+        """For each coordinate that is an index, the objects that it is an index into."""
+        return {}
 
     @property
     def discrete(self) -> Array:

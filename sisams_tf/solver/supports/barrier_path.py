@@ -49,18 +49,27 @@ def follow_path(
     out_of_time: Callable[[], bool],
     most_steps: int = _MAX_STEPS,
     barriers: Sequence[Array] = (),
-    last_barrier: float = _LAST_BARRIER,
+    span: tuple[float, float] = (1.0, _LAST_BARRIER),
 ) -> list[Array]:
-    """The same, for payoffs of a size near 1 that are given in that way. Other `barriers` give another path."""
+    """The same, for payoffs that are given in that way. Other `barriers` for the atoms give another path.
+
+    `span` is the first mu, which must be about the size of the payoffs or more, and the last.
+    """
     barriers = [own / own.mean() for own in barriers] or list(map(np.ones, sizes))
     system = functools.partial(_system, matrices, barriers)
     # A point is every log weight, then every player's value divided by 1 + mu * atoms, then log mu.
-    point = np.concatenate([*(np.log(own) - np.log(len(own)) for own in barriers), [n / (1 + n) for n in sizes], [0.0]])
+    point = np.concatenate(
+        [
+            *(np.log(own) - np.log(len(own)) for own in barriers),
+            [span[0] * n / (1 + span[0] * n) for n in sizes],
+            [np.log(span[0])],
+        ]
+    )
     last = np.eye(len(point))[-1]
     point, tangent = _correct(system, point, -last, _FIRST_CORRECTIONS) or (point, -last)
     length = 1.0
     for _ in range(most_steps):
-        if point[-1] < np.log(last_barrier) or length < _SHORTEST or out_of_time():
+        if point[-1] < np.log(span[1]) or length < _SHORTEST or out_of_time():
             break
         corrected = _correct(system, point + length * tangent, tangent, _CORRECTIONS)
         if corrected is None or corrected[1] @ tangent < _STRAIGHT_ENOUGH:

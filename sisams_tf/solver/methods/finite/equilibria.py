@@ -46,9 +46,8 @@ def by_paths(
             found = pivoted(matrix, table.blocks, _learned(table, matrix, prior) if is_learned else prior, most, rng)
         else:
             barriers, steps = [np.sqrt(0.1 + own * len(own)) for own in table.split(prior)], int(_PATH_STEPS * patience)
-            found = np.concatenate(
-                follow_path(scaled.matrices, table.sizes, out_of_time, steps, barriers, _LAST_BARRIER)
-            )
+            span = max(1, *(-own.min() for own in scaled.tensors)), _LAST_BARRIER
+            found = np.concatenate(follow_path(scaled.matrices, table.sizes, out_of_time, steps, barriers, span))
         yield prior if found is None else refined(table, found)
 
 

@@ -84,8 +84,9 @@ class Table:
         is_stable = np.logical_and.reduce([own == 0 for own in self.tensors])
         picks = np.argwhere(is_stable)
         values = np.array([own[is_stable] for own in self.payoffs]).reshape(len(self.payoffs), len(picks))
-        shares = values / np.ptp(values, axis=1, keepdims=True).clip(1e-300) if len(picks) > 1 else 0 * values
-        return picks[np.argsort(-np.nan_to_num(shares).sum(axis=0), kind="stable")]
+        gaps = values.max(axis=1, keepdims=True, initial=-np.inf) - values
+        shares = gaps / gaps.max(axis=1, keepdims=True, initial=1e-300)
+        return picks[np.argsort(shares.sum(axis=0), kind="stable")]
 
 
 class SharedTable(Table):
