@@ -79,3 +79,10 @@ def test_stored_prices_open_and_resume(cli):
     assert stored.multipliers[0] == pytest.approx([0.57436, 0], abs=1e-5) and stored.binding[0]["at_most"] == 100
     done = cli("train", "--config=river_basin", "--workdir=run")
     assert done.code == 0 and "Resuming" in done.err and "0.57436" in done.out
+
+
+def test_stored_labels_open_and_resume(cli):
+    shutil.copytree(FIXTURES / "format_4/market_entry", "run")
+    assert st.Solution.load("run").strategies[0].labels == [("out", 0), ("in", pytest.approx(1000**0.5))]
+    done = cli("train", "--config=market_entry", "--workdir=run")
+    assert done.code == 0 and "Resuming" in done.err and "(in, 31.623) at 0.846" in done.out

@@ -32,7 +32,7 @@ def listed_responses(expected: AgainstAtoms, space: Space, atoms: Peaks) -> Resp
 
 def best_of_each(space: Space, tried: Peaks, most: int = _MOST_MEMBERS_STARTED) -> Peaks:
     """The best point with each value of the discrete coordinates, best first; none if there are no such coordinates."""
-    if not space.spacing.any():
+    if not space.has_options:
         return tried.best(0)
     ranked = tried.best(len(tried.values))
     return ranked.rows(firsts_of(ranked.points[:, space.discrete])[:most])

@@ -23,7 +23,6 @@ from sisams_tf.core.spaces.discrete import firsts_of
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.survey.effort import Size
-from sisams_tf.survey.survey import Survey
 
 _ROUNDING = 1e-14
 """A gain below this share of the payoff range cannot be told from rounding."""
@@ -56,9 +55,9 @@ def best_responses(
     return search(oracle, profile, player, payoff_range, size, rng).run(hints)
 
 
-def moved_into_space(survey: Survey, space: Space, atoms: Array) -> Array | None:
+def moved_into_space(space: Space, atoms: Array) -> Array | None:
     """The nearest feasible actions, if these break a constraint, as a profile that a user has graded may."""
-    if not survey.game._feasible or system_of(space).holds(atoms, NEARLY_MET).all():
+    if not any(part.system for part, _ in space.parts) or system_of(space).holds(atoms, NEARLY_MET).all():
         return None
     return space.project(atoms)
 
@@ -84,7 +83,7 @@ class _Search(abc.ABC):
 
     def run(self, hints: Array | None) -> Responses:
         covered, steps = self._cover(hints), self.size.steps
-        nearest = moved_into_space(self.survey, self.space, self.atoms.points)
+        nearest = moved_into_space(self.space, self.atoms.points)
         own = self.atoms if nearest is None else Peaks(nearest, self.expected.values(nearest))
         starts = own.joined(promising(covered, self.window, self.size.starts, self.rng))
         ends = self._climb(starts.joined(best_of_each(self.space, covered)), covered)
@@ -206,7 +205,7 @@ class _AmongMembers(_Search):
     same_peak, always_tries_ties = 1.0, True
 
     def run(self, hints: Array | None) -> Responses:
-        is_feasible = moved_into_space(self.survey, self.space, self.atoms.points) is None
+        is_feasible = moved_into_space(self.space, self.atoms.points) is None
         profiles = len(self.expected.weights) * self.expected.draws.count
         cells = self.size.cells if self.size.polish else self.size.cells / _ROUNDS_PER_VERDICT
         if is_feasible and may_list(self.survey, self.space, profiles, cells):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from sisams_tf.constraints.feasibility import Infeasible
+from sisams_tf.constraints.subset import Subset
 from sisams_tf.constraints.system import ACCEPTED, System
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array, Space
@@ -63,46 +64,13 @@ def _refuse(base: Space) -> NoReturn:
     raise Infeasible(f"No action of {base} meets the constraints. Loosen a bound, or widen the space.")
 
 
-class Restricted(Space):
-    """What is left of `base`, which has no constraints and some discrete coordinates."""
-
-    def __init__(self, base: Space, system: System, name: str) -> None:
-        self.base, self.system, self._name = base, system, name
-        self.shape, self.sums, self.kinds, self.labels = base.shape, base.sums, base.kinds, base.labels
-        self.low, self.high, self.spacing, self.widths = base.low, base.high, base.spacing, base.widths
-
-    def __repr__(self) -> str:
-        return self._name
-
-    @property
-    def unconstrained(self) -> Space:
-        return self.base
-
-    @property
-    def dilution(self) -> float:
-        return self.base.dilution
-
-    def levels(self, coordinate: int) -> Array | None:
-        return self.base.levels(coordinate)
-
-    def snapped(self, low: Array, high: Array) -> tuple[Array, Array]:
-        return self.base.snapped(low, high)
-
-    def as_written(self, points: Array) -> list[object] | None:
-        return self.base.as_written(points)
-
-    def neighbours(self, point: Array, rng: np.random.Generator, most: int) -> Array:
-        """A step that breaks a row is mended, which is how a budget is moved from one use to another."""
-        return self.project(self.base.neighbours(point, rng, most))
-
-
-class _Listed(Restricted, Listed):
+class _Listed(Subset, Listed):
     def __init__(self, base: Space, system: System, name: str, members: Array) -> None:
-        Restricted.__init__(self, base, system, name)
+        Subset.__init__(self, base, system, name)
         Listed.__init__(self, members)
 
 
-class _Paths(Restricted, Discrete):
+class _Paths(Subset, Discrete):
     def __init__(self, base: Space, system: System, name: str, layers: list[Layer]) -> None:
         super().__init__(base, system, name)
         self.layers, self._layers, self.work = layers, layers, sum(len(own.levels) for own in layers)
@@ -149,7 +117,7 @@ class _Paths(Restricted, Discrete):
         return [(own.cumsum(axis=1) + np.arange(len(own))[:, None]).ravel() for own in shares]
 
 
-class _Tested(Restricted, Discrete):
+class _Tested(Subset, Discrete):
     """Too many to list. `project` only finds some feasible member on the way to a known one."""
 
     def __init__(self, base: Space, system: System, name: str) -> None:

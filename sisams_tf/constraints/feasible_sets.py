@@ -3,17 +3,20 @@
 import contextlib
 import dataclasses
 import hashlib
+import math
 
 from sisams_tf.constraints.feasibility import Infeasible
 from sisams_tf.constraints.own import renewed
 from sisams_tf.constraints.reading import is_current, read, system_of
 from sisams_tf.constraints.space import Constrained, constrained
 from sisams_tf.constraints.system import NEARLY_MET, System, intersection, side_by_side
+from sisams_tf.core.constraint import Limits
 from sisams_tf.core.game import Game
+from sisams_tf.core.interrupts import deadline
 from sisams_tf.core.spaces import Array, Product, places
 
 
-class FeasibleSets:
+class FeasibleSets(Limits):
     """Raises InputError if no profile meets the shared constraints."""
 
     def __init__(self, game: Game) -> None:
@@ -26,22 +29,25 @@ class FeasibleSets:
         """Its entries are each player's in turn, and then the shared ones."""
         if shared:
             self.joint = constrained(Product(*bases), self.whole, "the feasible profiles", "profile")
+        written, signatures = self.whole.written, " ".join(own.signature for own in self.whole.written)
+        self.shared_signatures = [own.signature.split()[0] for own in self.shared.written]
+        if untraced := next((own for own in written if own.obstacle), None):
+            name = untraced.plain.name.capitalize()
+            self.notice = f"{name} is a black box: {untraced.obstacle}. A traced one is faster, and can be proved."
+        self.digest = None if untraced else hashlib.sha256(signatures.encode()).digest()
 
-    @property
-    def notice(self) -> str | None:
-        for plain, _, _, obstacle, _ in self.whole.written:
-            if obstacle:
-                return (
-                    f"{plain.name.capitalize()} is a black box: {obstacle}. A traced one is faster, and can be proved."
-                )
-        return None
+    def __bool__(self) -> bool:
+        return True
 
-    @property
-    def digest(self) -> bytes | None:
-        """Equal for constraints with the same formulas and bounds. None if one has no formula."""
-        written = self.whole.written
-        signatures = " ".join(own.signature for own in written).encode()
-        return None if any(own.obstacle for own in written) else hashlib.sha256(signatures).digest()
+    def allow(self, profiles: Array, nearly: bool = False) -> Array:
+        return self.whole.holds(profiles, NEARLY_MET if nearly else 4)
+
+    def shared_allow(self, profiles: Array) -> Array:
+        return self.shared.holds(profiles)
+
+    def nearest(self, profiles: Array) -> Array:
+        with deadline(math.inf):  # an answer that time has cut short needs them too
+            return self.joint.project(profiles) if self.constraints else profiles
 
     def left_to(self, player: int, profiles: Array) -> Constrained | None:
         """Its actions that are feasible against each of `[count, all dims]` profiles; None if none is found."""
@@ -60,9 +66,14 @@ class FeasibleSets:
         return constrained(base, system, f"what is left of {self.spaces[player]}", point=action)
 
 
+def feasible_sets(game: Game) -> FeasibleSets | None:
+    """For the two places that work with the rows themselves: the survey under shared constraints, and their prices."""
+    return game._limits if isinstance(game._limits, FeasibleSets) else None
+
+
 def read_constraints(game: Game) -> bool:
     """Brings the game's spaces and its feasible sets up to date with its functions. Returns whether they changed."""
-    known: FeasibleSets | None = game._feasible
+    known = feasible_sets(game)
     if not (known or game.constraints or any(part.origins for space in game.spaces for part, _ in space.parts)):
         return False
     distinct = {id(space): space for space in game.spaces}
@@ -71,5 +82,5 @@ def read_constraints(game: Game) -> bool:
     is_same = known and [*map(id, known.spaces), *known.constraints] == [*map(id, game.spaces), *game.constraints]
     if known and is_same and all(map(is_current, known.shared.written)):
         return False
-    game._feasible = FeasibleSets(game)
+    game._limits = FeasibleSets(game)
     return True

@@ -34,7 +34,7 @@ def subject_to(space: Space, constraints: Sequence[Constraint]) -> Space:
     system = intersection([before, *(read(own, [base], f"constraint {number}") for number, own in numbered)])
     names = ", ".join(f"<constraint {own.signature.split()[0]}>" for own in system.written)
     folded, name = system.folded(), f"{base}.subject_to({names})"
-    if base.spacing.any():
+    if base.has_options:
         result = (Sliced if base.freedom else restricted)(base, system, name)
     elif len(base.parts) == 1 and base.free.all() and not len(folded.lower) and np.all(folded.low < folded.high):
         result = _Narrowed(base, system, folded)

@@ -45,7 +45,7 @@ class PlainConstraint:
     def values(self, points: Array) -> Array:
         """`[count, entries]`; NaN where Python raises an error of arithmetic."""
         found = np.full((len(points), len(self.lower)), np.nan)
-        if self._joint.spacing.any():  # differences step off the members
+        if self._joint.has_options:  # differences step off the members
             points = np.where(self._joint.discrete, self._joint.project(points), points)
         for row, point in zip(found, points, strict=True):
             check_interrupt()

@@ -52,7 +52,7 @@ def read(constraint: Constraint, spaces: Sequence[Space], name: str) -> System:
     except (Untraceable, Unreadable) as stop:
         formula, obstacle, entries = None, _in_words(stop), np.arange(len(plain.lower))
         system = dataclasses.replace(empty, lower=plain.lower, upper=plain.upper, entries=entries)
-        may_probe = constraint not in _DISTRUSTED and not joint.spacing.any()
+        may_probe = constraint not in _DISTRUSTED and not joint.has_options
         straight = as_linear(plain.values, joint, system) if may_probe else None
         system = straight or dataclasses.replace(system, curves=(Curve.of(Called(plain)),))
     signature, is_called = _signature(plain, formula, called), bool(obstacle and not straight)

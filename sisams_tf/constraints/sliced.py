@@ -4,17 +4,17 @@ import contextlib
 import copy
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
-from sisams_tf.constraints.discrete import Restricted, meets
+from sisams_tf.constraints.discrete import meets
 from sisams_tf.constraints.feasibility import Infeasible
 from sisams_tf.constraints.reading import as_linear
-from sisams_tf.constraints.space import by_projection, constrained, projected_on_host
+from sisams_tf.constraints.space import constrained
+from sisams_tf.constraints.subset import ProjectedOnHost
 from sisams_tf.constraints.system import System
 from sisams_tf.core.errors import InputError
-from sisams_tf.core.spaces import Array, Box, Product, Space, Squeeze, Tensor
+from sisams_tf.core.spaces import Array, Box, Product, Space
 from sisams_tf.core.spaces.discrete import Listed
 
 _MOST_SLICES = 1024
@@ -26,16 +26,12 @@ class _Members(Listed):
         return f"<{self.count} members>"
 
 
-class Sliced(Restricted):
+class Sliced(ProjectedOnHost):
     """A slice is a space of the continuous coordinates alone. Raises Infeasible."""
-
-    compiles = False
 
     def __init__(self, base: Space, system: System, name: str) -> None:
         super().__init__(base, system, name)
-        options, rest = (
-            Product(*(own for own, _ in base.parts if own.spacing.any() == side)) for side in (True, False)
-        )
+        options, rest = (Product(*(own for own, _ in base.parts if own.has_options == side)) for side in (True, False))
         if options.count > _MOST_SLICES:
             raise InputError(
                 f"{base} has more than {_MOST_SLICES} discrete choices, each of which leaves its own set under a "
@@ -90,9 +86,6 @@ class Sliced(Restricted):
             rows[own] = self._joined(member, left.project(rows[own][:, self._rest]))
         return rows.reshape(points.shape)
 
-    def project_in_graph(self, points: Tensor) -> Tensor:
-        return projected_on_host(self, points)
-
     def from_cube(self, unit: Array) -> Array:
         points = self._joined(self._members.from_cube(unit[:, self._options]), unit[:, self._rest])
         for member, own, left in self._groups(points):
@@ -122,15 +115,6 @@ class Sliced(Restricted):
         ((_, _, left),) = self._groups(point[None])
         back, ahead = (np.pad(own, (0, self.freedom - left.freedom)) for own in left.room(point[self._rest]))
         return back, ahead
-
-    def tangent(self, points: Array, slopes: Array) -> Array:
-        return self.base.tangent(points, slopes)
-
-    def tangent_in_graph(self, points: Tensor, slopes: Tensor) -> Tensor:
-        return self.base.tangent_in_graph(points, slopes)
-
-    def squeezes(self, dtype: Any) -> list[Squeeze]:
-        return [by_projection(self, dtype)]
 
     def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> Space:
         return self._with(lambda _, left: left.window(left.project(points[:, self._rest]), probabilities, zoom))

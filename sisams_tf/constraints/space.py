@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import tensorflow as tf
@@ -13,9 +13,9 @@ from sisams_tf.constraints.feasibility import feasible_points
 from sisams_tf.constraints.frames import Frames
 from sisams_tf.constraints.presolve import presolved
 from sisams_tf.constraints.projection import Projection, inner
+from sisams_tf.constraints.subset import ALONG_A_WALL, ProjectedOnHost
 from sisams_tf.constraints.system import System
-from sisams_tf.core.lazy import tfp
-from sisams_tf.core.spaces import FARTHEST, Array, Box, Plane, Space, Squeeze, Tensor
+from sisams_tf.core.spaces import FARTHEST, Array, Box, Plane, Space, Tensor
 
 _ANCHORS, _FEWEST_ANCHORS, _ANCHOR_WORK = 48, 4, 2**24
 """Feasible points that show where the set lies. A large set gets as many as this work allows."""
@@ -24,23 +24,21 @@ _SMALL_PART = 8
 _PROGRAM_WORK, _STEPS_WORK = 4000, 4
 """A small quadratic program, in payoff cells, and how many of them a curved set takes."""
 _CURVE_WORK = 500
-_AT_A_WALL, _ALONG_A_WALL = 1e-9, 1e-3
-"""In widths: a distance that counts as none, and a step that shows how much of a slope the walls let through."""
+_AT_A_WALL = 1e-9
+"""In widths: a distance that counts as none."""
 
 
-class Constrained(Space):
-    """`base` has no constraints, and `system` holds its rows too. `searched` is that as it is projected onto.
+class Constrained(ProjectedOnHost):
+    """Of a continuous `base`. `searched` is the `system` as it is projected onto.
 
     A known feasible `point` spares the search for one. Distances are in `widths`. Raises Infeasible.
     """
 
-    compiles = False
-
     def __init__(
         self, base: Space, system: System, searched: System, name: str, noun: str, point: Array | None
     ) -> None:
-        self.base, self.system, self._name, self._searched = base, system, name, searched
-        self.shape, self.sums, self._frames = base.shape, base.sums, dict[bytes, Frames]()
+        super().__init__(base, system, name)
+        self._searched, self._frames, self.is_tied_box = searched, dict[bytes, Frames](), bool(base.free.all())
         self.low, self.high = system.folded().hull()
         is_closed = np.isfinite(self.high - self.low) & (self.high - self.low > 1e-9 * np.abs(self.high))
         widths = np.where(is_closed, self.high - self.low, base.widths)
@@ -89,13 +87,6 @@ class Constrained(Space):
         self._box = Box(self.low, np.maximum(high, np.nextafter(self.low, np.inf))).scaled_to(self._window)
         self.start, self.widths, self.origin, self._frames = start, widths, self._box.origin, {}
 
-    def __repr__(self) -> str:
-        return self._name
-
-    @property
-    def unconstrained(self) -> Space:
-        return self.base
-
     @property
     def work(self) -> int:  # type: ignore[override]
         system = self._searched
@@ -116,9 +107,6 @@ class Constrained(Space):
         rows = np.clip(np.nan_to_num(points).reshape(-1, self.dim), self.start - reach, self.start + reach)
         return self.projection(self.widths)(rows).reshape(points.shape)
 
-    def project_in_graph(self, points: Tensor) -> Tensor:
-        return projected_on_host(self, points)
-
     def from_cube(self, unit: Array) -> Array:
         """A draw that is not feasible goes to the edge, and from there some way toward the centre if it can."""
         edge = self.project(drawn := self._drawn(unit))
@@ -133,10 +121,6 @@ class Constrained(Space):
     @property
     def middle(self) -> Array:
         return self._centre
-
-    @property
-    def dilution(self) -> float:
-        return self.base.dilution
 
     @functools.cached_property
     def freedom(self) -> int:
@@ -158,13 +142,7 @@ class Constrained(Space):
 
     def room(self, point: Array) -> tuple[Array, Array]:
         frames = self._frames_at(point[None])
-        return -frames.behind[0, : self.freedom], frames.ahead[0, : self.freedom].clip(_ALONG_A_WALL)
-
-    def tangent(self, points: Array, slopes: Array) -> Array:
-        return self.base.tangent(points, slopes)
-
-    def tangent_in_graph(self, points: Tensor, slopes: Tensor) -> Tensor:
-        return self.base.tangent_in_graph(points, slopes)
+        return -frames.behind[0, : self.freedom], frames.ahead[0, : self.freedom].clip(ALONG_A_WALL)
 
     def window(self, points: Array, probabilities: Array, zoom: float = 1.0) -> Space:
         """Its widths keep their proportions, so that a step in them is still one that `project` can follow."""
@@ -182,7 +160,10 @@ class Constrained(Space):
         window._centre = self._centre if _lies_in(self._centre, box) else window.project(box.middle)
         return window
 
-    def sampled_like(self, other: Space) -> Space:
+    def sampled_in(self, box: Space) -> Space:
+        return self.within(box, box.widths)
+
+    def sampled_like(self, other: Space) -> "Constrained":
         """With the samples of a roomy space, for each coordinate that has far wider ones here."""
         is_taken = (_SMALL_PART * other.widths < self._window.widths) | (self.roomy & np.isinf(self.high - self.low))
         if not (other.roomy and is_taken.any()):
@@ -190,7 +171,7 @@ class Constrained(Space):
         start, spans = np.where(is_taken, [other.start, other.widths], [self.start, self._window.widths])
         return self.scaled_to(self.within(Box(start, start + spans), spans))
 
-    def scaled_to(self, window: Space) -> Space:
+    def scaled_to(self, window: Space) -> "Constrained":
         if window is self or not isinstance(window, Constrained):
             return self
         scaled = copy.copy(self)
@@ -198,37 +179,9 @@ class Constrained(Space):
         scaled.roomy, scaled._centre = True, window._centre
         return scaled
 
-    def squeezes(self, dtype: Any) -> list[Squeeze]:
-        return [by_projection(self, dtype)]
-
     @property
     def plane(self) -> Plane | None:
         return self.base.plane if self.freedom == self.base.freedom else None
-
-
-def projected_on_host(space: Space, points: Tensor) -> Tensor:
-    found = tf.numpy_function(lambda own: space.project(own.T).T, [tf.cast(points, tf.float64)], tf.float64)
-    return tf.cast(tf.reshape(found, points.shape), points.dtype)
-
-
-def by_projection(space: Space, dtype: Any) -> Squeeze:
-    """At the edge, the slope that comes back is the part that a move could follow."""
-    start, widths = (tf.constant(own, dtype) for own in (space.start, space.widths))
-
-    def projected(points: Tensor) -> Tensor:
-        return tf.transpose(space.project_in_graph(tf.transpose(points)))
-
-    @tf.custom_gradient
-    def forward(parameters: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        def backward(slopes: Tensor) -> Tensor:
-            slopes = tf.where(space.discrete, tf.zeros([], dtype), slopes)
-            rates = _ALONG_A_WALL / (tf.norm(slopes * widths, axis=-1, keepdims=True) + 1e-20)
-            return (projected(actions + rates * slopes * widths**2) - actions) / (4 * rates * widths)
-
-        return (actions := projected(start + widths * parameters / 4)), backward  # a sigmoid's slope is a quarter
-
-    bijector = tfp.bijectors.Inline(forward, lambda own: 4 * (own - start) / widths, forward_min_event_ndims=1)
-    return Squeeze(bijector, space.dim, space.dim, space.discrete)
 
 
 def _lies_in(points: Array, box: Space) -> bool:

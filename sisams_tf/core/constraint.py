@@ -1,6 +1,6 @@
-"""A limit on a function of the actions."""
+"""A limit on a function of the actions, and what a game's limits answer."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,3 +78,27 @@ def as_constraints(given: Any) -> tuple[Constraint, ...]:
     if isinstance(given, Iterable) and not isinstance(given, str | dict):
         return tuple(own for part in given for own in as_constraints(part))
     raise InputError(f"A constraint is a {type(given).__name__}; write it as {_EXAMPLE}.")
+
+
+class Limits:
+    """What all floors ask about a game's constraints. These are the answers if it has none, and then it is false."""
+
+    notice: str | None = None
+    digest: bytes | None = b""
+    """Equal for constraints with the same formulas and bounds. None if one has no formula."""
+    shared_signatures: Sequence[str] = ()
+    """What tells the shared ones from others in a stored run. A player's own show in its space."""
+
+    def __bool__(self) -> bool:
+        return False
+
+    def allow(self, profiles: NDArray[Any], nearly: bool = False) -> NDArray[Any]:
+        """Which of `[count, all dims]` meet all of them: but for rounding, or `nearly`, as a verdict asks."""
+        return np.ones(len(profiles), bool)
+
+    def shared_allow(self, profiles: NDArray[Any]) -> NDArray[Any]:
+        return np.ones(len(profiles), bool)
+
+    def nearest(self, profiles: NDArray[Any]) -> NDArray[Any]:
+        """Those that meet the shared ones."""
+        return profiles

@@ -1,16 +1,14 @@
 """A game: one action space for each player, and a utility."""
 
 import inspect
-import math
 import numbers
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from sisams_tf.core.constraint import Constraint, as_constraints
+from sisams_tf.core.constraint import Constraint, Limits, as_constraints
 from sisams_tf.core.errors import InputError
-from sisams_tf.core.interrupts import deadline
 from sisams_tf.core.spaces import Array, Box, Choice, Space
 from sisams_tf.core.tables import Tables
 
@@ -106,7 +104,7 @@ class Game:
             raise InputError(f"The utility is {utility!r}; give a function that takes one action per player.")
         self.utility = _joined(functions, len(spaces)) if isinstance(utility, Sequence) else utility
         self.constraints = as_constraints(() if constraints is None else constraints)
-        for player in [at for at, space in enumerate(self.spaces) if self.constraints and space.spacing.any()]:
+        for player in [at for at, space in enumerate(self.spaces) if self.constraints and space.has_options]:
             raise InputError(
                 f"Player {player}'s action is discrete, and shared constraints need continuous ones for their prices; "
                 "return -inf from the utility where one is broken, or give a player its own with space.subject_to."
@@ -120,21 +118,12 @@ class Game:
         self.exact_cdf = exact_cdf
         self.stochastic = any(map(_takes_seed, functions))
         self._survey: Any = None  # kept here so that compiled code lives exactly as long as its game
-        self._feasible: Any = None  # its constraints, as they were last read
+        self._limits = Limits()  # its constraints, as they were last read
         self._plain: Any = None  # how to call it, for when time runs out before there is a survey
 
     @property
     def players(self) -> int:
         return len(self.spaces)
-
-    def _inside(self, profiles: Array) -> Array:
-        """The nearest profiles that meet the shared constraints."""
-        with deadline(math.inf):  # an answer that time has cut short needs them too
-            return self._feasible.joint.project(profiles) if self.constraints else profiles
-
-    def _is_outside(self, profile: Array) -> bool:
-        """Whether it breaks a constraint, so that the utility need not be defined there."""
-        return self._feasible is not None and not self._feasible.whole.holds(profile[None], 4)[0]
 
     @classmethod
     def zero_sum(cls, spaces: Sequence[Space | Sequence[float]], payoff: Callable[..., Any], **options: Any) -> "Game":

@@ -17,3 +17,5 @@ class _LazyModule:
 tf, tfp = _LazyModule("tensorflow"), _LazyModule("tensorflow_probability")
 own_constraints = _LazyModule("sisams_tf.constraints.own")
 """For `subject_to`, the one call from this folder to another: it is a space's method, and it needs the tracer."""
+products = _LazyModule("sisams_tf.core.spaces.product")
+"""For `a * b`, which every space has, and which makes a space itself."""

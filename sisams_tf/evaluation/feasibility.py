@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sisams_tf.constraints.feasible_sets import FeasibleSets
+from sisams_tf.constraints.feasible_sets import FeasibleSets, feasible_sets
 from sisams_tf.constraints.prices import Standing, for_entries, priced, standing
 from sisams_tf.constraints.system import System
 from sisams_tf.core.spaces import Array
@@ -27,7 +27,7 @@ _INSIDE = 1e-9
 def feasibility(oracle: Oracle, profile: Profile, deviations: Sequence[Array], scales: Array) -> dict[str, Any]:
     """The fields of an `Evaluation` that are about constraints. Raises Mismatch."""
     game, profile = oracle.survey.game, oracle.per_player(profile)
-    if (sets := game._feasible) is None:
+    if (sets := feasible_sets(game)) is None:
         return {}
     own = [_own(*each) for each in zip(sets.own, profile, deviations, strict=True)]
     together = [_shared(oracle, sets, profile, deviations)] if game.constraints else []
@@ -75,7 +75,7 @@ def _shared(oracle: Oracle, sets: FeasibleSets, profile: Profile, deviations: Se
 def _prices(oracle: Oracle, sets: FeasibleSets, profile: Profile, scales: Array) -> tuple[Array, float]:
     """For every entry, NaN where none is known; and how far common prices leave the players from being content."""
     survey, is_shared = oracle.survey, bool(sets.constraints)
-    if not is_pure(profile) or not (is_shared or survey.smooth) or oracle.axes.joint.spacing.any():
+    if not is_pure(profile) or not (is_shared or survey.smooth) or oracle.axes.joint.has_options:
         return np.full(sets.whole.entry_count, np.nan), np.inf if is_shared else 0.0
     point, joint = oracle.axes.point(profile), oracle.axes.joint
     if not np.isfinite(slopes := own_slopes(oracle, point)).all():

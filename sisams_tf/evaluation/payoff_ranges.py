@@ -12,6 +12,7 @@ import numpy as np
 
 from sisams_tf.best_response.peaks import Responses
 from sisams_tf.core.spaces import Array
+from sisams_tf.evaluation.switches import FLAT, Switches
 from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.survey.effort import Size
@@ -36,8 +37,6 @@ _NEARLY_FLAT, _SHIFT, _MOST_PLAYERS_SHIFTED = 1e-3, 0.25, 16
 """Below this share of the range, moves are also tried after the rivals have shifted by this share of a move."""
 _WHEN_FLAT = 1e-6
 """The share of the range that stands in for a core of 0, as when a player is out of the market."""
-_FLAT, _SWITCHES = 1e-13, Size(1024, least=16)
-"""A share of a payoff that rounding can cause; and the other members that are tried where it changes by no more."""
 _MOST_DRAWS = 64
 """A scale needs only one digit."""
 _OFF_PEAK = (1e-8, 0.1)
@@ -51,18 +50,16 @@ def payoff_ranges(oracle: Oracle, profile: Profile) -> Array:
     samples, oracle = _samples(oracle, profile), oracle.with_draws(min(oracle.draws, _MOST_DRAWS))
     payoffs = np.nan_to_num(oracle.pure.everyones(samples, oracle.seeds), neginf=0)
     core, size = np.diff(np.quantile(payoffs, _BULK, axis=1), axis=0)[0], np.median(np.abs(payoffs), axis=1)
-    is_continuous = len(oracle.axes.owners) > 0
-    if (broad > allowance * core).any() and is_continuous:
+    has_amounts, has_options = len(oracle.axes.owners) > 0, _has_options(oracle)
+    if (broad > allowance * core).any() and has_amounts:
         effects, is_fined = _past_fines(oracle, samples, size)
         core = np.maximum(core, effects)
         broad = np.where(is_fined, np.minimum(broad, _IN_PROPORTION * core), broad)
-    if (_NEARLY_FLAT * broad > core).any() and survey.game.players <= _MOST_PLAYERS_SHIFTED and is_continuous:
+    if (_NEARLY_FLAT * broad > core).any() and survey.game.players <= _MOST_PLAYERS_SHIFTED and has_amounts:
         core = np.maximum(core, _effects_nearby(oracle, samples, size))
-    for player in np.flatnonzero(_has_options(oracle)):
-        core[player] = _with_switches(oracle, player, samples, core[player], broad[player], size[player])
-        broad = np.where(
-            np.arange(len(core)) == player, np.maximum(broad, core), broad
-        )  # samples can miss a rare payoff
+    for player in np.flatnonzero(has_options & (core <= np.maximum(FLAT * size, _NEARLY_FLAT * broad * has_amounts))):
+        core[player] = _with_switches(oracle, player, samples, core[player], size[player])
+    broad = np.where(has_options, np.maximum(broad, core), broad)  # samples can miss a rare payoff in a table
     core = np.where(core > 1e-14 * size, np.minimum(core, broad), _WHEN_FLAT * broad)
     # The square lets the range fade out, so that the scale does not jump between similar profiles.
     scale = np.minimum(broad, np.max([core, allowance**2 * core * (core / broad), _ABOVE_ROUNDING * size], axis=0))
@@ -84,7 +81,7 @@ def at_best_responses(oracle: Oracle, profile: Profile, scale: Array, found: Seq
     if (is_off & ~is_pure).any() and _may_meet_fines(oracle):
         best = np.concatenate([own.peaks[0] for own in found])[None]
         is_fined = _past_fines(oracle, best, np.abs([own.peak_values[0] for own in found]))[1]
-    is_off |= is_pure & _has_options(oracle) & (shares > _FLAT) & (shares < _OFF_PEAK[1])  # its neighbours may be fined
+    is_off |= is_pure & _has_options(oracle) & (shares > FLAT) & (shares < _OFF_PEAK[1])  # its neighbours may be fined
     is_off &= is_pure | is_fined
     if not is_off.any():
         return scale
@@ -94,37 +91,16 @@ def at_best_responses(oracle: Oracle, profile: Profile, scale: Array, found: Seq
 
 
 def _has_options(oracle: Oracle) -> Array:
-    return np.array([space.spacing.any() for space in oracle.survey.game.spaces])
+    return np.array([space.has_options for space in oracle.survey.game.spaces])
 
 
-def _with_switches(oracle: Oracle, player: int, samples: Array, core: float, broad: float, size: float) -> float:
-    """The core, where it is next to nothing, from what steps to other members change."""
-    if core > max(_NEARLY_FLAT * broad * bool(len(oracle.axes.owners)), _FLAT * size):
+def _with_switches(oracle: Oracle, player: int, samples: Array, core: float, size: float) -> float:
+    switches = Switches(oracle, player, bases := samples[: oracle.survey.effort(_MOVED_SAMPLES)])
+    core = core if core > FLAT * size else switches.least(size)
+    if not len(oracle.axes.owners):
         return core
-    space, place = oracle.survey.game.spaces[player], oracle.survey.utility.places[player]
-    bases = samples[: oracle.survey.effort(_MOVED_SAMPLES)]
-    near = space.neighbours(own := bases[0, place], np.random.default_rng(0), oracle.survey.effort(_SWITCHES))
-    if not len(near := near[(near != own).any(axis=1)]):
-        return core
-
-    @np.errstate(invalid="ignore")
-    def gains(points: Array, profiles: Array) -> Array:
-        rivals = np.delete(profiles, place, axis=1)
-        payoffs = oracle.tables.true_table(player, np.vstack([own, points]), rivals, oracle.seeds, may_compile=False)
-        return np.asarray(payoffs[1:] - payoffs[0])
-
-    changes = np.nan_to_num(np.abs(found := gains(near, bases)).mean(axis=1), nan=np.inf, posinf=np.inf)
-    if core <= _FLAT * size:
-        # Whole numbers have an order, so each step gives an estimate for one as long as the action is large.
-        steps = np.abs(near - own).max(axis=1, initial=1, where=space.boxed)
-        lengths = steps / np.abs(own - space.origin).max(initial=1, where=space.boxed)
-        lengths = np.where(((near == own) | space.boxed).all(axis=1), lengths.clip(max=1), 1)
-        core = min((changes / lengths**2)[(changes > _FLAT * size) & np.isfinite(changes)].tolist(), default=0)
-    if len(oracle.axes.owners) and np.isfinite(changes.min()):  # two members tie only until the rivals shift
-        shift, closest = _SHIFT * _moves(oracle, samples, bases), [changes.argmin()]
-        tilts = [gains(near[closest], oracle.axes.project(bases + side)) - found[closest] for side in (shift, -shift)]
-        core = max(core, _SHIFT * np.nan_to_num(np.abs(tilts), posinf=0).mean(axis=-1).min())
-    return core
+    shift = _SHIFT * _moves(oracle, samples, bases)  # two members tie only until the rivals move
+    return max(core, _SHIFT * switches.tilt(*(oracle.axes.project(bases + own) for own in (shift, -shift))))
 
 
 def _samples(oracle: Oracle, profile: Profile) -> Array:

@@ -15,7 +15,7 @@ def is_flat_penalty(oracle: Oracle, profile: Profile, values: Array) -> bool:
     elsewhere = oracle.survey.probe_payoffs
     if (
         has_stretches(profile)
-        or oracle.axes.joint.spacing.any()  # a small move is none
+        or oracle.axes.joint.has_options  # a small move is none
         or not ((values <= np.median(elsewhere, axis=1)) & (values < elsewhere.max(axis=1))).all()
     ):
         return False

@@ -128,9 +128,7 @@ def _all_at_once(
     """Every player's responses to a pure profile, in a crowd with scalar actions or a large formula. Otherwise none."""
     survey, axes, players = oracle.survey, oracle.axes, oracle.survey.game.players
     pairs = zip(survey.game.spaces, profile, strict=False)
-    if max(map(len, profile)) > 1 or any(
-        moved_into_space(survey, space, own.points) is not None for space, own in pairs
-    ):
+    if max(map(len, profile)) > 1 or any(moved_into_space(space, own.points) is not None for space, own in pairs):
         return []
     if players <= _MOST_PLAYERS_SEARCHED_IN_FULL or axes.curved or len(axes.owners) > players:
         return responses_of_all(oracle, profile, ranges, size, rng, hints) if survey.is_large_formula else []

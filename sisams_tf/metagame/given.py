@@ -1,5 +1,6 @@
 """Strategies as users give them, checked and put in one form."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,13 +19,20 @@ _OVERHANG = 2e-3
 
 
 def as_strategy(given: Any, field: str) -> Strategy:
-    """A valid strategy from a Strategy, a mapping, an (actions, probabilities) pair or one action.
+    """From a Strategy, an (actions, probabilities) pair, a dict of those or by action, or one action.
 
     `field` names it in errors.
     """
     given = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
     if is_one_action(given):
         given = ([given], [1])
+    elif (
+        isinstance(given, dict)
+        and given
+        and all(isinstance(own, numbers.Real) for own in given.values())
+        and not {"actions", "probabilities"} & set(given)
+    ):
+        given = (list(given), list(given.values()))
     spreads, kinds, given = None, None, vars(given) if isinstance(given, Strategy) else given
     if isinstance(given, dict):
         for key in ("actions", "probabilities"):

@@ -27,7 +27,7 @@ def deviations_figure(oracle: Oracle, profile: Profile, graded: Evaluation) -> P
             [best, line_across(space, 1000) if space.freedom == space.dim == 1 else space.cover(rng, 6000)]
         )
         gains = payoffs(trials) - value
-        if space.spacing.any():
+        if space.has_options:
             _draw_options(axes, space, strategy.points, at_atoms - value, trials, gains)
             return
         if plane and space.freedom == 2:

@@ -37,7 +37,7 @@ def strategies_figure(
 
     def draw(axes: Any, player: int) -> None:
         strategy = profile[player]
-        kinds = strategy.kinds or spaces[player].kinds * bool(spaces[player].spacing.any())
+        kinds = strategy.kinds or spaces[player].kinds * spaces[player].has_options
         if suits_bars(kinds, strategy):
             draw_chances(axes, spaces[player], kinds, strategy)
             return

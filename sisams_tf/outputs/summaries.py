@@ -28,6 +28,8 @@ _PREFIXES = {
     "kinks": "0_",
     "sisams": "1_",
     "exchange": "2_",
+    "tables": "2_",
+    "flows": "2_",
     "newton": "3_",
     "homotopy": "4_",
     "crowd": "4_",

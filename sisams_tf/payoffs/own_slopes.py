@@ -33,7 +33,7 @@ def _by_differences(oracle: Oracle, chart: Chart) -> Array:
     merits = 1.0 * ((chart.low[:, None, None] <= ends) & (ends <= chart.high[:, None, None])).all(axis=-1)
     if game.constraints:  # the utility may be anything past them
         beside = chart.profiles((chart.at + 2 * np.array([1, -1])[:, None, None] * np.diag(steps)).reshape(-1, count))
-        ahead, behind = game._feasible.shared.holds(beside).reshape(2, count)
+        ahead, behind = game._limits.shared_allow(beside).reshape(2, count)
         merits *= 1 + np.column_stack([ahead & behind, ahead, behind])
     along = np.full(count, np.nan)
     for choice in np.argsort(-merits, axis=1, kind="stable").T:

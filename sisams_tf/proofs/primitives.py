@@ -93,7 +93,7 @@ class Primitives:
         return term in self._whole or (term.op == "Constant" and float(term.value).is_integer())
 
     def _snapped(self, term: Term) -> Term:
-        """A whole number, rounded. That takes back what arithmetic has widened it by, so a test of it can be settled."""
+        """A whole number, rounded. That undoes the widening by arithmetic, so a test of it can be settled."""
         if term not in self._whole or term in self._snaps or not term.args:
             return term
         self._snaps.add(snap := self._made("Rint", term))
@@ -122,8 +122,8 @@ class Primitives:
             case "Floor" | "Ceil" | "Rint" if a in self._whole:
                 return a
             case "FloorDiv" if a in self._whole and b.op == "Constant" and self._is_whole(b) and b.value > 0:
-                self.reads[half := self.terms.leaf("Constant", 0.5)] = frozenset()
-                return make("Floor", make("RealDiv", make("AddV2", a, half), b))  # which is never on a step
+                self.reads[offset := self.terms.leaf("Constant", 0.5)] = frozenset()
+                return make("Floor", make("RealDiv", make("AddV2", a, offset), b))  # which is never on a step
             case "FloorDiv":
                 return make("Floor", make("RealDiv", a, b))
             case "FloorMod":

@@ -91,7 +91,7 @@ class Problem:
         region, known, dim = Region(self._space), self.survey.code("proofs", dict[int, _Programs]), self._space.dim
         layers = self._space.layers
         if self.player not in known:
-            may_split = dim > 1 and bool(layers) if self._space.spacing.any() else separable.suits(region)
+            may_split = dim > 1 and bool(layers) if self._space.has_options else separable.suits(region)
             known[self.player] = _Programs(self._utility.by_numbers(), self.player, self.survey.written, may_split)
         programs, self._rivals = known[self.player], listed(self._others)
         # Building is charged even when it is done already, so that a warm solve repeats a cold one.

@@ -54,7 +54,7 @@ def with_proof(survey: Survey, profile: Profile, found: Evaluation, tolerance: f
         return dataclasses.replace(found, unproved_reason="a proof does not cover stretches")
     profile, allowed, searched = Oracle(survey).per_player(profile), tolerance * found.payoff_ranges, found
     found, is_listed = _by_enumeration(survey, profile, found, bool(limit.prove))
-    if survey.game._feasible and survey.game._feasible.digest is None and not is_listed.all():
+    if survey.game._limits.digest is None and not is_listed.all():
         return dataclasses.replace(found, unproved_reason="a constraint is a black box")
     survey = survey.given([own.points for own in profile])
     goals = np.where(found.regrets > allowed, (1 + SHARE_OF_REGRET) * found.regrets, allowed)
@@ -99,7 +99,7 @@ def _by_enumeration(survey: Survey, profile: Profile, found: Evaluation, is_pati
 
 
 def _by_concavity(survey: Survey, profile: Profile, found: Evaluation, goals: Array) -> Array:
-    is_convex = not any(space.spacing.any() for space in survey.written)
+    is_convex = not any(space.has_options for space in survey.written)
     if is_pure(profile) and isinstance(survey.utility, FormulaUtility) and is_convex:
         with contextlib.suppress(OutOfTime):
             points = Oracle(survey).axes.point(profile), np.hstack(found.deviations)

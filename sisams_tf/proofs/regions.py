@@ -56,7 +56,7 @@ class Region:
                 low[place] = np.maximum(near, far - (most - level) - slack)
                 high[place] = np.minimum(far, near + (level - least) + slack)
         low, high = self.space.snapped(low, high)
-        if self._system and self.space.spacing.any():  # an empty box may have endless ends
+        if self._system and self.space.has_options:  # an empty box may have endless ends
             reaches &= (low <= high).all(axis=0)
             low, high = (np.where(reaches, own, self.box.low) for own in (low, high))
         if self._system:

@@ -21,20 +21,15 @@ def game_identity(survey: Survey) -> dict[str, Any]:
         "smooth": bool(survey.game.smooth),
         "actions": [rows.tolist() for rows in points],
         "payoffs": np.ma.masked_invalid(payoffs).tolist(),
-        **({"constraints": _shared(survey)} if survey.game.constraints else {}),
+        **({"constraints": list(survey.game._limits.shared_signatures)} if survey.game.constraints else {}),
     }
-
-
-def _shared(survey: Survey) -> list[str]:
-    """A player's own constraints show in its space."""
-    return [own.signature.split()[0] for own in survey.game._feasible.shared.written] if survey.game.constraints else []
 
 
 def game_difference(survey: Survey, identity: Mapping[str, Any]) -> str | None:
     """How the stored game differs from this one, if it does."""
     if identity["spaces"] != [repr(space) for space in survey.game.spaces]:
         return f"a different game, on the spaces {', '.join(identity['spaces'])}"
-    if identity.get("constraints", []) != _shared(survey):
+    if identity.get("constraints", []) != list(survey.game._limits.shared_signatures):
         return "a different game: its shared constraints are not these"
     if identity["smooth"] != bool(survey.game.smooth):
         return f"a different game, with smooth={identity['smooth']}"

@@ -111,6 +111,8 @@ class Step:
 
     def pseudogradient(self, shard: Shard, x: Tensors, w: Tensors, seed: tf.Tensor, i: int) -> tf.Tensor:
         """The slope of each atom's payoff convolved with a Gaussian, from one antithetic pair of perturbations."""
+        if not self.rule.spaces[i].freedom:
+            return tf.zeros_like(x[i])
         width = self.rule.perturbation(i, seed[1], x[i].dtype)
         noise = tf.random.stateless_normal(x[i].shape, seed + [0, (i + 1) * 2**23], dtype=x[i].dtype)
         noise *= 1 - self.rule.held(i)

@@ -77,7 +77,7 @@ def _made_feasible(plain: Utility, profile: Profile) -> Profile:
         profile = list(map(moved_into, plain.game.spaces, profile))
     if not plain.game.constraints:
         return profile
-    point = plain.game._inside(np.concatenate([own.probabilities @ own.points for own in profile])[None])
+    point = plain.game._limits.nearest(np.concatenate([own.probabilities @ own.points for own in profile])[None])
     return [Strategy(point[:, place], [1.0]) for place in plain.places]
 
 
@@ -88,7 +88,7 @@ def ungraded(plain: Utility, tolerance: float, latest: Profile | None, advice: s
     """
     spaces = plain.game.spaces
     profile = latest or [Strategy(space.middle, [1.0]) for space in spaces]
-    if plain.game._feasible:
+    if plain.game._limits:
         profile = _made_feasible(plain, profile)
     likeliest = [own.points[own.probabilities.argmax()] for own in (profile * len(spaces))[: len(spaces)]]
     with deadline(math.inf):

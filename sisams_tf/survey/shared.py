@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from sisams_tf.constraints.space import Constrained
+from sisams_tf.constraints.feasible_sets import FeasibleSets, feasible_sets
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.spaces import Array, Product, Space
 from sisams_tf.survey.probes import probe_points
@@ -60,7 +60,7 @@ class SharedSurvey(Survey):
         )
         if is_generous or not all(space.bounded for space in game.spaces):
             game.spaces = tuple(space.scaled_to(window) for space, window in zip(game.spaces, windows, strict=True))
-        self.joint = game._feasible.joint.sampled_like(Product(*game.spaces))
+        self.joint = self._sets.joint.sampled_like(Product(*game.spaces))
         as_one = _AsOne(utility, self.joint)
         self.ranges = self.whole_ranges = measure_ranges(as_one, [self.joint])
         (probes,) = probe_points([self.joint], as_one.budget.for_check(0.04, PROBES, 4))
@@ -71,6 +71,12 @@ class SharedSurvey(Survey):
             self._measure_smoothness(as_one, graph)
         self.differentiable = self.smooth and isinstance(utility, FormulaUtility)
         self.offsets, self.asymmetry = np.zeros(game.players), "the game has shared constraints"
+
+    @property
+    def _sets(self) -> FeasibleSets:
+        sets = feasible_sets(self.game)
+        assert sets is not None
+        return sets
 
     def complete(self) -> None:
         raise InputError(
@@ -90,10 +96,10 @@ class SharedSurvey(Survey):
             self._left = key, view
         return self._left[1]
 
-    def _left_to(self, player: int, supports: Sequence[Array]) -> Constrained:
-        feasible, own = self.game._feasible, supports[player][:1]
+    def _left_to(self, player: int, supports: Sequence[Array]) -> Space:
+        feasible, own = self._sets, supports[player][:1]
         space = feasible.left_to(player, listed([*supports[:player], own, *supports[player + 1 :]]))
-        left: Constrained = (space or feasible.pinned(player, own[0])).sampled_like(self.game.spaces[player])
+        left = (space or feasible.pinned(player, own[0])).sampled_like(self.game.spaces[player])
         return left
 
 

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sisams_tf.constraints.system import NEARLY_MET
 from sisams_tf.core.errors import logger
 from sisams_tf.core.game import Game
 from sisams_tf.core.spaces import Array
@@ -74,8 +73,8 @@ class Survey:
         self._way, self.utility = reading.utility, reading.utility.renewed()
         self.utility.game, self.utility.budget, graph = self.game, budget, self.utility.graph
         self.notify(reading.notice)
-        self.notify(game._feasible and game._feasible.notice)
-        self.use_xla = not self.utility.black_box and not (graph and self.notify(find_fixed_draws(graph)))
+        self.notify(game._limits.notice)
+        self.use_xla = not self.utility.calls_back and not (graph and self.notify(find_fixed_draws(graph)))
         self.use_xla &= all(space.compiles for space in game.spaces)
         self.reads_variables, self._held = bool(graph and graph.variables), reading.held()
         self._measure(graph)
@@ -215,7 +214,7 @@ class Survey:
     @functools.cached_property
     def digest(self) -> str | None:
         """Equal for games with the same formula and the same values in its variables. None if there is no formula."""
-        limits = self.game._feasible.digest if self.game._feasible else b""
+        limits = self.game._limits.digest
         if not isinstance(self.utility, FormulaUtility) or limits is None:
             return None
         return hashlib.sha256(b"".join([digest(self.utility.formula).encode(), *self._held, limits])).hexdigest()
@@ -242,8 +241,7 @@ class Survey:
 
     def confirm(self, profiles: Array, scales: Array) -> None:
         """Raises Mismatch unless plain calls agree here, to far less than any tolerance of these `scales`."""
-        if self.game._feasible:  # the utility may be anything elsewhere
-            profiles = profiles[self.game._feasible.whole.holds(profiles, NEARLY_MET)]
+        profiles = profiles[self.game._limits.allow(profiles, nearly=True)]  # the utility may be anything elsewhere
         if len(profiles):
             agreement.confirm(self.utility, profiles, _AGREEMENT * scales + _ROUNDINGS * self.rounding * self.ranges)
 

@@ -43,7 +43,7 @@ def survey_of(game: Game, time_limit: float = USUAL_LIMIT, call_seconds: float |
 
 
 def _kind_for(game: Game) -> type[Survey]:
-    if not any(space.spacing.any() for space in game.spaces):
+    if not any(space.has_options for space in game.spaces):
         return SharedSurvey if game.constraints else Survey
     return DiscreteSurvey if any(space.freedom for space in game.spaces) else FiniteSurvey
 

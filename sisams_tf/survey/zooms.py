@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sisams_tf.constraints.space import Constrained
 from sisams_tf.core.spaces import FARTHEST, Array, Box, Product, Space
 from sisams_tf.utilities.checks import explain
 from sisams_tf.utilities.utility import Utility
@@ -21,7 +20,7 @@ _SHARE, _MARGIN = 0.2, 1.5
 
 def zoomed(utility: Utility, windows: Sequence[Space]) -> list[Space]:
     """The windows, with each constrained part of a box cut down too."""
-    is_boxed = [any(_is_boxed(part) for part, _ in own.parts) for own in windows]
+    is_boxed = [any(part.is_tied_box for part, _ in own.parts) for own in windows]
     calls = len(_RADII) * len(_DEPTHS) * _PASSES * (sum(is_boxed) if utility.black_box else 1)
     if not any(is_boxed) or (count := utility.budget.for_check(_SHARE, _SAMPLES[0], 0, calls)) < _SAMPLES[1]:
         return list(windows)
@@ -29,7 +28,7 @@ def zoomed(utility: Utility, windows: Sequence[Space]) -> list[Space]:
     drawn = np.hstack([own.sample(rng, count) for own in windows])
     origin, is_zoomed = (
         joint.project(joint.origin[None])[0],
-        np.concatenate([np.full(part.dim, _is_boxed(part)) for part, _ in joint.parts]),
+        np.concatenate([np.full(part.dim, part.is_tied_box) for part, _ in joint.parts]),
     )
     reach = np.where(np.isinf(joint.high - joint.low), FARTHEST, 1)
     factors = np.where(is_zoomed, np.minimum(_RADII[:, None] / joint.widths, reach), 1)
@@ -55,10 +54,6 @@ def zoomed(utility: Utility, windows: Sequence[Space]) -> list[Space]:
     ]
 
 
-def _is_boxed(part: Space) -> bool:
-    return isinstance(part, Constrained) and bool(part.base.free.all())
-
-
 def _payoffs(utility: Utility, base: Array, trials: Array, movers: Array, rows: Array) -> Array:
     try:
         with np.errstate(all="ignore"):
@@ -72,8 +67,8 @@ def _cut(space: Space, radius: float, origin: Array) -> Space:
     for part, place in space.parts:
         low, high = np.maximum(part.low, origin[place] - radius), np.minimum(part.high, origin[place] + radius)
         is_cut = (high > low) & ((high - low < part.widths / 2) | np.isinf(part.high - part.low))
-        if isinstance(part, Constrained) and _is_boxed(part) and is_cut.any():
+        if part.is_tied_box and is_cut.any():
             box = Box(np.where(is_cut, low, part.start), np.where(is_cut, high, part.start + part.widths))
-            part = part.within(box, box.widths)
+            part = part.sampled_in(box)
         parts.append(part)
     return Product(*parts) if len(parts) > 1 or space is not space.parts[0][0] else parts[0]

@@ -8,7 +8,8 @@ import numpy as np
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.core.spaces.kinds import type_of
 from sisams_tf.tracing import elements
-from sisams_tf.tracing.stand_ins import FLOAT, RULES, TRUTH, Form, Label, Traced, as_python, cast, stand_in
+from sisams_tf.tracing.labels import Label
+from sisams_tf.tracing.stand_ins import FLOAT, RULES, TRUTH, Form, Traced, as_python, cast, stand_in
 from sisams_tf.tracing.state import Untraceable, current
 
 
@@ -18,7 +19,7 @@ def argument(space: Space, player: int, batch: tuple[int, ...], scalar: Form) ->
     leaves = [trace.terms.leaf("Action", (player, at)) for at in range(space.dim)]
     data = np.array(list(map(elements.element, leaves)), object).reshape((*batch, *space.shape))
     form = Form.ARRAY if data.ndim else scalar
-    if trace.on_tensors or not space.spacing.any():
+    if trace.on_tensors or not space.has_options:
         return Traced(data, FLOAT, form)
     types = list(map(type_of, space.kinds))
     for at in np.flatnonzero(space.discrete):

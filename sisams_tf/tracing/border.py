@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sisams_tf.tracing.stand_ins import Label, Stream, Traced, settled
+from sisams_tf.tracing.labels import Label
+from sisams_tf.tracing.stand_ins import Stream, Traced, settled
 from sisams_tf.tracing.state import UNBOUND, Cell, Maybe, Raised, Untraceable, current
 
 DICTS = (dict, collections.defaultdict, collections.OrderedDict, collections.Counter)

@@ -13,9 +13,10 @@ from sisams_tf.core.errors import InputError, is_library, summarise
 from sisams_tf.formulas.terms import Unreadable
 from sisams_tf.tracing import prelude
 from sisams_tf.tracing.border import TEXT, Function, adopt, call_on_copies, is_real, natively
+from sisams_tf.tracing.labels import Label
 from sisams_tf.tracing.operations import CONTAINERS, Invoke, attribute, change, is_users
 from sisams_tf.tracing.rules import distributions, tensors
-from sisams_tf.tracing.stand_ins import FOR_CONSTANTS_TOO, RULES, Label, is_table, traced
+from sisams_tf.tracing.stand_ins import FOR_CONSTANTS_TOO, RULES, is_table, traced
 from sisams_tf.tracing.state import Untraceable, current
 
 _NEVER_FOLLOWED = {"numpy", "scipy", "pandas", "tensorflow", "keras", *sys.stdlib_module_names}

@@ -14,11 +14,11 @@ import numpy as np
 from sisams_tf.core.errors import is_library
 from sisams_tf.tracing import elements
 from sisams_tf.tracing.border import DICTS, TEXT, Function, adopt, call_on_copies, cell_of, is_real, natively, own, real
+from sisams_tf.tracing.labels import Label
 from sisams_tf.tracing.stand_ins import (
     RULES,
     TRUTH,
     Form,
-    Label,
     Selection,
     Stream,
     Traced,

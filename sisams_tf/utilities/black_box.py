@@ -23,7 +23,7 @@ _PIECE_SECONDS = 0.5
 
 
 class BlackBox(Utility):
-    black_box = True
+    black_box = calls_back = True
 
     def __init__(self, game: Game, plain: Utility | None) -> None:
         super().__init__(game, plain)

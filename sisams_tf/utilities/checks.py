@@ -39,7 +39,7 @@ def describe(spaces: Sequence[Space], points: Sequence[Array]) -> str:
     """A profile as the user would write it."""
     shown = ", ".join(
         in_text(space.kinds, point.ravel().tolist(), 5, not space.shape)
-        if space.spacing.any()
+        if space.has_options
         else np.array2string(point.reshape(space.shape), precision=4, separator=", ", threshold=8, max_line_width=10**6)
         for space, point in zip(spaces[:_MOST_ACTIONS_SHOWN], points, strict=False)
     )

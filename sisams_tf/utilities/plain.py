@@ -74,7 +74,7 @@ class PlainCalls(BlackBox):
                 try:
                     results.append(self._numbers(actions, draw))
                 except Exception as error:
-                    if not (is_of_arithmetic(error) or self.game._is_outside(profiles[len(results)])):
+                    if not (is_of_arithmetic(error) or not self.game._limits.allow(profiles[None, len(results)])[0]):
                         raise
                     overflows[len(results)] = isinstance(error, OverflowError)
                     results.append([math.nan] * self.game.players)
@@ -138,7 +138,7 @@ def on_tensors(
 def find_plain_calls(game: Game) -> PlainCalls:
     """With the first kind of argument that the code runs on, and with its cost measured."""
     rng, failures = np.random.default_rng(0), list[Exception]()
-    profiles = game._inside(np.hstack([rng.permutation(space.sample(rng, _TRIALS)) for space in game.spaces]))
+    profiles = game._limits.nearest(np.hstack([rng.permutation(space.sample(rng, _TRIALS)) for space in game.spaces]))
     for batch in [()] * game.may_go_singly + [(1,), (1, 1)] * game.vectorized:
         if plain := _first_that_runs(game, batch, profiles, failures):
             return plain
@@ -151,9 +151,7 @@ def _first_that_runs(
     """Code that answers floats with tensors is given tensors, to keep all its digits."""
     has_labels = any(own.labels for own in game.spaces)  # which no tensor holds
     kinds = [Kind.FLOATS, Kind.NUMPY] * (game.may_take_arrays or has_labels)
-    kinds += [Kind.WRITTEN] * (
-        not batch and any(own.as_written(own.middle) for own in game.spaces if own.spacing.any())
-    )
+    kinds += [Kind.WRITTEN] * (not batch and any(own.as_written(own.middle) for own in game.spaces if own.has_options))
     kinds += [Kind.TENSORS, Kind.REPAIRED] * (not (game.black_box or has_labels))
     on_floats, rounded = None, None
     for plain in (PlainCalls(game, kind, batch) for kind in kinds):

@@ -79,7 +79,7 @@ class Reading:
             yield self._formula(LargeFormula, _LONG)
         is_too_large = isinstance(self._no_formula, TooLarge) or getattr(self._no_formula, "is_own_limit", False)
         if takes_tensors or (
-            is_too_large and not any(own.spacing.any() for own in game.spaces)
+            is_too_large and not any(own.has_options for own in game.spaces)
         ):  # mere arithmetic runs on tensors too
             yield from (self._batched(TensorUtility, count) for count in (*axes, *[0] * game.may_go_singly))
         if (
@@ -182,7 +182,8 @@ class Reading:
         return None
 
     def _why_no_formula(self) -> str:
-        obstacle = self._no_formula
+        if (obstacle := self._no_formula) is None:
+            return "it is looked up in a table"
         if isinstance(obstacle, Untraceable):
             place, call = obstacle.place and f" at {obstacle.place}", obstacle.call and f", in {obstacle.call}()"
             return f"its trace stopped{place}{call}, because {obstacle.reason}"

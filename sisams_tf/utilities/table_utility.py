@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import tensorflow as tf
 
 from sisams_tf.core.spaces import Array, Product, Space
 from sisams_tf.core.spaces.discrete import as_keys
@@ -39,6 +40,8 @@ def _given(plain: PlainCalls) -> Array | None:
 class TableUtility(BlackBox):
     """`table` is `[players, profiles]`, with the last player's action changing fastest."""
 
+    calls_back = False
+
     def __init__(self, plain: PlainCalls) -> None:
         super().__init__(plain.game, plain)
         self._indices = [_Index(space) for space in self.game.spaces]
@@ -67,6 +70,13 @@ class TableUtility(BlackBox):
 
     def arrays(self, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
         return self.table.take(self._cells(actions), axis=1)
+
+    def tensors(self, actions: Sequence[tf.Tensor], seed: tf.Tensor) -> list[tf.Tensor]:
+        cells, dtype = tf.zeros(batch_shape(actions), tf.int64), actions[0].dtype
+        for space, own, stride in zip(self.game.spaces, actions, self._strides, strict=True):
+            distances = tf.abs(own[..., None, :] - tf.constant(space.members(), dtype))
+            cells += stride * tf.argmin(tf.reduce_sum(distances, axis=-1), axis=-1)
+        return [tf.cast(tf.gather(own, cells), dtype) for own in self.table]
 
     def own_array(self, player: int, actions: Sequence[Array], seed: Array = NO_SEED) -> Array:
         return self.table[player].take(self._cells(actions))

@@ -25,6 +25,8 @@ CHUNK_NUMBERS = 2**22
 class Utility(abc.ABC):
     black_box = False
     """Whether it runs outside TensorFlow, and so has no gradient."""
+    calls_back = False
+    """Whether its `tensors` leave the graph for Python, which XLA cannot follow."""
     singly = False
     """Whether each profile costs a call in Python."""
     graph: Any = None

@@ -53,7 +53,12 @@ def test_a_table_of_labels_comes_back_whatever_their_order(solution, tmp_path):
 
 def test_profiles_may_be_given_by_label_or_by_index(tmp_path):
     (path := tmp_path / "typed.csv").write_text("player;probability;action_0\n0;0,5;'7'\n0;0,5;None\n1;1;None\n")
-    for given in path, [(["7", None], [0.5, 0.5]), None], [{"actions": [1, 3], "probabilities": [0.5, 0.5]}, 3]:
+    for given in (
+        path,
+        [{"7": 0.5, None: 0.5}, None],
+        [(["7", None], [0.5, 0.5]), None],
+        [{"actions": [1, 3], "probabilities": [0.5, 0.5]}, 3],
+    ):
         graded = st.evaluate(hide_and_seek(), given)
         assert graded.regrets.tolist() == [2, 2] and graded.deviations[0] == 3
 
@@ -104,7 +109,14 @@ def test_a_sweep_follows_the_chance_of_each_label(cli):
         "def get_config():\n"
         "    return st.make_config(game)\n"
     )
-    done = cli("sweep", "--config=game.py", "--workdir=sweep", "--trials=1", "--vary=parameters.prize=1,3")
+    done = cli(
+        "sweep",
+        "--config=game.py",
+        "--workdir=sweep",
+        "--trials=1",
+        "--config.method=auto",
+        "--vary=parameters.prize=1,3",
+    )
     assert done.code == 0, done
     assert [
         float(own["probability_0=a"]) for own in csv.DictReader(Path("sweep/equilibria.csv").read_text().splitlines())

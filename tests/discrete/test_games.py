@@ -93,7 +93,7 @@ LOOKUPS = {
 def test_members_are_traced_beside_an_amount(name):
     space, worth, best = LOOKUPS[name]
     each = [lambda x, y: worth(x[0]) - (x[1] - y[1] / 2) ** 2, lambda x, y: worth(y[0]) - (y[1] - 0.6) ** 2]
-    solution = proved(st.Game([space * st.Box(0, 1)] * 2, each))
+    solution = proved(st.Game([space * st.Box(0, 1)] * 2, each), prove=True)
     assert solution.strategies[0].actions == pytest.approx(np.array([[best, 0.3]]), abs=1e-6) and not solution.notices
 
 
@@ -132,6 +132,12 @@ def test_steps_move_weights_and_amounts_and_no_whole_number():
         moved = model.supports[0].numpy()
         assert np.array_equal(moved[:, 0], before.actions[:, 0]) and np.ptp(weights.numpy()) > 0
         assert not np.allclose(model.strategies[0].actions[:, 1], before.actions[:, 1])
+
+
+def test_the_keras_model_learns_a_table_under_xla():
+    model = st.SISAMS(game := st.Game.from_tables([[2, -1], [-1, 1]]), 2, "optimistic")
+    model.fit(epochs=3, verbose=0)
+    assert st.evaluate(game, model.strategies).exploitability < 1e-3 and model.rule.survey.use_xla
 
 
 def test_the_paper_method_takes_new_members_from_best_responses():

@@ -80,7 +80,12 @@ def whole_trial(seed):
     (space, members), (a, b, c), tie = _space(rng), rng.normal(size=(3, 3)), rng.integers(2)
 
     def payoff(x, y):
-        return np.sum(np.sin(a * x + b * y) + c * (x + 1 > y) + b * (x % 3 == 1)) + tie * np.cos(x[0] * x[2] / 7 + y[1])
+        return (
+            np.sum(np.sin(a * x + b * y) + c * (x > y))
+            + (x[1] % 3 == 1)
+            + (x[1] + 1 > y[1])
+            + tie * np.cos(x[0] * x[2] / 7 + y[1])
+        )
 
     profile = [(rng.choice(members, 3), rng.dirichlet(np.ones(3))) for _ in range(2)]
     with (

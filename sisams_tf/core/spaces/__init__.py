@@ -5,15 +5,14 @@ from sisams_tf.core.spaces.base import (
     Array,
     Plane,
     PowerSum,
-    Product,
     Space,
     Squeeze,
     Tensor,
-    places,
     quasi_random,
 )
 from sisams_tf.core.spaces.box import Box
 from sisams_tf.core.spaces.choice import Choice
+from sisams_tf.core.spaces.product import Product, places
 from sisams_tf.core.spaces.round import Ball, Sphere
 from sisams_tf.core.spaces.simplex import Simplex
 

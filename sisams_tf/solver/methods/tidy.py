@@ -47,25 +47,26 @@ class Tidy(Stateless):
         room = (_ROOM_WHEN_CHEAP if is_cheap else _ROOM) * this.goal
         if is_cheap and not attempt.idle and this.current.score > max(room, _EXACT):
             return None
-        allowed = max(this.current.score, room)
+        self.simplify(this, max(this.current.score, room))
+        attempt.incumbent, attempt.status = this.current, Status.SUBMITTED
+        return state
+
+    def simplify(self, this: Round, allowed: float) -> None:
         _take(this, _polished(this, allowed))
         _take(this, _sparse(this, allowed))
         _thin(this, allowed)
-        _take(this, _rested(this, allowed))
-        attempt.incumbent, attempt.status = this.current, Status.SUBMITTED
-        return state
+
+
+class TidyWithOptions(Tidy):
+    def simplify(self, this: Round, allowed: float) -> None:
+        super().simplify(this, allowed)
+        if (graded := this.grade(rested(this.oracle, this.current.profile))).candidate.score <= allowed:
+            _take(this, graded)
 
 
 def _take(this: Round, graded: Graded | None) -> None:
     if graded:
         this.attempt.current, this.attempt.responses = graded
-
-
-def _rested(this: Round, allowed: float) -> Graded | None:
-    if not this.oracle.axes.joint.spacing.any():
-        return None
-    graded = this.grade(rested(this.oracle, this.current.profile))
-    return graded if graded.candidate.score <= allowed else None
 
 
 def _is_cheap(this: Round) -> bool:

@@ -23,4 +23,4 @@ def plan_for(
         return PaperPlan(*given)
     if not any(space.freedom for space in spaces):
         return FinitePlan(*given)
-    return (OptionsPlan if any(space.spacing.any() for space in spaces) else AutoPlan)(*given)
+    return (OptionsPlan if any(space.has_options for space in spaces) else AutoPlan)(*given)

@@ -70,6 +70,8 @@ _MOST_PLAYERS_STEPPED = 4
 class AutoPlan(Plan):
     """A pure equilibrium if one is found. Otherwise SISAMS steps find the region, and float64 methods finish."""
 
+    tidy: type[Tidy] = Tidy
+
     def __init__(self, survey: Survey, settings: Settings, start: Profile | None, replicas: Replicas | None) -> None:
         super().__init__(survey, settings, start)
         require_memory(survey, self.sizes, finish=True)
@@ -93,7 +95,7 @@ class AutoPlan(Plan):
         yield from (Verdict(), Prove(), Reopen())
         if self.criterion.may_spread and (attempt.shared or game.players == 2):
             yield Spread()
-        yield from (SubmitStalled(), Tidy(), Newton())
+        yield from (SubmitStalled(), self.tidy(), Newton())
         is_apart = not attempt.shared and game.players in homotopy.PLAYERS
         if smooth and not few_calls and is_apart and survey.zero_sum_units is None:  # so there may be local minima
             yield homotopy.Homotopy()

@@ -39,7 +39,7 @@ class Plan(abc.ABC):
         may_keep = self.criterion.may_spread and (len(profile) <= 2 or is_alike(profile))
         profile = profile if may_keep else list(map(as_atoms, profile, self.sizes))
         pairs = zip(self.survey.game.spaces, profile, strict=False)
-        return [moved_into(space, own) if self.survey.game._feasible else own for space, own in pairs]
+        return [moved_into(space, own) if self.survey.game._limits else own for space, own in pairs]
 
     @abc.abstractmethod
     def attempt(self, number: int) -> Attempt: ...

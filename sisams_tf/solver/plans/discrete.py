@@ -14,6 +14,7 @@ from sisams_tf.solver.methods.pure.options import PureAmongOptions
 from sisams_tf.solver.methods.settle import SubmitStalled
 from sisams_tf.solver.methods.start import Start
 from sisams_tf.solver.methods.steps.warm_up import WarmUp
+from sisams_tf.solver.methods.tidy import TidyWithOptions
 from sisams_tf.solver.methods.verdict import Reopen, Resample, Verdict
 from sisams_tf.solver.plans.auto import AutoPlan
 from sisams_tf.solver.plans.base import Plan
@@ -30,6 +31,8 @@ _MOST_FRUITLESS, _MOST_FRUITLESS_WHEN_LIMITED = 8, 2
 
 class OptionsPlan(AutoPlan):
     """The steps, exchange and Newton's method serve as they are: the spaces keep them off discrete coordinates."""
+
+    tidy = TidyWithOptions
 
     def _pure_methods(self, starts: int) -> Iterator[Method[Any]]:
         yield PureAmongOptions(starts)

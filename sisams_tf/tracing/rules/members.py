@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from sisams_tf.tracing.border import adopt
-from sisams_tf.tracing.stand_ins import Label, Traced, as_python, rule
+from sisams_tf.tracing.labels import Label
+from sisams_tf.tracing.stand_ins import Traced, as_python, rule
 from sisams_tf.tracing.state import Untraceable
 
 _LIKE_NUMPYS = """all any argmax argmin argsort astype clip cumprod cumsum diagonal dot max mean min nonzero prod

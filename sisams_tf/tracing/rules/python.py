@@ -15,13 +15,13 @@ from scipy import special
 
 from sisams_tf.tracing import elements, operations, prelude
 from sisams_tf.tracing.border import DICTS, TEXT, Function, adopt, own, real
+from sisams_tf.tracing.labels import Label
 from sisams_tf.tracing.operations import Invoke, all_items, listed, truth
 from sisams_tf.tracing.stand_ins import (
     FLOAT,
     RULES,
     WHOLE,
     Form,
-    Label,
     Selection,
     Stream,
     Traced,

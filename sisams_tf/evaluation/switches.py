@@ -1,0 +1,50 @@
+"""What is at stake for a player with discrete actions whose payoff hardly varies among the actions in use."""
+
+import numpy as np
+
+from sisams_tf.core.spaces import Array
+from sisams_tf.payoffs.oracle import Oracle
+from sisams_tf.survey.effort import Size
+
+FLAT = 1e-13
+"""A share of a payoff that rounding can cause."""
+_TRIED = Size(1024, least=16)
+
+
+class Switches:
+    """Steps from the player's action in the first of some profiles to other members, against the rivals in each."""
+
+    def __init__(self, oracle: Oracle, player: int, bases: Array) -> None:
+        self.oracle, self.player, self.space = oracle, player, oracle.survey.game.spaces[player]
+        self.place = oracle.survey.utility.places[player]
+        self.own = bases[0, self.place]
+        near = self.space.neighbours(self.own, np.random.default_rng(0), oracle.survey.effort(_TRIED))
+        self.near = near[(near != self.own).any(axis=1)]
+        self.gains = self._gains(self.near, bases)
+        self.changes = np.nan_to_num(np.abs(self.gains).mean(axis=1), nan=np.inf, posinf=np.inf)
+
+    @np.errstate(invalid="ignore")
+    def _gains(self, points: Array, profiles: Array) -> Array:
+        trials, rivals = np.vstack([self.own, points]), np.delete(profiles, self.place, axis=1)
+        payoffs = self.oracle.tables.true_table(self.player, trials, rivals, self.oracle.seeds, may_compile=False)
+        return np.asarray(payoffs[1:] - payoffs[0])
+
+    def least(self, size: float) -> float:
+        """The least change of a payoff of this size, since any larger may be a penalty; 0 if there is none.
+
+        Whole numbers have an order, so there each step gives an estimate for one as long as the action is large.
+        """
+        space, near, own = self.space, self.near, self.own
+        steps = np.abs(near - own).max(axis=1, initial=1, where=space.boxed)
+        lengths = steps / np.abs(own - space.origin).max(initial=1, where=space.boxed)
+        lengths = np.where(((near == own) | space.boxed).all(axis=1), lengths.clip(max=1), 1)
+        estimates = (self.changes / lengths**2)[(self.changes > FLAT * size) & np.isfinite(self.changes)]
+        return float(estimates.min()) if len(estimates) else 0.0
+
+    def tilt(self, *shifted: Array) -> float:
+        """The least that these profiles, in place of the first ones, change the gain of the step that nearly ties."""
+        if not np.isfinite(self.changes).any():
+            return 0.0
+        closest = [self.changes.argmin()]
+        tilts = [self._gains(self.near[closest], own) - self.gains[closest] for own in shifted]
+        return float(np.nan_to_num(np.abs(tilts), posinf=0).mean(axis=-1).min())
