@@ -207,8 +207,8 @@ class _AmongMembers(_Search):
     def run(self, hints: Array | None) -> Responses:
         is_feasible = moved_into_space(self.space, self.atoms.points) is None
         profiles = len(self.expected.weights) * self.expected.draws.count
-        cells = self.size.cells if self.size.polish else self.size.cells / _ROUNDS_PER_VERDICT
-        if is_feasible and may_list(self.survey, self.space, profiles, cells):
+        times = 1 if self.size.polish else _ROUNDS_PER_VERDICT
+        if is_feasible and may_list(self.survey, self.space, profiles, self.size.cells, times):
             return listed_responses(self.expected.in_passing(), self.space, self.atoms)
         return super().run(hints)
 

@@ -85,12 +85,14 @@ THOROUGH = SearchSize(cover=24576, starts=448, steps=300, precision=1e-6, cells=
 """The verdict's: about a second for a small game."""
 
 
-def may_list(survey: Survey, space: Space, profiles: int, cells: float) -> bool:
-    """Whether trying every member against so many profiles costs no more than these compiled payoff cells."""
-    calls = space.count * profiles
+def may_list(survey: Survey, space: Space, profiles: int, cells: float, times: int = 1) -> bool:
+    """Whether trying every member against so many profiles, so many times, fits in these compiled payoff cells."""
+    calls = times * space.count * profiles
     is_cheap = calls * max(
         survey.effort(_CELL_COST), space.dim
-    ) + _LISTING * space.count * space.dim <= cells and survey.budget.allows(_LISTINGS * survey.game.players * calls)
+    ) + _LISTING * times * space.count * space.dim <= cells and survey.budget.allows(
+        _LISTINGS * survey.game.players * calls
+    )
     return space.is_listable and (is_cheap or space.count <= _LEAST_COVER)
 
 
