@@ -1,6 +1,7 @@
 """Best responses among discrete actions: every member in turn, whole steps from the best, and dynamic programming."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _STARTS_PER_WALK, _LEAST_NEIGHBOURS, _COVERS_PER_STEP = 16, 64, 0.5
 _CLIMBED = 16
 """Neighbours of each walk whose continuous coordinates are fitted. Before that, a payoff says little about them."""
 _MOST_MEMBERS_STARTED = 64
+_ROUNDING = 1e-13
+"""A share of the payoff. A step that gains less is not taken."""
 
 
 def listed_responses(expected: AgainstAtoms, space: Space, atoms: Peaks) -> Responses:
@@ -51,23 +54,23 @@ def walked(
     for _ in range(size.steps):
         if not len(walks.values):
             break
-        most, found = max(_LEAST_NEIGHBOURS, int(_COVERS_PER_STEP * size.cover / len(walks.values))), walks.best(0)
+        most = max(_LEAST_NEIGHBOURS, int(_COVERS_PER_STEP * size.cover / len(walks.values)))
         near = [space.neighbours(own, rng, most) for own in walks.points]
         if not sum(map(len, near)):
             break
-        values = np.split(expected.values(np.vstack(near)), np.cumsum(list(map(len, near)))[:-1])
+        values = _split(expected.values(np.vstack(near)), near)
         steps = [Peaks(*own).best(_CLIMBED) for own in zip(near, values, strict=True)]
-        ends, firsts = (
-            climb(Peaks(*map(np.concatenate, zip(*steps, strict=True)))),
-            np.cumsum([0, *(len(own.values) for own in steps)]),
-        )
-        for height, first, last in zip(walks.values, firsts, firsts[1:], strict=False):
-            best = ends.rows(np.arange(first, last)).best(1)
-            found = found.joined(
-                best.rows(np.flatnonzero(best.values > height + 1e-13 * np.abs(np.nan_to_num(height, neginf=0))))
-            )
-        peaks, walks = peaks.joined(ends.best(_CLIMBED)), best_of_each(space, found)
+        ends = climb(functools.reduce(Peaks.joined, steps))
+        rows = _split(np.arange(len(ends.values)), [own.values for own in steps])
+        needed = walks.values + _ROUNDING * np.abs(np.nan_to_num(walks.values, neginf=0))
+        pairs = zip(rows, needed, strict=True)
+        gains = [own[ends.values[own].argmax()] for own, least in pairs if (ends.values[own] > least).any()]
+        peaks, walks = peaks.joined(ends.best(_CLIMBED)), best_of_each(space, ends.rows(np.array(gains, int)))
     return peaks
+
+
+def _split(array: Array, like: Sequence[Array]) -> list[Array]:
+    return np.split(array, np.cumsum(list(map(len, like)))[:-1])
 
 
 def by_layers(expected: AgainstAtoms, space: Space, base: Array) -> Peaks:

@@ -88,13 +88,8 @@ class _Search(abc.ABC):
         starts = own.joined(promising(covered, self.window, self.size.starts, self.rng))
         ends = self._climb(starts.joined(best_of_each(self.space, covered)), covered)
         ends = walked(self.expected, self.limits, self._fit, ends, self.size, self.rng)
-        if (
-            self.space.dim > 1
-            and self.space.freedom
-            and np.isneginf(covered.values).any()
-            and np.isfinite(ends.values.max())
-            and steps
-        ):
+        has_wall = self.space.dim > 1 and self.space.freedom and np.isneginf(covered.values).any()
+        if has_wall and np.isfinite(ends.values.max()) and steps:
             ends = ends.joined(
                 along_the_wall(self.expected, self.limits, covered, ends.best(1), self.scale, steps // 3)
             )

@@ -88,11 +88,8 @@ THOROUGH = SearchSize(cover=24576, starts=448, steps=300, precision=1e-6, cells=
 def may_list(survey: Survey, space: Space, profiles: int, cells: float, times: int = 1) -> bool:
     """Whether trying every member against so many profiles, so many times, fits in these compiled payoff cells."""
     calls = times * space.count * profiles
-    is_cheap = calls * max(
-        survey.effort(_CELL_COST), space.dim
-    ) + _LISTING * times * space.count * space.dim <= cells and survey.budget.allows(
-        _LISTINGS * survey.game.players * calls
-    )
+    work = calls * max(survey.effort(_CELL_COST), space.dim) + times * space.count * space.dim * _LISTING
+    is_cheap = work <= cells and survey.budget.allows(_LISTINGS * survey.game.players * calls)
     return space.is_listable and (is_cheap or space.count <= _LEAST_COVER)
 
 

@@ -29,17 +29,17 @@ _HALVINGS = 8
 
 def restricted(base: Space, system: System, name: str) -> Space:
     """Raises Infeasible."""
-    if not system.curves and base.layers:
-        layers = within(base.layers, *_written_rows(system))
+    low, high = np.sort(np.clip(system.folded().hull(), base.low, base.high), axis=0)
+    box = base.between(low, high)  # a budget may leave little of generous bounds
+    if not system.curves and box.layers:
+        layers = within(box.layers, *_written_rows(system))
         if layers is not None:
             return _Paths(base, system, name, layers or _refuse(base))
-    if base.is_listable and base.count * _work(system) <= _MOST_TESTED:
-        members = base.members()
-        members = members[
-            np.concatenate([meets(system, own) for own in np.split(members, range(_CHUNK, len(members), _CHUNK))])
-        ]
+    if box.is_listable and box.count * _work(system) <= _MOST_TESTED:
+        chunks = np.array_split(box.members(), 1 + int(box.count) // _CHUNK)
+        members = np.vstack([own[meets(system, own)] for own in chunks])
         return _Listed(base, system, name, members if len(members) else _refuse(base))
-    return _Tested(base, system, name)
+    return _Tested(base, system, name, box)
 
 
 def meets(system: System, points: Array) -> Array:
@@ -120,13 +120,14 @@ class _Paths(Subset, Discrete):
 class _Tested(Subset, Discrete):
     """Too many to list. `project` only finds some feasible member on the way to a known one."""
 
-    def __init__(self, base: Space, system: System, name: str) -> None:
+    def __init__(self, base: Space, system: System, name: str, box: Space) -> None:
         super().__init__(base, system, name)
+        self._box, self.low, self.high, self.widths = box, box.low, box.high, box.widths
         self.work, rng = int(_HALVINGS * _work(system) * self.dim), np.random.default_rng(0)
-        trials = base.cover(rng, _TRIALS)
+        trials = box.cover(rng, _TRIALS)
         zooms = np.geomspace(1e-9, 1e3, _TRIALS)[:, None]
-        sparse = np.where(rng.random(trials.shape) < rng.random((_TRIALS, 1)), trials, base.origin)
-        trials = base.project(np.vstack([trials, sparse, base.origin + zooms * (trials - base.origin)]))
+        sparse = np.where(rng.random(trials.shape) < rng.random((_TRIALS, 1)), trials, box.origin)
+        trials = box.project(np.vstack([trials, sparse, box.origin + zooms * (trials - box.origin)]))
         if not len(found := trials[meets(system, trials)]):
             found = self._by_program()
         if not len(found := np.unique(found[meets(system, found)], axis=0)):
@@ -135,10 +136,6 @@ class _Tested(Subset, Discrete):
                 "Loosen a bound, or narrow the space to where they can be met."
             )
         self._anchors = found[some(len(found), rng, _ANCHORS)]
-        low, high = system.folded().hull()
-        self.low, self.high = (end[:, 0] for end in base.snapped(low[:, None], high[:, None]))
-        self._box = base.between(self.low, self.high) if base.boxed.all() else base
-        self.widths = self._box.widths
 
     def _by_program(self) -> Array:
         system = self.system
@@ -161,11 +158,8 @@ class _Tested(Subset, Discrete):
             ]
             ways, shares, rows[outside] = rows[outside] - anchors, np.zeros((len(outside), 1)), anchors
             # Coordinates round at unlike shares, or all those that differ by 1 would go back together.
-            offsets = (
-                self.spacing
-                * 0.9
-                * ((np.arange(self.dim) + ways @ np.sqrt(np.arange(2, self.dim + 2))[:, None]) * 0.618 % 1 - 0.5)
-            )
+            phases = np.arange(self.dim) + ways @ np.sqrt(np.arange(2, self.dim + 2))[:, None]
+            offsets = 0.9 * self.spacing * (0.618 * phases % 1 - 0.5)
             for length in 0.5 ** np.arange(1, _HALVINGS + 1):
                 is_met = meets(self.system, trials := self._box.project(anchors + (shares + length) * ways + offsets))
                 rows[outside[is_met]], shares[is_met] = trials[is_met], shares[is_met] + length

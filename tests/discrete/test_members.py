@@ -42,6 +42,10 @@ SPACES = {
         ),
         grid(*[range(10)] * 3, where=lambda x: WEIGHTS @ x == 30 and (np.diff(x) <= 0).all()),
     ),
+    "a budget with no upper bounds": lambda: (
+        whole([0] * 3, math.inf).subject_to(st.Constraint(sum, at_most=4)),
+        grid(*[range(5)] * 3, where=lambda x: x.sum() <= 4),
+    ),
     "a ring": lambda: (
         whole([-5, -5], 5).subject_to(st.Constraint(lambda x: x @ x, at_least=9, at_most=25)),
         grid(*[range(-5, 6)] * 2, where=lambda x: 9 <= x @ x <= 25),

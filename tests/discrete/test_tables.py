@@ -108,6 +108,8 @@ def test_an_action_that_nobody_would_play_excuses_no_regret(profile):
 def test_a_profile_that_is_not_allowed_is_avoided():
     first, second = np.array([[-np.inf, 3], [1, 0]]), np.array([[-np.inf, 1], [2, 0]])
     assert equilibria(first, second, trials=2) == [[0, 1, 1, 0], [1, 0, 0, 1]]
+    pennies = [np.pad(side * np.array([[1.0, -1], [-1, 1]]), (1, 0), constant_values=-np.inf) for side in (1, -1)]
+    assert equilibria(*pennies, trials=1) == [[0, 0.5, 0.5, 0, 0.5, 0.5]]
 
 
 def test_a_game_that_differs_from_a_symmetric_one_in_a_single_cell():

@@ -30,19 +30,18 @@ _NEWTON_STEPS, _IDLE_STEPS, _DUST = 40, 3, 1e-14
 
 
 def by_paths(
-    table: Table, prior: Array | None, rng: np.random.Generator, out_of_time: Callable[[], bool]
+    table: Table, start: Array | None, rng: np.random.Generator, out_of_time: Callable[[], bool]
 ) -> Iterator[Array]:
-    """The end of one path after another, the first from `prior` if there is one. Most are equilibria."""
+    """The end of one path after another, the first with `start` as its prior if there is one. Most are equilibria."""
     if table.ends[-1] > _MOST_PIVOTED and (found := _by_programs(table)) is not None:
         yield refined(table, found)
     for number, quantile in enumerate(itertools.cycle(_QUANTILES)):
-        scaled, patience = table.in_units(quantile), _GROWTH**number
-        is_guessed = number or prior is None
-        if number or prior is None:  # nearly even at first, which gives short paths
+        scaled, patience, prior = table.in_units(quantile), _GROWTH**number, None if number else start
+        if prior is None:  # nearly even at first, which gives short paths
             prior = _normalised(table, rng.gamma(1 if number else 100, size=table.ends[-1]) ** (1 + number % 4))
         if table.is_linear and number % 2 == 0:
             matrix, most = scaled.linearised(prior)[1], int(_PIVOTS * len(prior) * patience)
-            is_learned = is_guessed and len(prior) > _LEARNING_STEPS
+            is_learned = prior is not start and len(prior) > _LEARNING_STEPS
             found = pivoted(matrix, table.blocks, _learned(table, matrix, prior) if is_learned else prior, most, rng)
         else:
             barriers, steps = [np.sqrt(0.1 + own * len(own)) for own in table.split(prior)], int(_PATH_STEPS * patience)

@@ -33,7 +33,7 @@ _FIRST_CELLS = 2**12
 _FIRST_POOL, _NEWCOMERS = Size(24, least=4), Size(16, least=2)
 """Pools begin with actions from all over, and then gain this many a round, or half their support if that is more."""
 _SPARE = 3
-"""For each round so far: idle actions that a pool may keep beyond twice its support. Keeping all was 5 times slower."""
+"""For each round so far: idle actions that a pool may keep beyond twice its support. Keeping all is far slower."""
 _TRIES, _FOR_A_NEW_ONE = 12, 2**11
 """Paths in a round; and actions in all further tries for an equilibrium that is not yet known."""
 
@@ -189,11 +189,10 @@ def _equilibrium(this: Round, pools: list[Array]) -> Profile:
     is_alone = len(table.players) == 1 and not attempt.shared
     if prior is not None and attempt.start and not is_alone and table.error(near := refined(table, prior)) <= EXACT:
         return _profile(table, pools, near)
-    picks = table.pure_equilibria()
-    if profile := _pure(this, table, pools, picks):
+    if profile := _pure(this, table, pools, table.pure_equilibria()):
         return profile
     if is_alone:
-        return _profile(table, pools, 1.0 * (np.arange(table.sizes[0]) == picks[0, 0]))
+        return _profile(table, pools, 1.0 * (np.arange(table.sizes[0]) == table.tensors[0].argmax()))
     tried = []
     for weights in _tries(this, table, pools, prior):
         tried.append((table.error(weights), profile := _profile(table, pools, weights)))

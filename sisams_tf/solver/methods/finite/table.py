@@ -6,7 +6,7 @@ Losses have the equilibria of the payoffs, with no constant to blur them. Weight
 import copy
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Table:
     def __init__(self, oracle: Oracle, pools: Sequence[Array]) -> None:
         self.players = [player for player, own in enumerate(pools) if len(own) > 1]
         self.sizes = [len(pools[player]) for player in self.players]
-        self.payoffs = self._payoffs(oracle, pools)
+        self.payoffs, self._floors = self._payoffs(oracle, pools), oracle.survey.floors[self.players]
         self.tensors = [own - own.max(axis=axis, keepdims=True) for axis, own in enumerate(self.payoffs)]
         self.ends = np.cumsum(self.sizes, dtype=int)
         self.blocks = [slice(end - size, end) for size, end in zip(self.sizes, self.ends, strict=True)]
@@ -79,9 +79,16 @@ class Table:
         ]
         return scaled
 
+    def _is_content(self, cells: Any) -> Array:
+        """Where no player loses anything, and the profile is allowed."""
+        each = zip(self.tensors, self.payoffs, self._floors, strict=True)
+        return np.asarray(
+            np.logical_and.reduce([(loss[cells] == 0) & (own[cells] != floor) for loss, own, floor in each])
+        )
+
     def pure_equilibria(self) -> Array:
         """`[count, players]` of indices, those that pay most in all first."""
-        is_stable = np.logical_and.reduce([own == 0 for own in self.tensors])
+        is_stable = self._is_content(...)
         picks = np.argwhere(is_stable)
         values = np.array([own[is_stable] for own in self.payoffs]).reshape(len(self.payoffs), len(picks))
         gaps = values.max(axis=1, keepdims=True, initial=-np.inf) - values
@@ -119,5 +126,5 @@ class SharedTable(Table):
         together = np.flatnonzero((self._picks == self._picks[:1]).all(axis=0))
         actions = np.arange(self.sizes[0])
         cells = actions, actions, np.resize(together, len(actions))
-        picks = np.flatnonzero(self.tensors[0][cells] == 0)
+        picks = np.flatnonzero(self._is_content(cells))
         return picks[np.argsort(-self.payoffs[0][cells][picks], kind="stable"), None]
