@@ -68,11 +68,10 @@ def _checked_kinds(given: Any, strategy: Strategy) -> tuple[Kind, ...]:
         if isinstance(given, list | tuple)
         else (None,)
     )
-    if len(kinds) not in (0, strategy.points.shape[1]) or not all(
-        isinstance(own, tuple) or own in NUMBERS for own in kinds
-    ):
+    columns = strategy.actions.reshape(len(strategy.actions), -1).T
+    if len(kinds) not in (0, len(columns)) or not all(isinstance(own, tuple) or own in NUMBERS for own in kinds):
         raise InputError(f"kinds must have for each coordinate a list of labels, or one of {', '.join(NUMBERS)}")
-    for kind, column in zip(kinds, strategy.points.T, strict=False):
+    for kind, column in zip(kinds, columns, strict=False):
         if kind not in (REAL, OPTION) and (
             (column % 1).any() or (is_labelled(kind) and not 0 <= column.min() <= column.max() < len(kind))
         ):

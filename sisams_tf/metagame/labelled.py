@@ -68,5 +68,5 @@ def in_order_of(space: Space, strategy: Strategy, field: str) -> Strategy:
 
 def _wanted(kind: Kind) -> str:
     if not is_labelled(kind):
-        return "give a number there, or check that this is the right game"
+        return "that action takes finite numbers, so give one, or check that this is the right game"
     return f"give one of {', '.join(map(repr, kind[:_MOST_SHOWN]))}{', ...' * (len(kind) > _MOST_SHOWN)}"

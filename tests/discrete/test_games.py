@@ -33,7 +33,7 @@ def test_rock_paper_scissors():
 
 def test_a_market_with_room_for_one_firm():
     """Alone it makes 45 and earns 2025 before the entry cost. A second would make 22.5, and earn a quarter of that."""
-    solution = proved(market_entry())
+    solution = proved(market_entry(alike=False))
     (entered, amount), out = sorted(own.labels[0] for own in solution.strategies)
     assert (entered, out) == ("in", ("out", 0)) and amount == pytest.approx(45, abs=1e-6)
     assert sorted(solution.values) == pytest.approx([0, 1025])
@@ -42,7 +42,7 @@ def test_a_market_with_room_for_one_firm():
 @pytest.mark.parametrize(("firms", "cost"), [(2, 1000), (3, 600)])
 def test_firms_that_are_alike_enter_by_chance(firms, cost):
     """An entrant earns its amount squared, which must pay the cost; and 90 = (2 + rivals * chance) * amount."""
-    strategy, amount = proved(market_entry(firms, cost), symmetric=True).strategies[0], math.sqrt(cost)
+    strategy, amount = proved(market_entry(firms, cost)).strategies[0], math.sqrt(cost)
     assert strategy.actions == pytest.approx(np.array([[0, 0], [1, amount]]), abs=1e-5)
     assert strategy.probabilities[1] == pytest.approx((90 / amount - 2) / (firms - 1), abs=1e-6)
 

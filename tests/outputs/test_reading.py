@@ -55,7 +55,7 @@ def test_a_table_of_atoms_reads_back(tmp_path, saved):
     ("rows", "message"),
     [
         ("0,1,0,5", "line 2 has more cells than the header"),
-        ("0,1,half", "line 2: action_0 is 'half'"),
+        ("0,0.5,half\n0,0.5,1", "line 2: action_0 is 'half'"),
         ('0,0.5,"1,250"\n0,0.5,2', "line 2: action_0 is '1,250'"),
         ("1,1,0.5", "no row for player 0"),
         ("0,0.5,1", r"players\[0\].probabilities sum to 0.5"),
