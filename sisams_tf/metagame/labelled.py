@@ -60,13 +60,10 @@ def in_order_of(space: Space, strategy: Strategy, field: str) -> Strategy:
     for column, kind, wanted in zip(points.T, strategy.kinds, space.kinds, strict=False):
         places = {text: at for at, text in enumerate(wanted)} if is_labelled(wanted) else {}
         for atom, text in enumerate(kind[int(own)] for own in column.copy() if is_labelled(kind)):
+            if not places:
+                raise InputError(f"{field}.actions must be a list of finite numbers; {space} has no label {text!r}.")
             if text not in places:
-                raise InputError(f"{field}.actions[{atom}] has {text!r}; {_wanted(wanted)}.")
+                shown = ", ".join([*map(repr, wanted[:_MOST_SHOWN]), *["..."] * (len(wanted) > _MOST_SHOWN)])
+                raise InputError(f"{field}.actions[{atom}] has {text!r}; give one of {shown}.")
             column[atom] = places[text]
     return Strategy(points.reshape(strategy.actions.shape), strategy.probabilities, strategy.spreads)
-
-
-def _wanted(kind: Kind) -> str:
-    if not is_labelled(kind):
-        return "that action takes finite numbers, so give one, or check that this is the right game"
-    return f"give one of {', '.join(map(repr, kind[:_MOST_SHOWN]))}{', ...' * (len(kind) > _MOST_SHOWN)}"

@@ -68,7 +68,7 @@ def test_profiles_may_be_given_by_label_or_by_index(tmp_path):
     [
         (hide_and_seek, ["7", "seven"], r"players\[1\].actions\[0\] has 'seven'; give one of 'hide, low', '7'"),
         (hide_and_seek, [0, 4], "outside Choice"),
-        (st.games.interval, ["rock", 0], "takes finite numbers"),
+        (st.games.interval, ["rock", 0], "has no label 'rock'"),
         (lambda: st.Game([st.Box(0, 10**6, integer=True)], abs), [2.5], "outside Box"),
         (hide_and_seek, [{"actions": [9], "probabilities": [1], "kinds": [["a"]]}, 0], "indices of the labels"),
     ],
