@@ -20,7 +20,7 @@ def confirm(
     survey: Survey, profile: Profile, deviations: Sequence[Array], scales: Array, most: int = _MOST_CALLS
 ) -> None:
     """Raises Mismatch. Every atom is in some profile, and every deviation too, as far as the calls go."""
-    if survey.utility.singly:
+    if survey.utility.is_plain:
         return
     rng, atoms, places = np.random.default_rng(0), atoms_of(profile), survey.utility.places
     count, players = max(map(len, atoms)), len(places)

@@ -79,7 +79,7 @@ class Trial:
 
 def confirm(utility: Utility, profiles: Array, slack: Array) -> None:
     """Raises Mismatch unless plain calls give the same payoffs, within `slack` for each player and their rounding."""
-    if utility.singly:
+    if utility.is_plain:
         return
     profiles = np.where(np.abs(profiles) < _LEAST, np.sign(profiles) * _LEAST, profiles)
     try:

@@ -42,7 +42,7 @@ class Kind(enum.Enum):
 class PlainCalls(BlackBox):
     """`batch` is the leading axes that each argument gets: none, unless the code needs a batch of one."""
 
-    singly = True
+    singly = is_plain = True
 
     def __init__(self, game: Game, kind: Kind, batch: tuple[int, ...]) -> None:
         super().__init__(game, None)

@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.game import Game
+from sisams_tf.core.tables import Tables
 from sisams_tf.formulas.reader import read
 from sisams_tf.formulas.rewriting import digest, gathered
 from sisams_tf.formulas.terms import Formula, TooLarge, Unreadable
@@ -47,7 +48,9 @@ class Reading:
     def __init__(self, game: Game, time_limit: float = USUAL_LIMIT) -> None:
         self.game = copy.copy(game)
         self.plain = game._plain = find_plain_calls(self.game)
-        self._trial = Trial(self.plain, time_limit)
+        self._trial = functools.cache(lambda: Trial(self.plain, time_limit))
+        if not isinstance(game.utility, Tables):  # it also finds noise, and measures the cost
+            self._trial()
         self._no_formula: BaseException | None = None
         self._no_batch: Exception | None = None
         self._for_proofs: FormulaUtility | None = None
@@ -97,12 +100,12 @@ class Reading:
         try:
             utility = way(self.plain, axes)
             with utility.on_trial() if isinstance(utility, Batches) else contextlib.nullcontext():
-                self._trial.require(utility, is_formula=False)
+                self._trial().require(utility, is_formula=False)
         except Exception as error:
             self._no_batch = error if isinstance(error, Mismatch) else self._no_batch or error
             return None
         if isinstance(utility, Batches):
-            utility.measure_cost(self._trial.profiles)
+            utility.measure_cost(self._trial().profiles)
         return utility
 
     def _formula(self, way: type[FormulaUtility], most: int | None, numbers: float = math.inf) -> FormulaUtility | None:
@@ -118,7 +121,7 @@ class Reading:
                 most = _LEAST_INSTRUCTIONS + _INSTRUCTIONS_PER_OP * len(graph.get_operations())
             elif most:
                 most += _FOR_EACH_PLAYER * self.game.players
-            self._trial.require(utility := way(self.plain, formula, most, graph), is_formula=True)
+            self._trial().require(utility := way(self.plain, formula, most, graph), is_formula=True)
         except (Untraceable, Unreadable, Mismatch) as obstacle:
             self._no_formula = obstacle
             return None

@@ -47,6 +47,7 @@ class TableUtility(BlackBox):
         self._indices = [_Index(space) for space in self.game.spaces]
         self._strides = (np.prod(counts := [int(own.count) for own in self.game.spaces]) // np.cumprod(counts)).tolist()
         self.table = self._called() if (given := _given(plain)) is None else given
+        self.is_plain = given is not None
 
     def _called(self) -> Array:
         profiles = Product(*self.game.spaces).members()
@@ -60,7 +61,7 @@ class TableUtility(BlackBox):
 
     def digest(self, again: bool) -> str:
         """Of what the function returns: `again` from fresh calls. Given tables cannot change."""
-        if isinstance(self.game.utility, Tables):
+        if self.is_plain:
             return "given"
         return hashlib.sha256((self._called() if again else self.table).tobytes()).hexdigest()
 

@@ -29,6 +29,8 @@ class Utility(abc.ABC):
     """Whether its `tensors` leave the graph for Python, which XLA cannot follow."""
     singly = False
     """Whether each profile costs a call in Python."""
+    is_plain = False
+    """Whether its payoffs are what the utility means by their making, so that there is nothing to compare."""
     graph: Any = None
     """TensorFlow's trace of the user's function, if it is made from one."""
     compiles = True

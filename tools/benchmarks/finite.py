@@ -15,7 +15,7 @@ from tools.measuring import in_fresh_process, print_header, print_row, print_tab
 HERE = "tools.benchmarks.finite"
 SIZES = [(2, 100, 0.9), (2, 100, 0.7), (2, 100, 0.5), (3, 20, 0.9), (5, 5, 0.9)]
 """Players, actions of each, and how opposed their payoffs are."""
-SEEDS, RIGHT, PATIENCE = 10, 1e-6, 60
+SEEDS, RIGHT, PATIENCE = 10, 1e-6, 30
 """An answer counts if no regret is above the second; payoffs have a variance of 1. The last is for all seeds."""
 
 
@@ -26,11 +26,20 @@ def sisams_tf(tables):
     return finite_games.mixes_of(solution, tables) if solution.proved else None
 
 
-def quantecon(tables):
+def quantecon(tables, capping=None):
     from quantecon import game_theory
 
     game = game_theory.NormalFormGame(np.stack(tables, axis=-1))
-    return game_theory.lemke_howson(game) if len(tables) == 2 else game_theory.mclennan_tourky(game, epsilon=RIGHT)
+    return (
+        game_theory.lemke_howson(game, capping=capping)
+        if len(tables) == 2
+        else game_theory.mclennan_tourky(game, epsilon=RIGHT)
+    )
+
+
+def quantecon_capped(tables):
+    """It tries every first pivot for a short way, before it follows one to the end."""
+    return quantecon(tables, capping=100)
 
 
 def nashpy(tables):
@@ -54,10 +63,14 @@ def timed(name, players, actions, opposition, seeds):
 
 
 def tables(quick=False):
-    rivals = [name for name in ("quantecon", "nashpy") if importlib.util.find_spec(name) and not quick]
+    rivals = [
+        name
+        for name in ("quantecon", "quantecon_capped", "nashpy")
+        if importlib.util.find_spec(name.split("_")[0]) and not quick
+    ]
     print_header("Players x actions", "Correlation", "Solver", "Solved", "Median seconds", "Slowest", "Worst regret")
     for players, actions, opposition in SIZES[: 1 if quick else None]:
-        for name in ["sisams_tf", *(own for own in rivals if players == 2 or own != "nashpy")]:
+        for name in ["sisams_tf", *(own for own in rivals if players == 2 or own == "quantecon")]:
             sizes, cells = (
                 (players, actions, opposition, 1 if quick else SEEDS),
                 [f"not done in {PATIENCE} s", "", "", ""],

@@ -88,7 +88,7 @@ def heaviest(strategy: Strategy, atoms: int) -> Strategy:
 def tidy(space: Space, strategy: Strategy, smooth: bool) -> Strategy:
     """Drops dead atoms, merges duplicates and sorts. Beside a jump, only exact duplicates are merged."""
     live = mixture(strategy.points, strategy.probabilities, DEAD)
-    if smooth:
+    if smooth and space.freedom:
         live = nearest(space, live, len(live), within=_DUPLICATE)
         live = Strategy(
             np.where(np.abs(live.points) < _ZERO * space.widths * ~space.discrete, 0, live.points), live.probabilities

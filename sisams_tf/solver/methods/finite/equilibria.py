@@ -20,7 +20,7 @@ _QUANTILES = (0.5, 1.0, 0.1)
 _PIVOTS, _PATH_STEPS = 20, 300
 """For each action, and in all, in a first try. Lengths have a long tail, so another prior is quicker than going on."""
 _GROWTH = 1.3
-_LEARNING_STEPS, _LEARNING_RATE = 50, 2.0
+_LEARNING_STEPS, _LEARNING_RATE = 100, 1.0
 _MOST_PIVOTED, _GAP = 256, 1e-11
 """Actions in all. With more, an interior-point method is quicker where it applies. It ends with this duality gap."""
 _LAST_BARRIER = 1e-12

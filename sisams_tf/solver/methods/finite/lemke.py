@@ -18,7 +18,7 @@ from sisams_tf.core.spaces import Array
 
 _BONUS, _ROUNDING = 1e-9, 1e-14
 """In units of the payoffs. Thousands of pivots leave errors far below the first."""
-_CHECK_EVERY = 64
+_BATCH = 32
 
 
 def pivoted(matrix: Array, blocks: Sequence[slice], prior: Array, most: int, rng: np.random.Generator) -> Array | None:
@@ -32,20 +32,23 @@ def pivoted(matrix: Array, blocks: Sequence[slice], prior: Array, most: int, rng
     # Variable k is a weight, size + k a shortfall, then t, and 1 - t.
     basic = np.append(np.arange(size) + size * ~is_best, 2 * size + 1).tolist()
     column_of = dict(zip([*(np.arange(size) + size * is_best).tolist(), 2 * size], range(size + 1), strict=True))
-    entering, values = 2 * size, tableau[:, -1]
+    entering, values = 2 * size, tableau[:, -1].copy()
+    # Each pivot adds a matrix of rank 1. Adding a batch of them at once is several times quicker in a large tableau.
+    columns, rows = np.zeros((_BATCH, size + 1)), np.zeros((_BATCH, size + 3))
     for pivots in range(most):
-        if pivots % _CHECK_EVERY == 0:
+        if (slot := pivots % _BATCH) == 0 and pivots:
             check_interrupt()
-        column = tableau[:, at := column_of.pop(entering)].copy()
-        row = int((column / (np.abs(values) + _ROUNDING)).argmin())
-        if not column[row] < 0 or (leaving := basic[row]) == 2 * size:
+            blas.dgemm(1.0, columns.T, rows.T, 1.0, tableau, trans_b=True, overwrite_c=True)
+        at, column, solved = column_of.pop(entering), columns[slot], rows[slot]
+        np.add(tableau[:, at], rows[:slot, at].dot(columns[:slot]), column)
+        row = int((column / np.maximum(values, _ROUNDING)).argmin())
+        if not (pivot := column.item(row)) < 0 or (leaving := basic[row]) == 2 * size:
             return None
-        solved = tableau[row] / -column[row]
-        solved[at], tableau[:, at] = 1 / column[row], 0
-        blas.dger(1.0, column, solved, a=tableau, overwrite_a=True)
-        tableau[row], basic[row], column_of[leaving] = solved, entering, at
+        np.multiply(tableau[row] + columns[:slot, row].dot(rows[:slot]), -1 / pivot, solved)
+        column[row], solved[at], basic[row], column_of[leaving] = pivot + 1, 1 / pivot - 1, entering, at
+        blas.daxpy(column, values, size + 1, solved.item(-1))
         if leaving > 2 * size:
-            return np.bincount(basic, tableau[:, -2], size)[:size]
+            return np.bincount(basic, tableau[:, -2] + rows[: slot + 1, -2] @ columns[: slot + 1], size)[:size]
         entering = (leaving + size) % (2 * size)
     return None
 

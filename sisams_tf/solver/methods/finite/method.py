@@ -14,7 +14,7 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.core.spaces.discrete import firsts_of
 from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.solver.attempt import Status
-from sisams_tf.solver.candidate import are_alike
+from sisams_tf.solver.candidate import are_alike, verified
 from sisams_tf.solver.method import Method, NoState, Stateless
 from sisams_tf.solver.methods.finite.equilibria import EXACT, by_newton, by_paths, refined
 from sisams_tf.solver.methods.finite.table import SharedTable, Table
@@ -131,7 +131,7 @@ class Tables(Method[Pools]):
         if attempt.has_stalled or only_looked_symmetric:
             return None
         spaces = this.survey.game.spaces[: 1 if attempt.shared else None]
-        if fits_a_table(this.survey, attempt.shared) and max(own.count for own in spaces) <= _MOST_ACTIONS:
+        if is_whole := fits_a_table(this.survey, attempt.shared) and max(own.count for own in spaces) <= _MOST_ACTIONS:
             pools = [own.members() for own in spaces]
         else:
             count = this.survey.effort(_FIRST_POOL)
@@ -141,11 +141,24 @@ class Tables(Method[Pools]):
             )
         if state.points and sum(map(len, pools)) > sum(map(len, state.points)) and not attempt.crowded:
             attempt.idle = 0  # growing pools must come to an end
-        hand_over(this, _equilibrium(this, pools), is_final=False)
+        profile, is_exact = _equilibrium(this, pools)
+        if is_whole and is_exact and _passes(this, profile):
+            return Pools(pools)
+        hand_over(this, profile, is_final=False)
         pairs = zip(attempt.responses, pools, strict=True)
         if this.looks_solved and not any(len(without(own.peaks[:1], pool)) for own, pool in pairs):
             attempt.status = Status.SUBMITTED
         return Pools(pools)
+
+
+def _passes(this: Round, profile: Profile) -> bool:
+    """An equilibrium of the whole table goes to its verdict at once, since a grade would only do the same work."""
+    attempt = this.attempt
+    if this.survey.game.stochastic or any(len(own) > size for own, size in zip(profile, this.sizes, strict=False)):
+        return False
+    if is_met := this.criterion.is_met(checked := verified(this.survey, profile, attempt.level, this.rng, ())):
+        attempt.current, attempt.incumbent, attempt.status = checked, checked, Status.CHECKED
+    return is_met
 
 
 def _grown(this: Round, pools: list[Array]) -> list[Array]:
@@ -179,26 +192,29 @@ def _within_limit(this: Round, pools: list[Array], needed: list[int]) -> list[Ar
     return [own[:size] for own, size in zip(pools, sizes, strict=True)]
 
 
-def _equilibrium(this: Round, pools: list[Array]) -> Profile:
-    """One that is not known, if a few tries find one. Otherwise the best."""
+def _equilibrium(this: Round, pools: list[Array]) -> tuple[Profile, bool]:
+    """One that is not known, if a few tries find one. Otherwise the best; and whether it is exact."""
     table, attempt = _table(this, pools), this.attempt
     if not table.players:
-        return _profile(table, pools, np.empty(0))
+        return _profile(table, pools, np.empty(0)), True
     prior = _weights(table, pools, this.current.profile) if attempt.current else None
     prior = prior if prior is not None and all(own.any() for own in table.split(prior)) else None
     is_alone = len(table.players) == 1 and not attempt.shared
     if prior is not None and attempt.start and not is_alone and table.error(near := refined(table, prior)) <= EXACT:
-        return _profile(table, pools, near)
+        return _profile(table, pools, near), True
     if profile := _pure(this, table, pools, table.pure_equilibria()):
-        return profile
+        return profile, True
     if is_alone:
-        return _profile(table, pools, 1.0 * (np.arange(table.sizes[0]) == table.tensors[0].argmax()))
+        return _profile(table, pools, 1.0 * (np.arange(table.sizes[0]) == table.tensors[0].argmax())), True
     tried = []
     for weights in _tries(this, table, pools, prior):
-        tried.append((table.error(weights), profile := _profile(table, pools, weights)))
-        if (tried[-1][0] <= EXACT and _is_new(this, profile)) or this.out_of_time():
-            return profile if tried[-1][0] <= EXACT else min(tried, key=lambda own: own[0])[1]
-    return min(tried, key=lambda own: own[0])[1]
+        tried.append((error := table.error(weights), profile := _profile(table, pools, weights)))
+        if error <= EXACT and _is_new(this, profile):
+            return profile, True
+        if this.out_of_time():
+            break
+    error, profile = min(tried, key=lambda own: own[0])
+    return profile, error <= EXACT
 
 
 def _tries(this: Round, table: Table, pools: list[Array], prior: Array | None) -> Iterator[Array]:
