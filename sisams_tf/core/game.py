@@ -23,6 +23,11 @@ def _takes_seed(function: Callable[..., Any]) -> bool:
         return False
 
 
+def _showing_seed(utility: Callable[..., Any], is_noisy: bool) -> Callable[..., Any]:
+    """A wrapper with an argument named `seed` only if it has noise, so that it can be another game's utility too."""
+    return (lambda *actions, **seed: utility(*actions, **seed)) if is_noisy else utility
+
+
 def _as_space(player: int, given: Any) -> Space:
     if isinstance(given, list | tuple) and len(given) == 2:
         if all(isinstance(pair, tuple) for pair in given):  # one action's two ranges, or its two corners?
@@ -51,13 +56,13 @@ def _joined(payoffs: Sequence[Callable[..., Any]], players: int) -> Callable[...
         raise InputError(f"There are {len(payoffs)} payoff functions for {players} players; give one for each.")
     noisy = [_takes_seed(payoff) for payoff in payoffs]
 
-    def utility(*actions: Any, **seed: Any) -> list[Any]:
+    def utility(*actions: Any, **noise: Any) -> list[Any]:
         results: list[Any] = []
         for payoff, draws in zip(payoffs, noisy, strict=True):
-            results += fresh([payoff(*fresh(actions), **(seed if draws else {}))])
+            results += fresh([payoff(*fresh(actions), **(noise if draws else {}))])
         return results
 
-    return utility
+    return _showing_seed(utility, any(noisy))
 
 
 class Game:
@@ -116,7 +121,7 @@ class Game:
         self.may_go_singly = not vectorized
         self.symmetric = bool(symmetric)
         self.exact_cdf = exact_cdf
-        self.stochastic = any(map(_takes_seed, functions))
+        self.stochastic = _takes_seed(self.utility)
         self._survey: Any = None  # kept here so that compiled code lives exactly as long as its game
         self._limits = Limits()  # its constraints, as they were last read
         self._plain: Any = None  # how to call it, for when time runs out before there is a survey
@@ -134,16 +139,15 @@ class Game:
         (4, -4)
         """
 
-        def utility(x: Any, y: Any, **seed: Any) -> tuple[Any, Any]:
-            first = payoff(x, y, **seed)
+        def utility(x: Any, y: Any, **noise: Any) -> tuple[Any, Any]:
+            first = payoff(x, y, **noise)
             if isinstance(first, tuple | list):
                 raise InputError("Game.zero_sum takes player 0's payoff alone; return one payoff, or use Game.")
             return first, -first
 
-        game = cls(spaces, utility, **options)
+        game = cls(spaces, _showing_seed(utility, _takes_seed(payoff)), **options)
         if game.players != 2:
             raise InputError(f"Game.zero_sum needs 2 spaces and got {game.players}; use Game for other numbers.")
-        game.stochastic = _takes_seed(payoff)
         return game
 
     @classmethod
