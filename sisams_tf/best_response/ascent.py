@@ -1,23 +1,30 @@
-"""Climbs that need no gradient: by random probes, by recombining peaks, and along ties."""
+"""Climbs that need no gradient: by random probes, by recombining peaks, along the coordinates, and along ties.
 
+The first three serve one player, or many in the same calls. `valued` and `climbed` project the points they are given.
+"""
+
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
-from sisams_tf.best_response.peaks import Peaks
+from sisams_tf.best_response.peaks import JointPeaks, Peaks
 from sisams_tf.best_response.ties import Ties
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.payoffs.against_atoms import AgainstAtoms
+from sisams_tf.utilities.utility import CHUNK_NUMBERS, turns
 
 _PROBE_PAIRS = 3
 """Opposite probes around each point. On a line, one pair is all there is."""
 _WIDEN, _NARROW, _WIDEST = 1.5, 0.5, 0.25
 """The radius, in widths, settles where about two rounds of probes in three gain."""
-_CHILDREN, GENERATIONS, FAILURES = 96, 24, 4
+KINK_RADIUS, KINK_STEPS = 1e-3, 20
+"""Probes around the best peaks of a smooth payoff, in case a kink stopped the gradient's climb just short."""
+CHILDREN, _GENERATIONS, _FAILURES = 96, 24, 4
 """A generation fits one block of payoffs. Recombining ends after this many, or after this many in a row that fail."""
 CHILD_STEPS = 40
 """A recombined point starts close to its peak."""
-WORTHWHILE = 1e-3
+_WORTHWHILE = 1e-3
 """A generation fails unless it adds this share to the best gain."""
 _DISTINCT_DIGITS = 4
 """Peaks whose gains agree to this many digits are usually one peak, or its mirror images."""
@@ -27,33 +34,28 @@ _TIE_ROUNDS, _TIE_PARENTS, _TIE_KEPT = 8, 256, 64
 """Each round hops from the best points so far, and keeps the best few of its own."""
 
 
-def direct_ascent(
-    expected: AgainstAtoms,
-    space: Space,
-    widths: Array,
-    starts: Peaks,
+def probed(
+    valued: Callable[[Array], JointPeaks],
+    directions: Callable[[Array], Array],
+    peaks: JointPeaks,
     radius: float,
     steps: int,
-    rng: np.random.Generator,
-) -> Peaks:
-    """Each point x moves to the best of project(x +- r * d), over a few random directions d, if that gains.
+) -> JointPeaks:
+    """Each point x moves to the best of x +- r * d, over a few random `directions` d, if that gains.
 
     Its radius r grows after a gain and shrinks after a failure.
     """
-    points, values = starts.points.copy(), starts.values.copy()
-    radii, rows = np.full(len(points), radius), np.arange(len(points))
+    radii, (count, dim) = np.full(peaks.values.shape, radius), peaks.points.shape
     for _ in range(steps):
-        offsets = radii[:, None] * _probe_directions(space, widths, points, rng)
-        probes = space.project(points + np.concatenate([offsets, -offsets]))
-        found = expected.values(probes.reshape(-1, space.dim)).reshape(len(probes), -1)
-        winner = found.argmax(axis=0)
-        gained = found[winner, rows] > values
-        points[gained], values[gained] = probes[winner, rows][gained], found[winner, rows][gained]
-        radii = np.minimum(radii * np.where(gained, _WIDEN, _NARROW), _WIDEST)
-    return Peaks(points, values)
+        offsets = radii[peaks.owners].T * directions(peaks.points)
+        tried = peaks.joined(valued((peaks.points + np.concatenate([offsets, -offsets])).reshape(-1, dim)))
+        winners = tried.values.reshape(len(radii), -1, count).argmax(axis=1)
+        peaks = tried.rows(winners * count + np.arange(count))
+        radii = np.minimum(radii * np.where(winners > 0, _WIDEN, _NARROW), _WIDEST)
+    return peaks
 
 
-def _probe_directions(space: Space, widths: Array, points: Array, rng: np.random.Generator) -> Array:
+def probe_directions(space: Space, widths: Array, rng: np.random.Generator, points: Array) -> Array:
     """`[pairs, points, dim]`, about a width long. Half follow one axis, as jumps often run along the others."""
     lengths = rng.normal(size=(1 if space.dim == 1 else _PROBE_PAIRS, len(points), space.freedom))
     single = np.arange(space.freedom) == rng.integers(space.freedom, size=(*lengths.shape[:2], 1))
@@ -61,54 +63,65 @@ def _probe_directions(space: Space, widths: Array, points: Array, rng: np.random
     return space.along(points, lengths) * (widths / space.widths)
 
 
-def recombine(
-    climb: Callable[[Array], Peaks], space: Space, peaks: Peaks, baseline: float, rng: np.random.Generator
-) -> Peaks:
+def recombined(
+    climbed: Callable[[Array], JointPeaks],
+    peaks: JointPeaks,
+    baselines: Array,
+    count: int,
+    rng: np.random.Generator,
+    least_gains: Array | float = 0.0,
+) -> JointPeaks:
     """Appends the peaks found by climbing from the best ones with a few coordinates taken from others.
 
     In many dimensions there are too many peaks for random starts, but good choices of coordinates tend to combine.
-    It goes on while the best gain over `baseline` grows.
+    Generations of `count` go on while some player's best gain over its baseline grows.
     """
     failures = 0
-    for _ in range(GENERATIONS):
-        best = peaks.values.max()
-        children = climb(space.project(_crossed(peaks, abs(best - baseline), rng)))
-        peaks = peaks.joined(children)
-        failures = 0 if children.values.max() > best + WORTHWHILE * abs(best - baseline) else failures + 1
-        if failures == FAILURES:
+    for _ in range(_GENERATIONS):
+        gains = np.abs((best := peaks.values.max(axis=1)) - baselines)
+        peaks = peaks.joined(children := climbed(_crossed(peaks, gains, count, rng)))
+        needed = best + np.maximum(_WORTHWHILE * gains, least_gains)
+        failures = 0 if (children.values.max(axis=1) > needed).any() else failures + 1
+        if failures == _FAILURES:
             break
     return peaks
 
 
-def _crossed(peaks: Peaks, gain: float, rng: np.random.Generator) -> Array:
+def _crossed(peaks: JointPeaks, gains: Array, count: int, rng: np.random.Generator) -> Array:
     """Good peaks, each with between two and half of its coordinates taken from another good peak or from any."""
-    unit = max(gain, 1e-12 * abs(peaks.values.max()), 1e-100)
-    _, ranked = np.unique(np.round(-peaks.values / unit, _DISTINCT_DIGITS), return_index=True)
-    ranks = min(len(ranked), _CHILDREN // 2) * rng.random((2, _CHILDREN)) ** 2  # squared, to favour the very best
-    parents = peaks.points[ranked[ranks.astype(int)]]
-    donors = np.where(rng.random((_CHILDREN, 1)) < 0.5, parents[1], rng.choice(peaks.points, _CHILDREN))
-    luck = rng.random(donors.shape)
-    shares = np.exp(rng.uniform(np.log(2 / donors.shape[1]), np.log(0.5), (_CHILDREN, 1)))
-    return np.where(luck < shares, donors, parents[0])
+    units = np.fmax(gains, np.maximum(1e-12 * np.abs(peaks.values.max(axis=1)), 1e-100))
+    ranked = [
+        np.unique(own, return_index=True)[1] for own in np.round(-peaks.values / units[:, None], _DISTINCT_DIGITS)
+    ]
+    ranks = rng.random((len(ranked), 2, count)) ** 2  # squared, to favour the very best
+    parents, donors = np.stack(
+        [own[(min(len(own), count // 2) * at).astype(int)] for own, at in zip(ranked, ranks, strict=True)], axis=1
+    )
+    donors = np.where(rng.random(donors.shape) < 0.5, donors, rng.integers(len(peaks.points), size=donors.shape))
+    luck, fewest = rng.random((count, len(peaks.owners))), np.minimum(2 / np.bincount(peaks.owners), 0.5)
+    shares = fewest * (0.5 / fewest) ** rng.random((count, 1))
+    return np.where(luck < shares[:, peaks.owners], peaks.rows(donors).points, peaks.rows(parents).points)
 
 
-def scan_coordinates(
-    expected: AgainstAtoms, space: Space, window: Space, peaks: Peaks, rng: np.random.Generator
+def scanned(
+    valued: Callable[[Array], JointPeaks], top: JointPeaks, levels: Array, count: int, near: Array | float = 0.0
 ) -> Array:
-    """Starts near the best peak: each coordinate's best other value, one at a time, and then all that gain at once.
+    """`count` starts by the `top` peak: each coordinate at its best level, one at a time, and all that gain at once.
 
-    Recombining can only use values that some peak has. This finds one that none has.
+    Recombining can only use values that some peak has. This finds one that none has. Moves within `near` are ignored.
     """
-    (top,), (height,) = peaks.best(1)
-    levels, changed = window.sample(rng, SCAN_LEVELS), top.copy()
-    starts = []
-    for k in range(space.dim):
-        line = space.project(np.where(np.arange(space.dim) == k, levels, top))
-        values = expected.values(line)
-        starts.append(line[values.argmax()])
-        if values.max() > height:
-            changed[k] = levels[values.argmax(), k]
-    return np.vstack([space.project(changed[None]), rng.permutation(starts)[: _CHILDREN - 1]])
+    owners, coordinates, parts = top.owners, turns(top.owners), []
+    is_scanned, firsts = coordinates == np.unique(coordinates)[:, None], np.flatnonzero(coordinates == 0)
+    for lines in np.array_split(is_scanned, min(len(is_scanned), 1 + len(is_scanned) * levels.size // CHUNK_NUMBERS)):
+        tried = valued(np.where(lines[:, None], levels, top.points).reshape(-1, len(owners)))
+        is_far = np.logical_or.reduceat(np.abs(tried.points - top.points) > near, firsts, axis=1).T
+        tried = tried._replace(values=np.where(is_far, tried.values, -np.inf))
+        chosen = tried.values.reshape(-1, len(lines), len(levels)).argmax(axis=-1)
+        parts.append((tried.rows(chosen + len(levels) * np.arange(len(lines))), chosen))
+    best, chosen = functools.reduce(JointPeaks.joined, (own for own, _ in parts)), np.hstack([own for _, own in parts])
+    best_levels = levels[chosen[owners, coordinates], np.arange(len(owners))]
+    changed = np.where((best.values > top.values)[owners, coordinates], best_levels, top.points)
+    return np.vstack([changed, best.best(count - 1).points])
 
 
 def tie_ascent(expected: AgainstAtoms, ties: Ties, peaks: Peaks, count: int, rng: np.random.Generator) -> Peaks:

@@ -39,3 +39,32 @@ class Peaks(NamedTuple):
 
     def joined(self, other: "Peaks") -> "Peaks":
         return Peaks(np.vstack([self.points, other.points]), np.concatenate([self.values, other.values]))
+
+
+class JointPeaks(NamedTuple):
+    """Those of several players, side by side. Each player's part of a row has nothing to do with the others'."""
+
+    points: Array
+    """`[count, all dims]`"""
+    values: Array
+    """`[players, count]`"""
+    owners: Array
+    """`[all dims]`"""
+
+    @classmethod
+    def of(cls, peaks: Peaks) -> "JointPeaks":
+        return cls(peaks.points, peaks.values[None], np.zeros(peaks.points.shape[1], int))
+
+    def own(self, player: int = 0) -> Peaks:
+        return Peaks(self.points[:, self.owners == player], self.values[player])
+
+    def rows(self, chosen: Array) -> "JointPeaks":
+        """`chosen` is `[players, count]`."""
+        points = self.points[chosen[self.owners].T, np.arange(len(self.owners))]
+        return JointPeaks(points, self.values[np.arange(len(chosen))[:, None], chosen], self.owners)
+
+    def best(self, count: int) -> "JointPeaks":
+        return self.rows(np.argsort(-self.values, axis=1, kind="stable")[:, :count])
+
+    def joined(self, other: "JointPeaks") -> "JointPeaks":
+        return JointPeaks(np.vstack([self.points, other.points]), np.hstack([self.values, other.values]), self.owners)

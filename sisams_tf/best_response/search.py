@@ -3,16 +3,18 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
 
-from sisams_tf.best_response.ascent import CHILD_STEPS, direct_ascent, recombine, scan_coordinates, tie_ascent
+from sisams_tf.best_response import ascent
+from sisams_tf.best_response.ascent import CHILD_STEPS, CHILDREN
 from sisams_tf.best_response.cover import ZOOMS, distinct, promising, scatter
 from sisams_tf.best_response.gradient_ascent import gradient_ascent
 from sisams_tf.best_response.kinks import along_kinks, in_step
 from sisams_tf.best_response.members import best_of_each, by_layers, listed_responses, walked
-from sisams_tf.best_response.peaks import Peaks, Responses
+from sisams_tf.best_response.peaks import JointPeaks, Peaks, Responses
 from sisams_tf.best_response.sizes import SearchSize, may_list
 from sisams_tf.best_response.ties import Ties
 from sisams_tf.best_response.walls import along_the_wall
@@ -30,8 +32,8 @@ _STRAGGLERS = 0.15
 """A step costs much the same however few take it, so only a verdict waits for this last share of its climbs."""
 MOST_DIMENSIONS_COVERED = 3
 """In more, random starts miss most peaks, and recombining finds better ones."""
-_KINK_CLIMBS, _KINK_RADIUS, _KINK_STEPS = Size(8, least=1), 1e-3, 20
-"""Probes around the best few peaks of a smooth payoff, in case a kink stopped the gradient's climb just short."""
+_PEAKS_PROBED = Size(8, least=1)
+"""The best of a smooth payoff's."""
 _ROUNDS_PER_VERDICT = 8
 """A round's search of a finite space seldom uses up its cells, so a list must cost this much less to take its place."""
 _FIT_RADIUS = 0.1
@@ -147,10 +149,14 @@ class _Search(abc.ABC):
     def _probed(self, peaks: Peaks, count: int, radius: float, steps: int) -> Peaks:
         """With the best `count` of them replaced by where random probes lead."""
         top = np.argsort(-peaks.values)[:count]
-        peaks.points[top], peaks.values[top] = direct_ascent(
-            self.expected, self.limits, self.window.widths, peaks.rows(top), radius, steps, self.rng
-        )
+        directions = functools.partial(ascent.probe_directions, self.limits, self.window.widths, self.rng)
+        ends = ascent.probed(self._valued, directions, JointPeaks.of(peaks.rows(top)), radius, steps)
+        peaks.points[top], peaks.values[top] = ends.own()
         return peaks
+
+    def _valued(self, points: Array) -> JointPeaks:
+        points = self.limits.project(points)
+        return JointPeaks.of(Peaks(points, self.expected.values(points)))
 
 
 class _BySlopes(_Search):
@@ -166,10 +172,16 @@ class _BySlopes(_Search):
         if not size.polish:
             return ends
         if self.space.dim > MOST_DIMENSIONS_COVERED and size.long_shots:
-            short_climb = functools.partial(climb, steps=CHILD_STEPS)
-            ends = recombine(short_climb, self.limits, ends, value, self.rng)
-            ends = ends.joined(short_climb(scan_coordinates(self.expected, self.limits, self.window, ends, self.rng)))
-        return self._probed(ends, self.survey.effort(_KINK_CLIMBS), _KINK_RADIUS, _KINK_STEPS)
+            ends = self._recombined(functools.partial(climb, steps=CHILD_STEPS), ends, value)
+        return self._probed(ends, self.survey.effort(_PEAKS_PROBED), ascent.KINK_RADIUS, ascent.KINK_STEPS)
+
+    def _recombined(self, climb: Callable[[Array], Peaks], peaks: Peaks, value: float) -> Peaks:
+        def climbed(starts: Array) -> JointPeaks:
+            return JointPeaks.of(climb(self.limits.project(starts)))
+
+        ends = ascent.recombined(climbed, JointPeaks.of(peaks), np.array([value]), CHILDREN, self.rng)
+        levels = self.window.sample(self.rng, ascent.SCAN_LEVELS)
+        return ends.joined(climbed(ascent.scanned(self._valued, ends.best(1), levels, CHILDREN))).own()
 
     def _fit(self, starts: Peaks) -> Peaks:
         steps = min(self.size.steps, CHILD_STEPS)
@@ -187,7 +199,7 @@ class _AmongJumps(_Search):
         size, spacing = self.size, self.size.cover ** (-1 / self.space.dim)
         ends = self._probed(starts, size.starts, spacing / 2, size.steps // 3)  # a step has several probes
         if size.polish and self.space.dim > 1:  # on a line, the cover has already tried every tie
-            return tie_ascent(self.expected, self.ties, ends, size.cover // 8, self.rng)
+            return ascent.tie_ascent(self.expected, self.ties, ends, size.cover // 8, self.rng)
         return ends
 
     def _fit(self, starts: Peaks) -> Peaks:

@@ -6,15 +6,14 @@ A row of points holds an action for every player, and the players' choices of ro
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from sisams_tf.best_response.ascent import CHILD_STEPS, FAILURES, GENERATIONS, SCAN_LEVELS, WORTHWHILE
+from sisams_tf.best_response import ascent
 from sisams_tf.best_response.climbing import IDLE_STEPS, IN_NUMPY, Climbs, Hill, stepped
 from sisams_tf.best_response.cover import ZOOMS, distinct, scatter
 from sisams_tf.best_response.kinks import along_kinks, in_step
-from sisams_tf.best_response.peaks import Peaks, Responses
+from sisams_tf.best_response.peaks import JointPeaks, Peaks, Responses
 from sisams_tf.best_response.sizes import SearchSize
 from sisams_tf.best_response.walls import AT_THE_EDGE, along_the_wall
 from sisams_tf.core.spaces import FARTHEST, Array, Space
@@ -22,7 +21,7 @@ from sisams_tf.metagame.strategy import Profile
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.utilities.checks import is_undefined, nudged
 from sisams_tf.utilities.deviations import Deviations
-from sisams_tf.utilities.utility import CHUNK_NUMBERS, turns
+from sisams_tf.utilities.utility import turns
 
 _DRAWING, _STEPPING = 32, 8
 """For a coordinate, in rows of a tape that take as long."""
@@ -36,18 +35,8 @@ _ROUNDING, _SAME_HEIGHT, _SAME_PEAK = 1e-13, 1e-7, 1e-3
 """Shares of the payoff range, and of the widths."""
 _SAME_HILL = 0.02
 """In widths. A scan ignores shorter moves, from which a climb would only come back."""
-_PROBE_PAIRS, _PROBE_RADIUS, _PROBE_STEPS = 8, 1e-3, 20
-"""Around each player's best peak, in case a kink stopped the climb just short."""
-
-
-class _Rows(NamedTuple):
-    points: Array
-    """`[count, all dims]`"""
-    values: Array
-    """`[players, count]`"""
-
-    def joined(self, other: "_Rows") -> "_Rows":
-        return _Rows(np.vstack([self.points, other.points]), np.hstack([self.values, other.values]))
+_PROBE_PAIRS = 8
+"""Only each player's best peak is probed."""
 
 
 def responses_of_all(
@@ -67,7 +56,6 @@ class _Search:
         self.owners, self.deviations = self.formula.owners, self.formula.deviations(self.point)
         self.window, self.whole = self._window(1), self._window(FARTHEST)
         self.limits = self.whole if self.whole is self.window else self.whole.scaled_to(self.window)
-        self.firsts = np.array([place.start for place in self.formula.places])
         self.coordinates = turns(self.owners)
         """Each column's place in its owner's action."""
         rows, dim, times = self.formula.tapes.alone.size + self.window.work, len(self.owners), 4 if size.polish else 1
@@ -81,25 +69,21 @@ class _Search:
         anywhere = self.rng.integers(len(far.points), size=(len(self.scales), self.starts // 4))
         starts = [
             here,
-            self._best(near, 1),
-            self._best(far, self.starts - anywhere.shape[1]),
-            self._pick(far, anywhere),
+            near.best(1),
+            far.best(self.starts - anywhere.shape[1]),
+            far.rows(anywhere),
         ]
         ends = self._climbed(np.vstack([own.points for own in starts]), self.size.steps)
         if self.size.polish:
-            ends = self._recombined(ends, here.values[:, 0])
-            ends = ends.joined(self._climbed(self._scanned(self._best(ends, 1), far.points), CHILD_STEPS))
-            ends = ends.joined(self._probed(self._best(ends, 1)))
+            ends = self._polished(ends, here, far)
         if self.size.polish and self.formula.may_have_kinks and self.coordinates.any():
-            ends = ends.joined(self._past_kinks(self._best(ends, 1).points[0]))
-        walled = self._at_walls(far, self._best(ends, 1))
+            ends = ends.joined(self._past_kinks(ends.best(1).points[0]))
+        walled = self._at_walls(far, ends.best(1))
         found = []
         for player, place in enumerate(self.formula.places):
-            peaks = Peaks(ends.points[:, place], ends.values[player])
+            peaks = ends.own(player)
             if walled[player]:
-                peaks = peaks.joined(
-                    self._along_the_wall(player, Peaks(far.points[:, place], far.values[player]), peaks)
-                )
+                peaks = peaks.joined(self._along_the_wall(player, far.own(player), peaks))
             found.append(distinct(peaks, _SAME_PEAK * self.window.widths[place], here.values[player]))
         return found
 
@@ -121,17 +105,9 @@ class _Search:
         rows, each = min(max(map(len, hints)), self.starts), (list(hints) * len(self.scales))[: len(self.scales)]
         return [np.hstack([np.resize(own, (rows, own.shape[1])) for own in each])]
 
-    def _valued(self, points: Array) -> _Rows:
+    def _valued(self, points: Array) -> JointPeaks:
         points = self.limits.project(points)
-        return _Rows(points, self.oracle.pure.alone(self.point, points, self.oracle.seeds))
-
-    def _pick(self, rows: _Rows, chosen: Array) -> _Rows:
-        """`chosen` is `[players, count]`."""
-        points = np.take_along_axis(rows.points, chosen[self.owners].T, axis=0)
-        return _Rows(points, np.take_along_axis(rows.values, chosen, axis=1))
-
-    def _best(self, rows: _Rows, count: int) -> _Rows:
-        return self._pick(rows, np.argsort(-rows.values, axis=1, kind="stable")[:, :count])
+        return JointPeaks(points, self.oracle.pure.alone(self.point, points, self.oracle.seeds), self.owners)
 
     # A climb has a column for each player and each row, with zeros below a short action.
 
@@ -143,7 +119,7 @@ class _Search:
     def _points(self, columns: Array) -> Array:
         return columns.reshape(len(columns), len(self.scales), -1)[self.coordinates, self.owners].T
 
-    def _climbed(self, starts: Array, steps: int) -> _Rows:
+    def _climbed(self, starts: Array, steps: int) -> JointPeaks:
         """Every player takes as many climbs along as the one who has most that go on."""
         packed = Climbs.starting_at(self._columns(starts))
         going = np.arange(packed.shape[1]).reshape(len(self.scales), -1)
@@ -158,7 +134,7 @@ class _Search:
             kept = np.argsort(-heights, axis=1, kind="stable")[:, : min(most, 1 + going.shape[1] // 2)]
             going = np.take_along_axis(going, kept, axis=1)
         climbs = Climbs.of(packed)
-        return _Rows(self._points(climbs.best_points), climbs.best_values.reshape(-1, len(starts)))
+        return JointPeaks(self._points(climbs.best_points), climbs.best_values.reshape(-1, len(starts)), self.owners)
 
     def _hill(self, count: int) -> Hill:
         def project(columns: Array) -> Array:
@@ -180,59 +156,29 @@ class _Search:
     def _beside(self) -> Deviations:
         return self.formula.deviations(nudged(self.formula, self.point))
 
-    def _recombined(self, ends: _Rows, baseline: Array) -> _Rows:
-        """As `ascent.recombine`, unless each player's best peak is so wide that many climbs have ended on it."""
-        failures, shape, many = 0, (len(self.scales), self.starts), self._best(ends, 2 + self.starts // 4).values
-        is_wide = (many[:, 0] - many[:, -1] <= _SAME_HEIGHT * self.scales).all()
-        for _ in range(0 if is_wide else GENERATIONS):
-            if failures == FAILURES:
-                break
-            best, ranked = ends.values.max(axis=1), self._best(ends, len(ends.points))
-            parents = self._pick(ranked, (self.starts * self.rng.random(shape) ** 2).astype(int))
-            donors = self._pick(ranked, self.rng.integers(len(ends.points), size=shape))
-            shares = 0.5 * (self.coordinates.max() + 1) ** -self.rng.random((self.starts, 1))
-            is_given = self.rng.random(parents.points.shape) < shares
-            children = self._climbed(
-                self.limits.project(np.where(is_given, donors.points, parents.points)), CHILD_STEPS
-            )
-            needed = best + np.maximum(WORTHWHILE * np.abs(best - baseline), _SAME_HEIGHT * self.scales)
-            ends, failures = ends.joined(children), 0 if (children.values.max(axis=1) > needed).any() else failures + 1
-        return ends
+    def _polished(self, ends: JointPeaks, here: JointPeaks, far: JointPeaks) -> JointPeaks:
+        def climbed(starts: Array) -> JointPeaks:
+            return self._climbed(self.limits.project(starts), ascent.CHILD_STEPS)
 
-    def _scanned(self, top: _Rows, levels: Array) -> Array:
-        """As `ascent.scan_coordinates`: the best changes of one coordinate, and all that gain at once."""
-        dim, width = self.coordinates.max() + 1, len(self.owners)
-        count = int(np.clip(self.count // dim, _LEAST_LEVELS, SCAN_LEVELS))
-        is_scanned, parts = self.coordinates == np.arange(dim)[:, None], []
-        for lines in np.array_split(is_scanned, min(dim, 1 + dim * count * width // CHUNK_NUMBERS)):
-            trials = np.where(lines[:, None], self.rng.choice(levels, count), top.points)
-            tried = self._valued(trials.reshape(-1, width))
-            is_far = np.abs(tried.points - top.points) > _SAME_HILL * self.window.widths
-            values = np.where(np.logical_or.reduceat(is_far, self.firsts, axis=1).T, tried.values, -np.inf)
-            chosen = values.reshape(-1, len(lines), count).argmax(axis=-1) + count * np.arange(len(lines))
-            parts.append(self._pick(tried._replace(values=values), chosen))
-        best = functools.reduce(_Rows.joined, parts)
-        gains = (best.values > top.values)[self.owners, self.coordinates]
-        changed = np.where(gains, best.points[self.coordinates, np.arange(width)], top.points)
-        return np.vstack([self.limits.project(changed), self._best(best, self.starts - 1).points])
+        many, same_height = ends.best(2 + self.starts // 4).values, _SAME_HEIGHT * self.scales
+        if not (many[:, 0] - many[:, -1] <= same_height).all():  # else each best peak is so wide that many end on it
+            ends = ascent.recombined(climbed, ends, here.values[:, 0], self.starts, self.rng, same_height)
+        count = int(np.clip(self.count // (self.coordinates.max() + 1), _LEAST_LEVELS, ascent.SCAN_LEVELS))
+        levels, near = self.rng.choice(far.points, count), _SAME_HILL * self.window.widths
+        ends = ends.joined(climbed(ascent.scanned(self._valued, ends.best(1), levels, self.starts, near)))
+        return ends.joined(
+            ascent.probed(self._valued, self._directions, ends.best(1), ascent.KINK_RADIUS, ascent.KINK_STEPS)
+        )
 
-    def _probed(self, top: _Rows) -> _Rows:
-        """As `ascent.direct_ascent`. Half of the probes follow two coordinates, which a kink in a sum lets pass."""
-        radii, shape = np.full(len(self.scales), _PROBE_RADIUS), (_PROBE_PAIRS, len(self.owners))
-        dims, along = np.bincount(self.owners), np.arange(_PROBE_PAIRS)[:, None] % 2 == 0
-        for _ in range(_PROBE_STEPS):
-            first, second = (
-                self.coordinates == self.rng.integers(dims, size=(2, _PROBE_PAIRS, len(dims)))[..., self.owners]
-            )
-            moves = np.where(
-                along, 1.0 * first - (second & ~first), self.rng.normal(size=shape) / dims[self.owners] ** 0.5
-            )
-            moves *= radii[self.owners] * self.window.widths
-            best = self._best(top.joined(self._valued(top.points + np.vstack([moves, -moves]))), 1)
-            top, radii = best, np.minimum(radii * np.where(best.values[:, 0] > top.values[:, 0], 2, 0.5), 0.25)
-        return top
+    def _directions(self, top: Array) -> Array:
+        """Half follow two coordinates, which a kink in a sum lets pass."""
+        dims, shape = np.bincount(self.owners), (_PROBE_PAIRS, *top.shape)
+        first, second = self.coordinates == self.rng.integers(dims, size=(2, *shape[:2], len(dims)))[..., self.owners]
+        moves = self.rng.normal(size=shape) / dims[self.owners] ** 0.5
+        moves[::2] = (1.0 * first - (second & ~first))[::2]
+        return np.asarray(moves * self.window.widths)
 
-    def _past_kinks(self, top: Array) -> _Rows:
+    def _past_kinks(self, top: Array) -> JointPeaks:
         def measure(actions: list[Array]) -> tuple[Array, list[Array]]:
             values, slopes = self.deviations.with_slopes(np.concatenate(actions)[None])
             return values[:, 0], [slopes[0, place] for place in self.formula.places]
@@ -241,7 +187,7 @@ class _Search:
         paths = [along_kinks(space, self.window.widths[at], top[at], scale, 0, self.rng) for space, at, scale in each]
         return self._valued(np.hstack([own.points for own in in_step(paths, measure)]))
 
-    def _at_walls(self, far: _Rows, top: _Rows) -> Array:
+    def _at_walls(self, far: JointPeaks, top: JointPeaks) -> Array:
         """Whose best peak lies at the edge of the actions that are allowed."""
         is_allowed = np.isfinite(far.values)[self.owners].T
         if is_allowed.all() or not self.size.steps:
