@@ -10,8 +10,8 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.proofs.bracket import Bracket
 from sisams_tf.proofs.expansion import CALL_COST, Expansion
 from sisams_tf.proofs.intervals import Interval
-from sisams_tf.proofs.quadratics import Quadratics
-from sisams_tf.proofs.regions import HALVINGS, Region
+from sisams_tf.proofs.quadratics import HALVINGS, Quadratics
+from sisams_tf.proofs.regions import Region
 
 _MOST_NUMBERS = 2**21
 """Coordinates of waiting boxes, at 24 bytes each. Past that the lowest are given up, and the bound stays above them."""

@@ -23,13 +23,13 @@ def _cut(a: Interval, pieces: int) -> Interval:
 
 
 class Enclosure:
-    """`values` is `[rows, pieces]`."""
+    """`values` is `[rows, pieces]`. With one piece, `inputs` may hold many boxes, and each gets a column."""
 
     def __init__(self, tape: Tape, fixed: Interval, inputs: Interval, pieces: int = 1) -> None:
         self.tape, self.fixed, self.pieces = tape, fixed, pieces
-        self.values, self.bases = zeros(tape.size, pieces), np.arange(tape.size)
+        self.values, self.bases = zeros(tape.size, pieces * inputs.low.shape[1]), np.arange(tape.size)
         self.is_base = np.ones((tape.size, 1), bool)
-        self.values.put(slice(tape.inputs), _cut(inputs, pieces))
+        self.values.put(slice(tape.inputs), _cut(inputs, pieces) if pieces > 1 else inputs)
         for step in tape.steps:
             check_interrupt()
             if len(bases := np.array([self.bases[own.rows] for own in step.operands if own.moves])):

@@ -8,6 +8,7 @@ where the slope depends on the side. There are two such forms: the mean-value fo
 order, whose excess falls with the cube of the box's width.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ import numpy as np
 from sisams_tf.core.spaces import Array
 from sisams_tf.proofs.intervals import ROUNDING, UNDERFLOW
 
+HALVINGS = 36
+"""Of a range of prices."""
 _SIDES = np.array([1.0, -1.0]).reshape(2, 1, 1, 1)
 
 
@@ -50,6 +53,14 @@ class Quadratics(NamedTuple):
         heights, moves = self.peaks(tilt, arch)
         sizes = self.reach * (np.abs(self.slopes) + np.abs(tilt) + self.reach * (np.abs(self.bends) + np.abs(arch)))
         return heights + 4 * ROUNDING * sizes.max(axis=0) + UNDERFLOW, moves
+
+
+def clearing_price(is_too_low: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """About the least that is not too low, by bisection. Any price gives a true bound, so it need not be exact."""
+    for _ in range(HALVINGS):
+        is_over = is_too_low(price := (low + high) / 2)
+        low, high = np.where(is_over, price, low), np.where(is_over, high, price)
+    return low
 
 
 def sum_above(*terms: Array | float, count: int = 0) -> Array:

@@ -1,6 +1,6 @@
 """A space as a box and some constraints, each of the form sum(x^power) = level, or <= level.
 
-A constraint is priced into a bound by a Lagrange multiplier. Any price gives a true bound, so it need not be exact.
+A constraint is priced into a bound by a Lagrange multiplier.
 """
 
 import numpy as np
@@ -8,11 +8,8 @@ import numpy as np
 from sisams_tf.constraints.reading import system_of
 from sisams_tf.core.spaces import Array, PowerSum, Space
 from sisams_tf.proofs.intervals import ROUNDING, Interval, absolute
-from sisams_tf.proofs.quadratics import Quadratics, sum_above
+from sisams_tf.proofs.quadratics import Quadratics, clearing_price, sum_above
 from sisams_tf.proofs.rows import highest_within_a_row, may_meet
-
-HALVINGS = 36
-"""Of the range of prices."""
 
 
 def _priced(constraint: PowerSum, whole: Quadratics) -> tuple[Array, Array]:
@@ -22,12 +19,12 @@ def _priced(constraint: PowerSum, whole: Quadratics) -> tuple[Array, Array]:
     normal, curved = power * own.centres ** (power - 1), 2.0 * (power - 1)
     length = np.maximum(own.reach, curved)
     high = 2 * (np.abs(own.slopes) + np.abs(own.bends) * length).max(axis=0).sum(axis=1, keepdims=True)
-    low = -high * (not constraint.is_slack)
-    for _ in range(HALVINGS):
-        price = (low + high) / 2
+
+    def is_overspent(price: Array) -> Array:
         reached = own.centres + own.peaks(price * normal, price * curved)[1]
-        is_over = (reached**power).sum(axis=1, keepdims=True) > level
-        low, high = np.where(is_over, price, low), np.where(is_over, high, price)
+        return np.asarray((reached**power).sum(axis=1, keepdims=True) > level)
+
+    low = clearing_price(is_overspent, -high * (not constraint.is_slack), high)
     rises, moves = own.rises(low * normal, low * curved)
     used, price = (own.centres**power).sum(axis=0), low[:, 0]
     return sum_above(rises.sum(axis=1), price * level, -price * used, count=len(own.centres)), moves

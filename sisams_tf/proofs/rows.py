@@ -5,12 +5,12 @@ import numpy as np
 from sisams_tf.constraints.curves import Curve, Traced
 from sisams_tf.constraints.system import System
 from sisams_tf.core.spaces import Array
-from sisams_tf.proofs import calculus
+from sisams_tf.proofs.enclosure import Enclosure
 from sisams_tf.proofs.intervals import ROUNDING, Interval, exactly, stacked, zeros
-from sisams_tf.proofs.quadratics import Quadratics, sum_above
+from sisams_tf.proofs.quadratics import Quadratics, clearing_price, sum_above
 
-_MOST_PRICED, _HALVINGS = 4, 30
-"""Rows, each of which is priced by itself; and halvings of the range of its price."""
+_MOST_PRICED = 4
+"""Rows, each of which is priced by itself."""
 _MOST_NUMBERS = 2**23
 """In a curve's table. A larger one drops no box."""
 
@@ -29,12 +29,10 @@ def _over(curve: Curve, boxes: Interval) -> Interval:
     if not isinstance(curve.function, Traced) or curve.function.jacobian.whole.size * count > _MOST_NUMBERS:
         return Interval(*np.multiply.outer([-np.inf, np.inf], np.ones((len(curve.rows), count))))
     tape, fixed = curve.function.jacobian.whole, exactly(curve.function.jacobian.constants)
-    values = zeros(tape.size, count)
-    values.put(slice(tape.inputs), exactly(curve.fixed[:, None]))
-    values.put(curve.places, boxes.rows(curve.variables))
-    for op, rows, operands in tape.steps:
-        values.put(rows, calculus.value(op, [(values if own.moves else fixed).rows(own.rows) for own in operands]))
-    found = values.rows(tape.outputs[curve.rows])
+    inputs = zeros(tape.inputs, count)
+    inputs.put(slice(None), exactly(curve.fixed[:, None]))
+    inputs.put(curve.places, boxes.rows(curve.variables))
+    found = Enclosure(tape, fixed, inputs).values.rows(tape.outputs[curve.rows])
     return Interval(np.where(found.is_unknown, -np.inf, found.low), np.where(found.is_unknown, np.inf, found.high))
 
 
@@ -53,11 +51,12 @@ def _priced(weights: Array, limit: float, forms: Quadratics) -> Array:
     used = np.abs(weights[:, 0]) > 0
     steepest = (np.abs(forms.slopes) + np.abs(forms.bends) * forms.reach).max(axis=0)
     high = 2 * (steepest[:, used] / np.abs(weights[used])).max(axis=1, keepdims=True)
-    low, room = np.zeros(high.shape), limit - weights[:, 0] @ forms.centres
-    for _ in range(_HALVINGS):
-        price = (low + high) / 2
-        is_over = (weights * forms.peaks(price * weights)[1]).sum(axis=1, keepdims=True) > room
-        low, high = np.where(is_over, price, low), np.where(is_over, high, price)
+    room = limit - weights[:, 0] @ forms.centres
+    low = clearing_price(
+        lambda price: (weights * forms.peaks(price * weights)[1]).sum(axis=1, keepdims=True) > room,
+        np.zeros(high.shape),
+        high,
+    )
     room = room + (len(weights) + 8) * ROUNDING * (abs(limit) + np.abs(weights[:, 0]) @ np.abs(forms.centres))
     rises = forms.rises(low * weights)[0].sum(axis=1)
     return np.asarray(sum_above(forms.values[0], rises, low[:, 0] * room, count=len(weights)).min(axis=0))

@@ -16,8 +16,8 @@ from sisams_tf.core.spaces import Array, PowerSum
 from sisams_tf.proofs.bracket import Bracket
 from sisams_tf.proofs.expansion import CALL_COST, Expansion
 from sisams_tf.proofs.intervals import ROUNDING, Interval
-from sisams_tf.proofs.quadratics import Quadratics, sum_above
-from sisams_tf.proofs.regions import HALVINGS, Region
+from sisams_tf.proofs.quadratics import HALVINGS, Quadratics, clearing_price, sum_above
+from sisams_tf.proofs.regions import Region
 
 _FIRST_CELLS, _MOST_CELLS = 64, 2**46
 _FEW_NUMBERS, _MOST_NUMBERS = 2**10, 2**19
@@ -117,12 +117,12 @@ def _price(constraint: PowerSum, values: Array, amounts: Array) -> float:
     """The price at which the best amounts, chosen one by one, use up the budget."""
     finite, rows = values[np.isfinite(values)], np.arange(len(values))
     unit = np.ptp(finite) / constraint.level if finite.size else 0.0
-    low, high = -16.0, 16.0  # through sinh, since prices can differ by many orders
-    for _ in range(HALVINGS):
-        middle = (low + high) / 2
-        spent = amounts[rows, (values - unit * math.sinh(middle) * amounts).argmax(axis=1)].sum()
-        low, high = (middle, high) if spent > constraint.level else (low, middle)
-    return float(unit * math.sinh(low))
+
+    def is_overspent(scaled: Array) -> Array:  # through sinh, since prices can differ by many orders
+        chosen = (values - unit * math.sinh(scaled) * amounts).argmax(axis=1)
+        return np.asarray(amounts[rows, chosen].sum() > constraint.level)
+
+    return float(unit * math.sinh(clearing_price(is_overspent, np.array(-16.0), np.array(16.0))))
 
 
 def _tables(values: Array, cells: Array, count: int) -> Array:
