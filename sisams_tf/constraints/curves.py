@@ -10,6 +10,7 @@ from sisams_tf.constraints.plain import PlainConstraint
 from sisams_tf.core.spaces import Array, Product
 from sisams_tf.formulas.jacobian import Jacobian
 from sisams_tf.formulas.terms import Formula
+from sisams_tf.utilities.differences import STENCILS, parabola_slope, stay_inside
 
 _STEP = 1e-5
 """A share of an action's size. Rounding and truncation then each cost a slope about 1e-10 of itself."""
@@ -65,9 +66,7 @@ class Called(Function):
     def slopes(self, points: Array) -> Array:
         joint = self._joint
         step = _STEP * np.minimum(np.maximum(np.abs(points), np.minimum(joint.widths, 1)), joint.high - joint.low)
-        has_room = points - step >= joint.low, points + step <= joint.high
-        first = np.where(has_room[1], step, -step)
-        moves = np.stack([first, np.where(has_room[0] & has_room[1], -first, 2 * first)])
+        moves = step * np.moveaxis(STENCILS[stay_inside(points, step, joint.low, joint.high).argmax(axis=-1)], -1, 0)
         moved = points[:, None] + moves[..., None] * np.eye(joint.dim)
         values = self.values(moved.reshape(-1, joint.dim)).reshape(*moves.shape, -1)
         return parabola_slope(moves[..., None], values - self.values(points)[:, None]).swapaxes(1, 2)
@@ -84,12 +83,6 @@ class Squares(Function):
 
     def slopes(self, points: Array) -> Array:
         return 2 * points[:, None]
-
-
-def parabola_slope(moves: Array, changes: Array) -> Array:
-    """At no move, from two moves along the first axis."""
-    with np.errstate(all="ignore"):
-        return np.asarray((changes[0] / moves[0] * moves[1] - changes[1] / moves[1] * moves[0]) / (moves[1] - moves[0]))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What a constraint means: what its function returns when it is called on one profile."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,10 @@ import tensorflow as tf
 
 from sisams_tf.core.constraint import Constraint
 from sisams_tf.core.errors import InputError, is_of_arithmetic, summarise, user_location
+from sisams_tf.core.game import fresh
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array, Product, Space, places
-
-_KINDS: dict[str, Callable[[Space, Array], Any]] = {
-    "floats": lambda space, action: own.copy() if (own := space.arguments(action)).ndim else own.item(),
-    "numpy": lambda space, action: own.copy() if (own := space.arguments(action)).ndim else own[()],
-    "written": lambda space, action: (space.as_written(action.reshape(1, -1)) or [None])[0],
-    "tensors": lambda space, action: tf.constant(action if space.shape else action[..., 0]),
-}
-"""The types of the arguments. Each later one is for code that cannot run on those before it, or returns tensors."""
+from sisams_tf.utilities.arguments import Given
 
 
 class PlainConstraint:
@@ -63,11 +57,10 @@ class PlainConstraint:
         return found
 
     def _returned(self, point: Array) -> Any:
-        given = zip(self._places, self.spaces, strict=True)
+        pairs = zip(self.spaces, self._places, strict=True)
+        actions = (own for space, at in pairs for own in self.given.actions(space, point[None, at], self.batch))
         try:
-            returned = self.constraint.f(
-                *[_KINDS[self.kind](own, point[at].reshape(*self.batch, -1)) for at, own in given]
-            )
+            returned = self.constraint.f(*fresh(actions))
         except (ArithmeticError, ValueError) as error:
             if is_of_arithmetic(error):
                 return None
@@ -91,11 +84,11 @@ class PlainConstraint:
 
     @np.errstate(all="ignore")
     def _first_result(self, trials: Array) -> Array:
-        """It also finds the kind of the arguments, and whether they need a batch of one."""
+        """It also finds the types of the arguments, and whether they need a batch of one."""
         failures = []
-        is_written = self.spaces[0].as_written(trials[:1, self._places[0]]) is not None
-        kinds = ["floats", "numpy"] + ["written"] * is_written + ["tensors"] * (not self._joint.labels)
-        for self.batch, self.kind in itertools.product([(), (1,)], kinds):
+        for self.batch, self.given in itertools.product([(), (1,)], Given):
+            if self.given is Given.REPAIRED or not self.given.suits(self.spaces, self.batch):
+                continue
             try:
                 returned = next(own for own in map(self._returned, trials) if own is not None)
             except StopIteration:
@@ -105,7 +98,7 @@ class PlainConstraint:
             except Exception as error:
                 failures.append(error)
                 continue
-            if self.kind == "tensors" or not any(map(tf.is_tensor, tf.nest.flatten(returned))):
+            if self.given.is_tensors or not any(map(tf.is_tensor, tf.nest.flatten(returned))):
                 numbers = self._numbers(returned)
                 return numbers.squeeze() if self.batch else numbers
         raise self._failure(failures[0]) from None

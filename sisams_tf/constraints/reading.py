@@ -18,7 +18,6 @@ from sisams_tf.formulas.jacobian import Jacobian
 from sisams_tf.formulas.rewriting import digest, gathered
 from sisams_tf.formulas.terms import Formula, Unreadable
 from sisams_tf.tracing.state import Untraceable
-from sisams_tf.tracing.tracer import Tracer
 
 _ZOOMS, _FAR = (1, 1, 0.2, 1, 0.03, 1, 1e-3, 1e-6), (30, 1e4)
 """Trial actions are shrunk toward the origin by these, two by each. In an unbounded space two more pairs grow."""
@@ -50,7 +49,8 @@ def read(constraint: Constraint, spaces: Sequence[Space], name: str) -> System:
     try:
         system, obstacle = _traced(plain, formula := _formula(plain), trials, called, empty), ""
     except (Untraceable, Unreadable) as stop:
-        formula, obstacle, entries = None, _in_words(stop), np.arange(len(plain.lower))
+        obstacle = stop.in_words if isinstance(stop, Untraceable) else f"it has {stop}"
+        formula, entries = None, np.arange(len(plain.lower))
         system = dataclasses.replace(empty, lower=plain.lower, upper=plain.upper, entries=entries)
         may_probe = constraint not in _DISTRUSTED and not joint.has_options
         straight = as_linear(plain.values, joint, system) if may_probe else None
@@ -99,7 +99,7 @@ def _signature(plain: PlainConstraint, formula: Formula | None, called: Array) -
 
 
 def _formula(plain: PlainConstraint) -> Formula:
-    tracer = Tracer(plain.spaces, plain.batch, plain.kind == "floats", plain.kind == "tensors")
+    tracer = plain.given.tracer(plain.spaces, plain.batch)
     results = tracer.results(plain.constraint.f, range(len(plain.spaces)))
     if plain.constraint in _DISTRUSTED or len(results) != len(plain.lower):
         raise Unreadable("a trace that disagrees with plain calls")
@@ -128,12 +128,6 @@ def _traced(plain: PlainConstraint, formula: Formula, trials: Array, called: Arr
     curves = (Curve.of(Traced(formula._replace(payoffs=curved), dims)),) if curved else ()
     lower, upper = ((own - np.where(is_linear, offsets, 0))[order] for own in (lower, upper))
     return System(empty.low, empty.high, matrix, curves, lower, upper, entries[order].astype(int))
-
-
-def _in_words(stop: BaseException) -> str:
-    if isinstance(stop, Untraceable):
-        return f"its trace stopped{stop.place and f' at {stop.place}'}, because {stop.reason}"
-    return f"it has {stop}"
 
 
 def system_of(space: Space) -> System:

@@ -15,6 +15,7 @@ from sisams_tf.payoffs.pure_payoffs import Draws
 from sisams_tf.survey.compiling import Compiled
 from sisams_tf.survey.effort import Size
 from sisams_tf.survey.smoothness import difference_step
+from sisams_tf.utilities.differences import parabola_slope
 from sisams_tf.utilities.formula_utility import FormulaUtility
 
 _DIFFERENCE = 1e-6
@@ -136,13 +137,13 @@ class AgainstAtoms:
         return expected_in_graph(self.tables.survey.utility, self.player, trials, Opposition(*against), with_slopes)
 
     def _differences(self, space: Space, trials: Array) -> tuple[Array, Array]:
-        """Second-order differences on one side, so that the utility is never called outside its space."""
-        basis, step = space.directions(trials), self.difference
-        moved = space.project(trials[:, None] + step * np.stack([basis, 2 * basis]))
+        """On one side, so that the utility is never called outside its space."""
+        basis, moves = space.directions(trials), self.difference * np.array([1, 2])[:, None, None]
+        moved = space.project(trials[:, None] + moves[..., None] * basis)
         values = self.values(np.vstack([trials, moved.reshape(-1, space.dim)]))
-        here, (near, far) = values[: len(trials)], values[len(trials) :].reshape(moved.shape[:3])
+        here, there = values[: len(trials)], values[len(trials) :].reshape(moved.shape[:3])
         with np.errstate(invalid="ignore"):
-            along = _finite((4 * (near - here[:, None]) - (far - here[:, None])) / (2 * step))
+            along = _finite(parabola_slope(moves, there - here[:, None]))
         return here, np.einsum("kdf,kf->kd", np.linalg.pinv(basis), along)
 
 

@@ -2,17 +2,15 @@
 
 import numpy as np
 
-from sisams_tf.constraints.curves import parabola_slope
 from sisams_tf.core.spaces import Array
 from sisams_tf.payoffs.chart import Chart
 from sisams_tf.payoffs.oracle import Oracle
 from sisams_tf.survey.smoothness import difference_step
+from sisams_tf.utilities.differences import STENCILS, parabola_slope, stay_inside
 from sisams_tf.utilities.formula_utility import FormulaUtility
 
 _STEP, _NOISY_STEP = 1e-5, 0.02
 """In units. A mean over draws has a kink for each, and a difference has to span many."""
-_STENCILS = np.array([[1, -1], [1, 2], [-1, -2]])
-"""In steps, the best first."""
 
 
 @np.errstate(all="ignore")
@@ -28,9 +26,9 @@ def own_slopes(oracle: Oracle, point: Array) -> Array:
 def _by_differences(oracle: Oracle, chart: Chart) -> Array:
     game, axes, count = oracle.survey.game, oracle.axes, len(chart.at)
     steps = chart.units * (_NOISY_STEP if game.stochastic else difference_step(oracle.survey.rounding, _STEP))
-    moves = steps[:, None, None] * _STENCILS
+    moves = steps[:, None, None] * STENCILS
     ends = chart.at[:, None, None] + moves
-    merits = 1.0 * ((chart.low[:, None, None] <= ends) & (ends <= chart.high[:, None, None])).all(axis=-1)
+    merits = 1.0 * stay_inside(chart.at, steps, chart.low, chart.high)
     if game.constraints:  # the utility may be anything past them
         beside = chart.profiles((chart.at + 2 * np.array([1, -1])[:, None, None] * np.diag(steps)).reshape(-1, count))
         ahead, behind = game._limits.shared_allow(beside).reshape(2, count)

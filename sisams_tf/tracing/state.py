@@ -38,6 +38,11 @@ class Untraceable(BaseException):
         self.call = ""
         """The library function that was called there, if one was."""
 
+    @property
+    def in_words(self) -> str:
+        place, call = self.place and f" at {self.place}", self.call and f", in {self.call}()"
+        return f"its trace stopped{place}{call}, because {self.reason}"
+
 
 class Stale(BaseException):
     """The code uses what a write to one of two `twins` may have changed."""

@@ -1,9 +1,8 @@
 """What a utility means: its payoffs when it is called on one profile, with arguments that are its own."""
 
-import enum
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ import tensorflow as tf
 from sisams_tf.core.errors import InputError, is_library, is_of_arithmetic
 from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import check_interrupt
-from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.spaces import Array
+from sisams_tf.utilities.arguments import Given
 from sisams_tf.utilities.black_box import BlackBox, timed, whole_seed
 from sisams_tf.utilities.checks import explain
 from sisams_tf.utilities.promotion import promoting
@@ -25,29 +25,14 @@ _FLOAT32_SLACK = 1e-3
 """TensorFlow computes with a Python float in float32."""
 
 
-class Kind(enum.Enum):
-    """The type of the arguments. Each later one is for code that cannot run on those before it."""
-
-    FLOATS = enum.auto()
-    """Python's numbers, and NumPy's arrays."""
-    NUMPY = enum.auto()
-    """NumPy's scalars, which have a `shape` and an `astype`, and its arrays."""
-    WRITTEN = enum.auto()
-    """Python's numbers, and the vectors of a `Choice` as they were listed, such as tuples."""
-    TENSORS = enum.auto()
-    REPAIRED = enum.auto()
-    """Tensors in a graph, with the rules of `promotion`."""
-
-
 class PlainCalls(BlackBox):
     """`batch` is the leading axes that each argument gets: none, unless the code needs a batch of one."""
 
     singly = is_plain = True
 
-    def __init__(self, game: Game, kind: Kind, batch: tuple[int, ...]) -> None:
+    def __init__(self, game: Game, given: Given, batch: tuple[int, ...]) -> None:
         super().__init__(game, None)
-        self.kind, self.batch = kind, batch
-        self.takes_tensors = kind in (Kind.TENSORS, Kind.REPAIRED)
+        self.given, self.batch, self.takes_tensors = given, batch, given.is_tensors
         self._repaired: Any = None
 
     def forget(self) -> None:
@@ -90,15 +75,7 @@ class PlainCalls(BlackBox):
 
     def _arguments(self, profiles: Array) -> Iterator[tuple[Any, ...]]:
         pairs = zip(self.game.spaces, self.places, strict=True)
-        return zip(*(self._actions(space, profiles[:, place]) for space, place in pairs), strict=True)
-
-    def _actions(self, space: Space, points: Array) -> Iterable[Any]:
-        if self.takes_tensors:
-            return map(tf.constant, points.reshape(-1, *self.batch, *space.shape))
-        if self.kind is Kind.WRITTEN and (written := space.as_written(points)):
-            return written
-        given = space.arguments(points.reshape(-1, *self.batch, space.dim))
-        return given.tolist() if given.ndim == 1 and self.kind is not Kind.NUMPY else given
+        return zip(*(self.given.actions(space, profiles[:, place], self.batch) for space, place in pairs), strict=True)
 
     def _seed(self, seed: Array) -> Any:
         if not self.game.stochastic:
@@ -106,7 +83,7 @@ class PlainCalls(BlackBox):
         return tf.constant(seed, tf.int32) if self.takes_tensors else whole_seed(seed)
 
     def _call(self, actions: Sequence[Any], seed: Any) -> Sequence[Any]:
-        if self.kind is not Kind.REPAIRED:
+        if self.given is not Given.REPAIRED:
             return payoffs_of(self.game, actions, seed, self.batch)
         self._repaired = self._repaired or self.traced()
         return self._repaired([tf.reshape(own, [*self.batch, -1]) for own in actions], seed)
@@ -115,7 +92,7 @@ class PlainCalls(BlackBox):
         try:
             payoffs = self._call(actions, seed)
         except AttributeError:  # on a branch that the first trial did not take
-            if self.kind is not Kind.FLOATS:
+            if self.given is not Given.FLOATS:
                 raise
             payoffs = self._call(
                 [np.array(own)[()] if type(own) in (float, int, bool) else own for own in actions], seed
@@ -136,7 +113,7 @@ def on_tensors(
 
 
 def find_plain_calls(game: Game) -> PlainCalls:
-    """With the first kind of argument that the code runs on, and with its cost measured."""
+    """With the first type of argument that the code runs on, and with its cost measured."""
     rng, failures = np.random.default_rng(0), list[Exception]()
     profiles = game._limits.nearest(np.hstack([rng.permutation(space.sample(rng, _TRIALS)) for space in game.spaces]))
     for batch in [()] * game.may_go_singly + [(1,), (1, 1)] * game.vectorized:
@@ -149,12 +126,10 @@ def _first_that_runs(
     game: Game, batch: tuple[int, ...], profiles: Array, failures: list[Exception]
 ) -> PlainCalls | None:
     """Code that answers floats with tensors is given tensors, to keep all its digits."""
-    has_labels = any(own.labels for own in game.spaces)  # which no tensor holds
-    kinds = [Kind.FLOATS, Kind.NUMPY] * (game.may_take_arrays or has_labels)
-    kinds += [Kind.WRITTEN] * (not batch and any(own.as_written(own.middle) for own in game.spaces if own.has_options))
-    kinds += [Kind.TENSORS, Kind.REPAIRED] * (not (game.black_box or has_labels))
+    may_take_arrays = game.may_take_arrays or not Given.TENSORS.suits(game.spaces, batch)
+    allowed = [own for own in Given if (not game.black_box if own.is_tensors else may_take_arrays)]
     on_floats, rounded = None, None
-    for plain in (PlainCalls(game, kind, batch) for kind in kinds):
+    for plain in (PlainCalls(game, own, batch) for own in allowed if own.suits(game.spaces, batch)):
         if on_floats and not plain.takes_tensors:
             continue
         try:
@@ -165,7 +140,7 @@ def _first_that_runs(
             continue
         if not (plain.takes_tensors or game.black_box) and any(map(tf.is_tensor, returned)):
             on_floats, rounded = plain, payoffs
-        elif plain.kind is not Kind.REPAIRED or rounded is None or _is_near(payoffs, rounded):
+        elif plain.given is not Given.REPAIRED or rounded is None or _is_near(payoffs, rounded):
             return plain
     return on_floats
 

@@ -16,15 +16,15 @@ from sisams_tf.formulas.reader import read
 from sisams_tf.formulas.rewriting import digest, gathered
 from sisams_tf.formulas.terms import Formula, TooLarge, Unreadable
 from sisams_tf.tracing.state import Untraceable
-from sisams_tf.tracing.tracer import Tracer
 from sisams_tf.utilities.agreement import Trial
+from sisams_tf.utilities.arguments import Given
 from sisams_tf.utilities.batches import Batches
 from sisams_tf.utilities.black_box import BlackBox
 from sisams_tf.utilities.budget import USUAL_LIMIT
 from sisams_tf.utilities.checks import Mismatch, explain
 from sisams_tf.utilities.formula_utility import FormulaUtility, LargeFormula
 from sisams_tf.utilities.graphs import calls_python, signature
-from sisams_tf.utilities.plain import Kind, find_plain_calls
+from sisams_tf.utilities.plain import find_plain_calls
 from sisams_tf.utilities.returns import for_each_player
 from sisams_tf.utilities.table_utility import TableUtility, is_tabulated
 from sisams_tf.utilities.tensor_utility import TensorUtility
@@ -81,13 +81,12 @@ class Reading:
         if is_wide:
             yield self._formula(LargeFormula, _LONG)
         is_too_large = isinstance(self._no_formula, TooLarge) or getattr(self._no_formula, "is_own_limit", False)
-        if takes_tensors or (
-            is_too_large and not any(own.has_options for own in game.spaces)
-        ):  # mere arithmetic runs on tensors too
+        is_continuous = not any(own.has_options for own in game.spaces)
+        if takes_tensors or (is_too_large and is_continuous):  # mere arithmetic runs on tensors too
             yield from (self._batched(TensorUtility, count) for count in (*axes, *[0] * game.may_go_singly))
         if (
             game.may_take_arrays
-            and self.plain.kind is not Kind.WRITTEN
+            and self.plain.given is not Given.WRITTEN
             and (not takes_tensors or not game.may_go_singly)
         ):
             yield from (self._batched(Batches, count) for count in axes)
@@ -129,7 +128,7 @@ class Reading:
 
     def _trace(self) -> tuple[Formula, Any]:
         """The formula, and the graph that it was read from if there is one."""
-        if self.plain.kind is Kind.WRITTEN:
+        if self.plain.given is Given.WRITTEN:
             raise Unreadable("vectors that must not be arrays")
         if self.game.stochastic or self.game.black_box:
             raise Unreadable("noise" if self.game.stochastic else "")
@@ -149,7 +148,7 @@ class Reading:
         return None
 
     def _from_bytecode(self) -> Formula:
-        tracer = Tracer(self.game.spaces, self.plain.batch, self.plain.kind is Kind.FLOATS, self.plain.takes_tensors)
+        tracer = self.plain.given.tracer(self.game.spaces, self.plain.batch)
         payoffs = for_each_player(self.game, functools.partial(tracer.results, self.game.utility))
         if len(payoffs) != self.game.players:
             raise Untraceable("it does not return one number for each player")
@@ -188,8 +187,7 @@ class Reading:
         if (obstacle := self._no_formula) is None:
             return "it is looked up in a table"
         if isinstance(obstacle, Untraceable):
-            place, call = obstacle.place and f" at {obstacle.place}", obstacle.call and f", in {obstacle.call}()"
-            return f"its trace stopped{place}{call}, because {obstacle.reason}"
+            return obstacle.in_words
         return f"in its trace, {obstacle}" if isinstance(obstacle, Mismatch) else f"it has {obstacle}"
 
     def held(self) -> list[bytes]:

@@ -11,7 +11,8 @@ import tensorflow as tf
 
 from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
-from sisams_tf.utilities.plain import Kind, PlainCalls, on_tensors
+from sisams_tf.utilities.arguments import Given
+from sisams_tf.utilities.plain import PlainCalls, on_tensors
 from sisams_tf.utilities.utility import NO_SEED, Utility, batch_shape, padded, side_by_side
 
 _MOST_PLAYERS_EAGER = 8
@@ -27,7 +28,7 @@ class TensorUtility(Utility):
         super().__init__(plain.game, plain)
         self.axes, self._batch_of_one = axes, plain.batch
         # Repairs need a graph, and `vectorized_map` would make a new one on each call.
-        self._needs_graph = plain.kind is Kind.REPAIRED or not axes
+        self._needs_graph = plain.given is Given.REPAIRED or not axes
         self._traces: dict[Any, Any] = {}
         # Traced at once, since eager tensors would let NumPy's functions through.
         self.graph = self.traced([tf.zeros([1, 2, space.dim], tf.float64) for space in self.game.spaces]).graph
