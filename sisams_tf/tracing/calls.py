@@ -23,6 +23,7 @@ _NEVER_FOLLOWED = {"numpy", "scipy", "pandas", "tensorflow", "keras", *sys.stdli
 _WITHOUT_EFFECTS = {"numpy", "scipy", "pandas", "tensorflow", "math", "cmath", "statistics", "fractions", "decimal"}
 _WITHOUT_EFFECTS |= {"builtins", "operator", "_operator", "itertools", "collections", "contextlib", "warnings"}
 """Only these are really called on a branch, which no plain call might ever take."""
+_SEARCHES: dict[str, Any] = {"count": prelude.occurrences, "index": prelude.position}
 _REFUSED = {"open", "input", "exec", "eval", "breakpoint", "globals", "locals", "vars"}
 
 
@@ -50,6 +51,9 @@ def _library_call(function: Any, args: Sequence[Any], kwargs: dict[str, Any]) ->
     is_plain, receiver = is_real([args, kwargs]), getattr(function, "__self__", None)
     if isinstance(function, Hashable) and function in RULES and (not is_plain or function in FOR_CONSTANTS_TOO):
         return natively(RULES[function], *args, **kwargs)
+    is_search = type(receiver) in (list, tuple) and function.__name__ in _SEARCHES and len(args) == 1
+    if is_search and not (is_plain and is_real(receiver)):
+        return call(Function.of(_SEARCHES[function.__name__]), [adopt(receiver), *args], kwargs)
     if type(receiver) in CONTAINERS:
         if function.__name__ == "sort":
             return call(Function.of(prelude.sort_in_place), [adopt(receiver), *args], kwargs)
@@ -63,7 +67,7 @@ def _library_call(function: Any, args: Sequence[Any], kwargs: dict[str, Any]) ->
     if not is_plain:
         if isinstance(function, type) and (hasattr(function, "_make") or function is types.SimpleNamespace):
             return function(*args, **kwargs)
-        if isinstance(receiver, str):
+        if isinstance(receiver, str) and function.__name__ in ("format", "format_map", "join"):
             return TEXT
         if is_table(receiver):
             return call(attribute(traced(receiver), function.__name__), args, kwargs)

@@ -57,6 +57,17 @@ def sort_in_place(items: list[Any], key: Any = None, reverse: bool = False) -> N
     items[:] = sorted(items, key=key, reverse=reverse)
 
 
+def occurrences(items: Iterable[Any], wanted: Any) -> int:
+    return sum(bool(item == wanted) for item in items)
+
+
+def position(items: Iterable[Any], wanted: Any) -> int:
+    for at, item in enumerate(items):
+        if item == wanted:
+            return at
+    raise ValueError
+
+
 def applied(function: Callable[..., Any], *columns: Iterable[Any]) -> Iterator[Any]:
     if len(columns) == 1:  # `zip` would have to know which items are there
         return (function(item) for item in columns[0])
