@@ -7,12 +7,21 @@ from sisams_tf.best_response.sizes import QUICK
 from sisams_tf.core.spaces import Array
 from sisams_tf.solver.methods.pure.by_slopes import GradedBySearch
 from sisams_tf.solver.methods.pure.method import PROGRESS, Progress, Pure
+from sisams_tf.solver.methods.pure.relaxed import relaxed_equilibrium
 from sisams_tf.solver.methods.pure.search import Found
+from sisams_tf.solver.round import Round
 from sisams_tf.solver.supports.resting import rested
 
 _MOST_ROUNDS_FOR_ONE = 8
+_LEAST_CRAWL = 16
+"""Moves. Leaping pays only if the spaces have room for so many more."""
 _ROUNDING = 1e-14
 """A gain below this share of the payoff is no reason to move."""
+
+
+def _is_close(move: Array, other: Array) -> bool:
+    """Options such as 0.01, 0.02, ... are not evenly spaced to the last digit."""
+    return np.allclose(move, other, rtol=1e-6, atol=0)
 
 
 class _Search(GradedBySearch):
@@ -20,6 +29,28 @@ class _Search(GradedBySearch):
         return super().newton(point) if len(self.oracle.axes.owners) else point
 
     def _after_turns(self, point: Array) -> Array:
+        joint, after = self.oracle.axes.joint, self._turns(point)
+        move = (after - point) * joint.discrete
+        far = joint.project((after + _LEAST_CRAWL * move)[None])[0]
+        has_room = move.any() and _is_close((far - after) * joint.discrete, _LEAST_CRAWL * move)
+        return self._hastened(after, move) if has_room else after
+
+    def _hastened(self, point: Array, move: Array) -> Array:
+        """About where turns end up, for as long as they repeat this move, as rivals do who undercut each other by 1.
+
+        It leaps ahead by twice as many moves each time, and then bisects.
+        """
+        joint, stride, has_overshot = self.oracle.axes.joint, 1, False
+        while stride:
+            trial = joint.project((point + (stride - 1) * move)[None])[0]
+            after = self._turns(trial)
+            if (goes_on := _is_close((after - trial) * joint.discrete, move)) or stride == 1:
+                point = after
+            has_overshot |= not goes_on
+            stride = stride // 2 if has_overshot else 2 * stride
+        return point
+
+    def _turns(self, point: Array) -> Array:
         oracle, point = self.oracle, point.copy()
         for player, place in enumerate(self.survey.utility.places):
             found = best_responses(
@@ -44,6 +75,10 @@ class _Search(GradedBySearch):
 
 class PureAmongOptions(Pure):
     search, patience = _Search, 2
+
+    def planned_start(self, this: Round, start: int, points: Array) -> Array:
+        point = super().planned_start(this, start, points)
+        return point if start else relaxed_equilibrium(this.oracle, point, this.rng)
 
     def progress(self, state: Progress, found: Found) -> Progress:
         """A switch often raises the others' gains at first, and the more players, the longer turns take to settle."""
