@@ -59,6 +59,9 @@ def payoff_ranges(oracle: Oracle, profile: Profile) -> Array:
         core = np.maximum(core, _effects_nearby(oracle, samples, size))
     for player in np.flatnonzero(has_options & (core <= np.maximum(FLAT * size, _NEARLY_FLAT * broad * has_amounts))):
         core[player] = _with_switches(oracle, player, samples, core[player], size[player])
+        if not core[player]:  # where one of many wins all, no switch matters in most profiles
+            likeliest = np.concatenate([own.points[own.probabilities.argmax()] for own in each])[None]
+            broad[player] = max(broad[player], Switches(oracle, player, likeliest).least(size[player]))
     broad = np.where(has_options, np.maximum(broad, core), broad)  # samples can miss a rare payoff in a table
     core = np.where(core > 1e-14 * size, np.minimum(core, broad), _WHEN_FLAT * broad)
     # The square lets the range fade out, so that the scale does not jump between similar profiles.

@@ -83,6 +83,9 @@ LOOKUPS = {
     "a dict of numbers": (st.Choice(WAGES), lambda x: -WAGES[x], 1.5),
     "a dict of labels": (st.Choice(BEATS), lambda x: len(BEATS[x]) * (x in ("paper", "scissors")), 2),
     "a method": (st.Choice(BEATS), lambda x: x.count("s"), 2),
+    "a place in a word": (st.Choice(list("cab")), lambda x: "abc".index(x), 0),
+    "a count": (whole(0, 10**3), lambda x: (7, 5, 7, x + 1).count(x) + [x, 5].count(5) / 2, 7),
+    "a place in a tuple": (whole(0, 9), lambda x: (x, 3, 5).index(max(x, 3, 5)) + x / 10, 4),
     "an enum": (st.Choice(Plant), lambda x: x.value + (x is Plant.OLD) * 5, 0),
     "a truth": (st.Choice([False, True]), lambda x: 1 if x is True else 0, 1),
     "a function": (st.Choice([math.sin, math.cos]), lambda x: x(0.1), 1),
@@ -162,6 +165,47 @@ def test_a_price_war_in_cents():
 
     first, second = (own.actions.item() for own in proved(st.Game([whole(0, 10**4)] * 2, profits)).strategies)
     assert 1234 < first <= 1500 and second == first + 1
+
+
+@pytest.mark.parametrize("cent", [1, 0.01])
+def test_the_travellers_dilemma_unravels_to_its_lowest_claim(cent):
+    def paid(x, y):
+        return min(x, y) + 2 * cent * np.sign(y - x), min(x, y) + 2 * cent * np.sign(x - y)
+
+    claims = whole(2, 10**5) if cent == 1 else st.Choice(cent * np.arange(2, 10**4))
+    assert [own.actions.item() for own in proved(st.Game([claims] * 2, paid)).strategies] == [2 * cent] * 2
+
+
+def test_forty_firms_with_whole_quantities():
+    """A firm's best output is the nearest whole number to half of what the others leave, less its cost."""
+    costs = 5 + np.arange(40) / 2
+    solution = proved(st.Game([whole(0, 5000)] * 40, lambda *q: np.array(q) * (1000 - sum(q) - costs)), time_limit=20)
+    made = np.array([own.actions.item() for own in solution.strategies])
+    assert np.abs(made - ((1000 - costs - made.sum() + made) / 2).clip(0)).max() <= 0.5
+
+
+@pytest.mark.parametrize("players", [9, 20])
+def test_a_shared_strategy_for_a_rare_prize_is_not_given_up_for_a_pure_equilibrium(players):
+    """The lowest bid that nobody else makes wins. One bid of 2 against bids of 1 is an equilibrium too."""
+
+    def wins(*bids):
+        lowest = min((own for own in bids if bids.count(own) == 1), default=None)
+        return [float(own == lowest) for own in bids]
+
+    solution = st.solve(st.Game([whole(1, 3)] * players, wins, black_box=True), symmetric=True, time_limit=30)
+    first, *others = solution.strategies
+    assert solution.converged and all(np.array_equal(own.probabilities, first.probabilities) for own in others)
+    # A bid of 1 wins just when no rival makes it.
+    assert solution.values == pytest.approx((1 - first.probabilities[0]) ** (players - 1))
+
+
+def test_blotto_in_which_the_sides_value_the_fields_differently():
+    """Its table has two million cells, and few actions are in use."""
+    worths, armies = np.array([[1, 2, 3, 4], [4, 2, 2, 1]]), [st.Simplex(4, own, integer=True) for own in (20, 17)]
+    solution = proved(st.Game(armies, lambda x, y: (worths[0] @ (x > y), worths[1] @ (y > x))), time_limit=20)
+    for troops, worth, value, rival in zip((20, 17), worths, solution.values, solution.strategies[::-1], strict=True):
+        splits = np.array([(*own, troops - sum(own)) for own in np.ndindex((troops + 1,) * 3) if sum(own) <= troops])
+        assert ((splits[:, None] > rival.actions) @ worth @ rival.probabilities).max() == pytest.approx(value, abs=1e-9)
 
 
 def test_many_volunteers_mix_and_the_verdict_says_that_it_only_searched():

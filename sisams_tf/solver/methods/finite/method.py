@@ -10,7 +10,7 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces import Array, Space
 from sisams_tf.core.spaces.discrete import firsts_of
 from sisams_tf.metagame.strategy import Profile, mixture
 from sisams_tf.solver.attempt import Status
@@ -25,9 +25,14 @@ from sisams_tf.survey.effort import Size
 from sisams_tf.survey.survey import Survey
 
 _MOST_NUMBERS = Size(2**24, least=2**10, noisy=Size(2**14, least=2**7, singly=2**9), singly=Size(2**18, least=2**10))
-"""Cells times players, in a table. The usual takes about a second, and a few hundred megabytes."""
+"""Cells times strategies, in a table. The usual takes about a second, and a few hundred megabytes."""
+_FOR_NEEDED = 1 / 4
+"""A black box may have this share of its calls in numbers, for a table of no more than the actions that it needs."""
 _MOST_ACTIONS = 2048
 """In one pool. The work of solving a table grows with their cube."""
+_FEW_ACTIONS, _WHOLE_PER_POOL = 256, 4
+"""A table is solved whole if it has so few actions in all, or once it has only so many for each that the pools hold.
+With 23 of 1,771 in use, pools took 0.4 s and the whole over 40. With 100 of 250, they took 10 s and the whole 3."""
 _FIRST_CELLS = 2**12
 """The limit on a table of pools begins here, and doubles with each round. With many players, few actions fill it."""
 _FIRST_POOL, _NEWCOMERS = Size(24, least=4), Size(16, least=2)
@@ -40,13 +45,14 @@ _TRIES, _FOR_A_NEW_ONE = 12, 2**11
 
 def fits_a_table(survey: Survey, shared: bool = False) -> bool:
     spaces = survey.game.spaces[: 1 if shared else None]
-    return all(own.is_listable for own in spaces) and _fits(survey, [int(own.count) for own in spaces])
+    is_listable = all(own.is_listable for own in spaces)
+    return is_listable and _fits(survey, [int(own.count) for own in spaces], survey.effort(_MOST_NUMBERS))
 
 
-def _fits(survey: Survey, sizes: Sequence[int], most_cells: float = math.inf) -> bool:
+def _fits(survey: Survey, sizes: Sequence[int], most: float, most_cells: float = math.inf) -> bool:
     players = survey.game.players
     cells = (SharedTable if len(sizes) < players else Table).cells(sizes, players)
-    return cells <= most_cells and cells * max(players, len(survey.utility.owners) / 4) <= survey.effort(_MOST_NUMBERS)
+    return cells <= most_cells and cells * max(len(sizes), len(survey.utility.owners) / 4) <= most
 
 
 def _table(this: Round, pools: Sequence[Array]) -> Table:
@@ -131,14 +137,10 @@ class Tables(Method[Pools]):
         if attempt.has_stalled or only_looked_symmetric:
             return None
         spaces = this.survey.game.spaces[: 1 if attempt.shared else None]
-        if is_whole := fits_a_table(this.survey, attempt.shared) and max(own.count for own in spaces) <= _MOST_ACTIONS:
+        if is_whole := _takes_whole(this, spaces, state):
             pools = [own.members() for own in spaces]
         else:
-            count = this.survey.effort(_FIRST_POOL)
-            pools = _grown(
-                this,
-                state.points or [this.rng.permutation(np.unique(own.cover(this.rng, count), axis=0)) for own in spaces],
-            )
+            pools = _grown(this, state.points or [_first_pool(this, own) for own in spaces])
         if state.points and sum(map(len, pools)) > sum(map(len, state.points)) and not attempt.crowded:
             attempt.idle = 0  # growing pools must come to an end
         profile, is_exact = _equilibrium(this, pools)
@@ -149,6 +151,16 @@ class Tables(Method[Pools]):
         if this.looks_solved and not any(len(without(own.peaks[:1], pool)) for own, pool in pairs):
             attempt.status = Status.SUBMITTED
         return Pools(pools)
+
+
+def _takes_whole(this: Round, spaces: Sequence[Space], pools: Pools) -> bool:
+    counts = [own.count for own in spaces]
+    is_worth_it = sum(counts) <= max(_FEW_ACTIONS, _WHOLE_PER_POOL * sum(map(len, pools.points)))
+    return is_worth_it and max(counts) <= _MOST_ACTIONS and fits_a_table(this.survey, this.attempt.shared)
+
+
+def _first_pool(this: Round, space: Space) -> Array:
+    return this.rng.permutation(np.unique(space.cover(this.rng, this.survey.effort(_FIRST_POOL)), axis=0))
 
 
 def _passes(this: Round, profile: Profile) -> bool:
@@ -185,9 +197,12 @@ def _grown(this: Round, pools: list[Array]) -> list[Array]:
 
 def _within_limit(this: Round, pools: list[Array], needed: list[int]) -> list[Array]:
     """The longest are cut first, and to fewer than they need only if no table could hold that."""
-    sizes, most = np.minimum(list(map(len, pools)), _MOST_ACTIONS), _FIRST_CELLS * 2.0 ** min(this.attempt.moves, 16)
-    for least, cells in (np.array(needed), most), (1, math.inf):
-        while (spare := sizes - least).max() > 0 and not _fits(this.survey, sizes.tolist(), cells):
+    survey, sizes = this.survey, np.minimum(list(map(len, pools)), _MOST_ACTIONS)
+    usual, cells = survey.effort(_MOST_NUMBERS), _FIRST_CELLS * 2.0 ** min(this.attempt.moves, 16)
+    affordable = _FOR_NEEDED * survey.budget.calls / this.oracle.draws if survey.budget.call_seconds else 0
+    most = np.clip(affordable, usual, _MOST_NUMBERS.usual)
+    for least, limits in (np.array(needed), (usual, cells)), (1, (most,)):
+        while (spare := sizes - least).max() > 0 and not _fits(survey, sizes.tolist(), *limits):
             sizes[(spare + this.rng.random(len(sizes))).argmax()] -= 1 + spare.max() // 16
     return [own[:size] for own, size in zip(pools, sizes, strict=True)]
 

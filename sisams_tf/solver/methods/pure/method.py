@@ -8,6 +8,7 @@ import numpy as np
 
 from sisams_tf.core.spaces import Array
 from sisams_tf.evaluation.plateau import is_flat_penalty
+from sisams_tf.metagame.strategy import is_alike
 from sisams_tf.solver.attempt import Status
 from sisams_tf.solver.candidate import Candidate, Graded, verified
 from sisams_tf.solver.method import Method
@@ -66,7 +67,7 @@ class Pure(Method[Progress]):
             _submit(this, search, point, is_last=state.start + 1 == self.starts)
             return Progress(state.start + 1)
         found = search.improved(point, with_turns=not is_first)
-        this.adopt(found.graded, Status.STARTING)
+        _adopt(this, search, found)
         after = self.progress(state, found)
         patience = _PATIENCE_NEAR if found.gain < _NEAR else self.patience
         if not search.is_exact(found) and after.idle < patience:
@@ -107,6 +108,14 @@ def _allowed(this: Round, point: Array) -> Array:
     if not survey.forbids:
         return point
     return pulled_inside(survey.utility, point[None], np.hstack(survey.probes))[0]
+
+
+def _adopt(this: Round, search: PureSearch, found: Found) -> None:
+    """Where one strategy for all was asked for, no other profile may become the answer, however good it is."""
+    incumbent, profile = this.attempt.incumbent, found.graded.candidate.profile
+    this.adopt(found.graded, Status.STARTING)
+    if this.settings.symmetric and not is_alike(profile):
+        this.attempt.incumbent = incumbent or search.graded(this.oracle.axes.point(profile[:1])).graded.candidate
 
 
 def _submit(this: Round, search: PureSearch, point: Array, is_last: bool) -> None:
