@@ -13,6 +13,7 @@ from sisams_tf.best_response.search import best_responses, moved_into_space
 from sisams_tf.best_response.sizes import GLANCE, THOROUGH, SearchSize
 from sisams_tf.best_response.together import responses_of_all
 from sisams_tf.core.spaces import Array
+from sisams_tf.core.spaces.discrete import runs_off
 from sisams_tf.evaluation.chain_errors import chain_error
 from sisams_tf.evaluation.confirming import confirm
 from sisams_tf.evaluation.feasibility import feasibility
@@ -151,9 +152,10 @@ def evaluation_of(survey: Survey, profile: Profile, found: Sequence[Responses], 
             mean = float(probabilities @ (payoff - responses.atom_values))
         return max(0.0, mean) if np.isfinite(mean) else np.inf
 
+    has_run_off = [runs_off(space, own.points) for space, (_, own) in zip(spaces, pairs, strict=True)]
     return Evaluation(
         values=np.array([strategy.probabilities @ own.atom_values for own, strategy in pairs]) + offsets,
-        regrets=np.array([gain(own.best_value, own, s.probabilities) for own, s in pairs]),
+        regrets=np.where(has_run_off, np.inf, [gain(own.best_value, own, s.probabilities) for own, s in pairs]),
         deviations=[own.peaks[0].reshape(space.shape) for (own, _), space in zip(pairs, spaces, strict=True)],
         value_errors=np.zeros(len(spaces)),
         regret_errors=np.zeros(len(spaces)),

@@ -8,6 +8,8 @@ from sisams_tf.survey.effort import Size
 
 FLAT = 1e-13
 """A share of a payoff that rounding can cause."""
+_MOST_STEPS = 1e4
+"""At stake is at most so many times the least change, or a large enough action would excuse the gain of any step."""
 _TRIED = Size(1024, least=16)
 
 
@@ -38,8 +40,10 @@ class Switches:
         steps = np.abs(near - own).max(axis=1, initial=1, where=space.boxed)
         lengths = steps / np.abs(own - space.origin).max(initial=1, where=space.boxed)
         lengths = np.where(((near == own) | space.boxed).all(axis=1), lengths.clip(max=1), 1)
-        estimates = (self.changes / lengths**2)[(self.changes > FLAT * size) & np.isfinite(self.changes)]
-        return float(estimates.min()) if len(estimates) else 0.0
+        if not (counts := (self.changes > FLAT * size) & np.isfinite(self.changes)).any():
+            return 0.0
+        most = max(_MOST_STEPS * self.changes[counts].min(), size / _MOST_STEPS)
+        return float(min((self.changes / lengths**2)[counts].min(), most))
 
     def tilt(self, *shifted: Array) -> float:
         """The least that these profiles, in place of the first ones, change the gain of the step that nearly ties."""

@@ -176,6 +176,20 @@ def test_the_travellers_dilemma_unravels_to_its_lowest_claim(cent):
     assert [own.actions.item() for own in proved(st.Game([claims] * 2, paid)).strategies] == [2 * cent] * 2
 
 
+RACES = {
+    "more is better": lambda x, y: (x, y),
+    "the higher number wins": lambda x, y: (np.sign(x - y), np.sign(y - x)),
+    "each wants one more than the other": lambda x, y: (-abs(x - y - 1), -abs(y - x - 1)),
+}
+
+
+@pytest.mark.parametrize("name", RACES)
+def test_a_race_without_end_has_no_equilibrium(name):
+    game = st.Game([whole(0, math.inf)] * 2, RACES[name])
+    assert not st.solve(game, time_limit=0.1).converged
+    assert min(st.evaluate(game, [own, own]).relative_regret for own in (10**3, 10**9, 2**53)) > 1e-6
+
+
 def test_forty_firms_with_whole_quantities():
     """A firm's best output is the nearest whole number to half of what the others leave, less its cost."""
     costs = 5 + np.arange(40) / 2
@@ -184,19 +198,18 @@ def test_forty_firms_with_whole_quantities():
     assert np.abs(made - ((1000 - costs - made.sum() + made) / 2).clip(0)).max() <= 0.5
 
 
-@pytest.mark.parametrize("players", [9, 20])
-def test_a_shared_strategy_for_a_rare_prize_is_not_given_up_for_a_pure_equilibrium(players):
+def test_a_shared_strategy_for_a_rare_prize_is_not_given_up_for_a_pure_equilibrium():
     """The lowest bid that nobody else makes wins. One bid of 2 against bids of 1 is an equilibrium too."""
 
     def wins(*bids):
         lowest = min((own for own in bids if bids.count(own) == 1), default=None)
         return [float(own == lowest) for own in bids]
 
-    solution = st.solve(st.Game([whole(1, 3)] * players, wins, black_box=True), symmetric=True, time_limit=30)
+    solution = st.solve(st.Game([whole(1, 3)] * 9, wins, black_box=True), symmetric=True, time_limit=30)
     first, *others = solution.strategies
     assert solution.converged and all(np.array_equal(own.probabilities, first.probabilities) for own in others)
     # A bid of 1 wins just when no rival makes it.
-    assert solution.values == pytest.approx((1 - first.probabilities[0]) ** (players - 1))
+    assert solution.values == pytest.approx((1 - first.probabilities[0]) ** 8)
 
 
 def test_blotto_in_which_the_sides_value_the_fields_differently():

@@ -42,6 +42,11 @@ class Discrete(Space):
         return [Squeeze(tfp.bijectors.Identity(), self.dim, self.dim, held=True)]
 
 
+def runs_off(space: Space, points: Array) -> bool:
+    """Whether a whole number is near the last that a float can hold, past which no search sees."""
+    return space.has_options and bool((np.abs(points[:, space.boxed & space.discrete]) > LARGEST_WHOLE / 2).any())
+
+
 def ladder(longest: float) -> Array:
     """1, 2, 4 and so on, until one is that long."""
     return 2.0 ** np.arange(1 + np.ceil(np.log2(np.clip(longest, 1, LARGEST_WHOLE))))

@@ -33,6 +33,8 @@ _MOST_ACTIONS = 2048
 _FEW_ACTIONS, _WHOLE_PER_POOL = 256, 4
 """A table is solved whole if it has so few actions in all, or once it has only so many for each that the pools hold.
 With 23 of 1,771 in use, pools took 0.4 s and the whole over 40. With 100 of 250, they took 10 s and the whole 3."""
+_NEARLY_EXACT = 1e-9
+"""In a larger table this error ends the tries. A thousand atoms can leave 2e-11, and another try takes minutes."""
 _FIRST_CELLS = 2**12
 """The limit on a table of pools begins here, and doubles with each round. With many players, few actions fill it."""
 _FIRST_POOL, _NEWCOMERS = Size(24, least=4), Size(16, least=2)
@@ -178,18 +180,12 @@ def _grown(this: Round, pools: list[Array]) -> list[Array]:
     attempt, ranked, needed = this.attempt, [], []
     if attempt.current is None:
         return _within_limit(this, pools, [1] * len(pools))
-    for player, (pool, space) in enumerate(zip(pools, this.survey.game.spaces, strict=False)):
+    for player, pool in enumerate(pools):
         own, found = this.current.profile[player], attempt.responses[player]
         room = max(this.survey.effort(_NEWCOMERS), len(own) // 2)
         level = found.atom_values.max() + EXACT * this.current.evaluation.payoff_ranges[player]
         better = found.peaks[found.peak_values > level][:room]
-        # On a line, steps of every length from the best response cut short a crawl, as in a price war.
-        near = (
-            this.rng.permutation(space.neighbours(better[0], this.rng, 2 * room))
-            if len(better) and space.dim == 1
-            else better[:0]
-        )
-        points = np.vstack([own.points, better[:1], pool[:2], better[1:], near, pool])
+        points = np.vstack([own.points, better[:1], pool[:2], better[1:], pool])
         ranked.append(points[firsts_of(points)[: 2 * (len(own) + room) + _SPARE * attempt.moves]])
         needed.append(len(own) + bool(len(better)))
     return _within_limit(this, ranked, needed)
@@ -221,11 +217,11 @@ def _equilibrium(this: Round, pools: list[Array]) -> tuple[Profile, bool]:
         return profile, True
     if is_alone:
         return _profile(table, pools, 1.0 * (np.arange(table.sizes[0]) == table.tensors[0].argmax())), True
-    tried = []
+    tried, enough = [], EXACT if sum(table.sizes) <= _FEW_ACTIONS else _NEARLY_EXACT
     for weights in _tries(this, table, pools, prior):
         tried.append((error := table.error(weights), profile := _profile(table, pools, weights)))
-        if error <= EXACT and _is_new(this, profile):
-            return profile, True
+        if error <= enough and _is_new(this, profile):
+            return profile, error <= EXACT
         if this.out_of_time():
             break
     error, profile = min(tried, key=lambda own: own[0])
