@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "formulas": {"core"},
     "tracing": {"core", "formulas"},
     "utilities": {"core", "formulas", "tracing"},
-    "constraints": {"core", "formulas", "tracing"},
+    "constraints": {"core", "formulas", "tracing", "utilities"},
     "survey": {"core", "formulas", "utilities", "constraints"},
     "metagame": {"core"},
     "payoffs": {"core", "formulas", "utilities", "constraints", "survey", "metagame"},

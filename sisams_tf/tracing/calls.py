@@ -24,6 +24,8 @@ _WITHOUT_EFFECTS = {"numpy", "scipy", "pandas", "tensorflow", "math", "cmath", "
 _WITHOUT_EFFECTS |= {"builtins", "operator", "_operator", "itertools", "collections", "contextlib", "warnings"}
 """Only these are really called on a branch, which no plain call might ever take."""
 _SEARCHES: dict[str, Any] = {"count": prelude.occurrences, "index": prelude.position}
+_ABOUT_TEXT = {"count", "find", "index", "startswith", "endswith"}
+"""A string's methods that give no text, so that a payoff may rest on them."""
 _REFUSED = {"open", "input", "exec", "eval", "breakpoint", "globals", "locals", "vars"}
 
 
@@ -67,7 +69,7 @@ def _library_call(function: Any, args: Sequence[Any], kwargs: dict[str, Any]) ->
     if not is_plain:
         if isinstance(function, type) and (hasattr(function, "_make") or function is types.SimpleNamespace):
             return function(*args, **kwargs)
-        if isinstance(receiver, str) and function.__name__ in ("format", "format_map", "join"):
+        if isinstance(receiver, str) and function.__name__ not in _ABOUT_TEXT:
             return TEXT
         if is_table(receiver):
             return call(attribute(traced(receiver), function.__name__), args, kwargs)
