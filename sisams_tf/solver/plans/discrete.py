@@ -8,7 +8,8 @@ from sisams_tf.sisams.step import Replicas
 from sisams_tf.solver.attempt import Attempt, Status
 from sisams_tf.solver.method import Method
 from sisams_tf.solver.methods.finite.flows import Flows
-from sisams_tf.solver.methods.finite.method import PureInTable, Tables, fits_a_table
+from sisams_tf.solver.methods.finite.method import PureInTable, Tables
+from sisams_tf.solver.methods.finite.pooling import fits_a_table
 from sisams_tf.solver.methods.prove import Prove
 from sisams_tf.solver.methods.pure.options import PureAmongOptions
 from sisams_tf.solver.methods.settle import SubmitStalled
