@@ -44,6 +44,12 @@ def _on_segments(space: Space, start: Array, end: Array, ticks: Array) -> Array:
     return space.project(start + ticks * (end - start) * ~space.discrete)
 
 
+def _unbroken(space: Space, points: Array, step: Array) -> Array:
+    """Whether each point follows the last by about `step`. Projecting leaps across a gap in a space."""
+    gone, meant = (np.abs(move / space.widths).max(axis=-1) for move in (np.diff(points, axis=1), step))
+    return gone <= _LEAP * meant + _PROJECTED
+
+
 def measure_rounding(utility: Utility, spaces: Sequence[Space], ranges: Array) -> float:
     """The typical seventh difference along tiny segments, as a share of the range."""
     rng, count = np.random.default_rng(0), utility.budget.for_check(0.04, _ROUNDING_SEGMENTS, 0, each=8)
@@ -80,11 +86,8 @@ def find_jump(utility: Utility, ranges: Array, rounding: float, graph: Any) -> s
         rises = np.nan_to_num(np.diff(payoffs), posinf=0, neginf=0)
         unusual = np.abs(rises - np.median(rises, axis=-1, keepdims=True)) - 1e-13 * np.abs(payoffs[..., 1:])
         unusual = np.nan_to_num(unusual / ranges[:, None, None], neginf=0)
-        for space, own, (a, b) in zip(spaces, points, ends, strict=True):  # projecting leaps across a gap in a space
-            gone, meant = (
-                np.abs(move / space.widths).max(axis=-1) for move in (np.diff(own, axis=1), length * (b - a))
-            )
-            unusual *= gone <= _LEAP * meant + _PROJECTED
+        steps = [length * (b - a) for a, b in ends]
+        unusual *= np.all([_unbroken(*own) for own in zip(spaces, points, steps, strict=True)], axis=0)
         cut = unusual.max(axis=0).argmax(axis=-1)
         start += length * cut[:, None]
         heights.append(unusual.max(axis=-1))
