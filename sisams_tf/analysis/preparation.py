@@ -62,6 +62,11 @@ def prepare(game: Game, time_limit: float = DEFAULT_TIME_LIMIT, call_seconds: fl
             "The game has stages, which the SISAMS model and sweeps cannot handle; "
             "use solve, follow or python -m sisams_tf.train."
         )
+    if game._information:
+        raise InputError(
+            "The game has private types, which the SISAMS model and sweeps cannot handle; "
+            "use solve, follow or python -m sisams_tf.train."
+        )
     workspace = game._workspace
     cached: PreparedGame = workspace.prepared  # This is None on the first call.
     if isinstance(game, WorkingGame):  # Such a game belongs to a prepared game that is in use.

@@ -17,6 +17,7 @@ from typing import Any
 
 from sisams_tf.core.constraint import Constraint, GameConstraints, as_constraints
 from sisams_tf.core.errors import InputError
+from sisams_tf.core.information import Information
 from sisams_tf.core.lazy import own_constraints, staged_games
 from sisams_tf.core.parameters import (
     NO_PARAMETERS,
@@ -70,6 +71,13 @@ class Game:
         parameters: A dict from names to finite numbers or arrays. The utility and the constraints each receive those
             that they name, as keyword arguments after the actions, and a function with `**kwargs` receives all. They
             arrive as floats or arrays of floats. `with_parameters` changes their values.
+        types: The distributions of the players' private types, such as their values in an auction. Each player sees
+            only its own. The list has for each player a frozen `scipy.stats` or a TensorFlow Probability distribution
+            of one number, a dict from each possible type to its probability, or `None`. The utility gets the tuple of
+            all the types in an argument named `types`, and `solve` finds a Bayes-Nash equilibrium. It may also be a
+            function that returns such a list, from the `state` if there is one and from any parameters that it names.
+        state: The distribution of a number or a label that nobody sees, such as a common value, in the same forms. The
+            types are independent given the state. The utility gets it if it has an argument named `state`.
         smooth: False declares that the payoffs have jumps or kinks. Jumps are also detected without it.
         black_box: True if the utility must see actual numbers only, so that it is never traced. False if it must be
             given TensorFlow tensors. By default the solver chooses.
@@ -110,6 +118,7 @@ class Game:
     # In a game that declares no parameters, a program may use `parameters` as an attribute of its own. So the package
     # reads `_parameters`, which always has the declared ones.
     parameters = NO_PARAMETERS
+    _information: Information | None = None  # the types and the state, if the game has any
 
     def __init__(
         self,
@@ -118,6 +127,8 @@ class Game:
         *,
         constraints: Sequence[Constraint] = (),
         parameters: Mapping[str, Any] | None = None,
+        types: Sequence[Any] | Callable[..., Sequence[Any]] | None = None,
+        state: Any = None,
         smooth: bool = True,
         black_box: bool | None = None,
         vectorized: bool | None = None,
@@ -135,7 +146,13 @@ class Game:
             self.parameters = self._parameters = Parameters(parameters)
         parsed_spaces = [parse_space(player, space) for player, space in enumerate(spaces)]
         self.spaces = _bind_parameters_in_spaces(parsed_spaces, self._parameters)
-        self.utility = parse_utility(utility, len(spaces), self._parameters, action_count=len(spaces))
+        keywords = list(self._parameters)
+        if types is not None or state is not None:
+            self._information = Information.parse(types, state, len(spaces), self._parameters)
+            keywords += self._information.keywords
+        self.utility = parse_utility(utility, len(spaces), keywords, action_count=len(spaces))
+        if self._information:
+            self._information.require_taken_by(self.utility, self._parameters)
         self.constraints = as_constraints(() if constraints is None else constraints)
         if self.constraints:
             _require_continuous_actions(self.spaces)
@@ -220,7 +237,12 @@ class Game:
             >>> game.utility(1, -1)
             (4, -4)
         """
-        keywords = accepted_keywords(payoff, Parameters(options.get("parameters") or {}), action_count=2)
+        names = list(Parameters(options.get("parameters") or {}))
+        if options.get("state") is not None:
+            names += ["types", "state"]
+        elif options.get("types") is not None:
+            names += ["types"]
+        keywords = accepted_keywords(payoff, names, action_count=2)
 
         def utility(x: Any, y: Any, /, **keyword_values: Any) -> tuple[Any, Any]:
             first_payoff = call_on_copies(payoff, keywords, (x, y), keyword_values)
@@ -361,7 +383,8 @@ class Game:
     def __repr__(self) -> str:
         constraints = f", constraints={list(self.constraints)}" if self.constraints else ""
         parameters = f", parameters={self._parameters}" if self._parameters else ""
-        return f"Game({list(self.spaces)}{constraints}{parameters})"
+        types = " with private types" if self._information else ""
+        return f"Game({list(self.spaces)}{constraints}{parameters}){types}"
 
 
 class WorkingGame(Game):
@@ -428,12 +451,14 @@ class PreparationCache:
         working_game: The latest working game, or None.
         direct_calls: The latest `DirectCalls`, the object that calls the user's utility on one profile at a time. It is
             stored early, so that a result can be reported even if time runs out before the game is prepared.
+        prior: For a game with private types, the tables of its distributions, after a text that identifies the values of the parameters on which they depend.
         logged_notices: The warnings about this game that have been logged, so that none is logged twice.
     """
 
     prepared: Any = dataclasses.field(default=None, compare=False)
     working_game: WorkingGame | None = dataclasses.field(default=None, compare=False)
     direct_calls: Any = dataclasses.field(default=None, compare=False)
+    prior: Any = dataclasses.field(default=None, compare=False)
     logged_notices: set[str] = dataclasses.field(default_factory=set, compare=False)
 
     def __reduce__(self) -> tuple[Any, ...]:

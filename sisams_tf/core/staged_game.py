@@ -20,6 +20,11 @@ from sisams_tf.core.spaces.base import MAX_DIMENSION
 from sisams_tf.core.timing import STAGE_COUNT, Timing
 from sisams_tf.core.user_functions import accepted_keywords, declare_keywords, parse_utility, select_payoffs
 
+_STAGES_WITH_TYPES = (
+    "A game cannot have both stages and private types, since the followers' beliefs are not modelled; "
+    "if the leader has no type, make its action a parameter, and choose it with design."
+)
+
 
 class StagedGame(Game):
     """A game in which the leaders move first, and the followers move after seeing what the leaders did.
@@ -40,6 +45,8 @@ class StagedGame(Game):
                 "A game with stages cannot have a noisy utility, since noise in the second stage would hide the first "
                 "movers' gains; average the utility over a fixed list of seeds, and remove its seed argument."
             )
+        if agent_game._information:
+            raise InputError(_STAGES_WITH_TYPES)
         spaces = []
         for player in range(timing.player_count):
             own_spaces = [agent_game.spaces[agent] for agent in timing.agents_of(player)]
@@ -97,6 +104,8 @@ def led_by(game: Game, players: Sequence[Any], mixed: Any) -> StagedGame:
 def in_stages(stages: Any, utility: Any, options: Mapping[str, Any]) -> StagedGame:
     """Does the work of `Game.in_stages`."""
     _require_two_stages(stages)
+    if options.get("types") is not None or options.get("state") is not None:
+        raise InputError(_STAGES_WITH_TYPES)
     for name in ("symmetric", "exact_cdf"):
         if options.get(name):
             raise InputError(f"{name} does not apply to a game with stages; leave it out.")

@@ -10,7 +10,7 @@ obtain a formula for the payoffs.
 
 import inspect
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,12 +42,13 @@ def _copy_if_array(value: Any) -> Any:
 def parse_utility(
     utility: Callable[..., Any] | Sequence[Callable[..., Any]],
     player_count: int,
-    parameters: Parameters,
+    parameters: Collection[str],
     action_count: int,
 ) -> Callable[..., Any]:
     """Returns one function for all payoffs, from the user's single function or list of payoff functions.
 
     Each function takes `action_count` arguments by position: an action for each player, or a tuple for each stage.
+    It may take any of the names in `parameters` by keyword.
     """
     functions = list(utility) if isinstance(utility, Sequence) else [utility]
     if not all(map(callable, functions)):
@@ -58,7 +59,7 @@ def parse_utility(
 
 
 def _combine_payoff_functions(
-    payoff_functions: Sequence[Callable[..., Any]], player_count: int, parameters: Parameters, action_count: int
+    payoff_functions: Sequence[Callable[..., Any]], player_count: int, parameters: Collection[str], action_count: int
 ) -> Callable[..., Any]:
     """Returns a utility that calls each player's payoff function in turn, with the keyword arguments that it takes."""
     if len(payoff_functions) != player_count:

@@ -55,11 +55,11 @@ def expected_outcome(
     # The spaces serve only to give the actions their shapes and types, so their constraints are not needed.
     spaces = [space.unconstrained for space in spaces]
     if not spaces:
-        spaces = [_infer_space(strategy) for strategy in profile]
+        spaces = [infer_space(strategy) for strategy in profile]
     function = bind_parameters(outcome, parameters, len(profile))
     is_noisy = takes_seed(outcome)
     if is_noisy:
-        function = _with_fresh_seeds(function)
+        function = with_fresh_seeds(function)
     pure_profiles, probabilities = _sample_pure_profiles(profile) if is_noisy else weighted_pure_profiles(profile)
 
     direct_function = DirectFunction(function, spaces, "the outcome", pure_profiles[:_TRIAL_PROFILE_COUNT])
@@ -98,7 +98,7 @@ def with_multipliers(outcome: Callable[..., Any], multipliers: Sequence[Array], 
     return functools.partial(outcome, multipliers=[np.array(multiplier)[()] for multiplier in multipliers])
 
 
-def _with_fresh_seeds(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_fresh_seeds(function: Callable[..., Any]) -> Callable[..., Any]:
     """Returns a function of the actions alone, whose successive calls pass the seeds 0, 1, 2 and so on."""
     seeds = itertools.count()
     return lambda *actions: function(*actions, seed=next(seeds))
@@ -129,7 +129,7 @@ def _quantiles(strategy: Strategy, levels: Array) -> Array:
     return strategy.points[np.searchsorted(strategy.probabilities.cumsum()[:-1], levels)]
 
 
-def _infer_space(strategy: Strategy) -> Space:
+def infer_space(strategy: Strategy) -> Space:
     """Returns a space whose actions have the shape and the types of the strategy's. A label becomes its text."""
     kinds = strategy.kinds or [REAL] * strategy.points.shape[1]
     coordinate_spaces = [_coordinate_space(kind) for kind in kinds]

@@ -24,7 +24,7 @@ from sisams_tf.core.spaces import Array, Space
 from sisams_tf.metagame.cdf import StrategyCdf, discretise_strategy
 from sisams_tf.metagame.strategy import Profile, Strategy
 from sisams_tf.outputs.discrete_plots import draw_probability_bars, suits_bar_chart
-from sisams_tf.outputs.strategy_text import describe_support_size
+from sisams_tf.metagame.strategy_text import describe_support_size
 
 _MAX_PANELS = 12  # later players are not drawn
 _MAX_PANELS_PER_ROW = 4  # further panels begin a new row

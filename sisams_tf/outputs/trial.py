@@ -14,7 +14,7 @@ from typing import Any
 from sisams_tf.core.spaces.kinds import is_labelled
 from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.outputs.solution_data import SolutionData
-from sisams_tf.outputs.strategy_text import multipliers_by_name
+from sisams_tf.metagame.strategy_text import multipliers_by_name
 
 
 @dataclasses.dataclass(frozen=True)

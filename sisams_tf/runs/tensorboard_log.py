@@ -23,7 +23,7 @@ from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.strategy import Profile, effective_support_size
 from sisams_tf.outputs.solution import Solution
 from sisams_tf.outputs.solution_report import format_table
-from sisams_tf.outputs.strategy_text import multipliers_by_name
+from sisams_tf.metagame.strategy_text import multipliers_by_name
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.state import SolverState
 

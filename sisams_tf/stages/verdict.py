@@ -43,7 +43,7 @@ from sisams_tf.evaluation.regret import STANDARD_ERROR_MARGIN
 from sisams_tf.metagame.strategy import Profile, has_segments
 from sisams_tf.outputs.equilibrium_path import Branch, EquilibriumPath
 from sisams_tf.outputs.solution import Solution
-from sisams_tf.outputs.strategy_text import describe_strategy
+from sisams_tf.metagame.strategy_text import describe_strategy
 from sisams_tf.solver.settings import Settings, Unset
 from sisams_tf.stages.batched_search import sample_actions
 from sisams_tf.stages.leader_search import LeaderResponse

@@ -1,0 +1,234 @@
+"""Prepares a game with private types for solving: it tabulates the prior, and finds a fast way to compute payoffs.
+
+The payoffs are those of an ordinary `Game`, the *ex post game*. Its first players are the real ones. Each type, and
+the state, is the action of one more player, who earns nothing. So the utility is traced, batched and checked against
+direct calls exactly as in any other game.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sisams_tf.core.errors import InputError, logger
+from sisams_tf.core.game import Game, WorkingGame
+from sisams_tf.core.information import ex_post_function
+from sisams_tf.core.spaces import Array, Space
+from sisams_tf.core.user_functions import accepted_keywords, declare_keywords, select_payoffs
+from sisams_tf.private_types.prior import Prior
+from sisams_tf.private_types.sampling import Arguments, as_batch, player_arguments, state_arguments
+from sisams_tf.utilities.agreement import confirm_payoffs
+from sisams_tf.utilities.backend_selection import BackendSelection
+from sisams_tf.utilities.black_box import BlackBox
+from sisams_tf.utilities.call_budget import DEFAULT_TIME_LIMIT, CallBudget
+from sisams_tf.utilities.diagnostics import BackendMismatch, explain_utility_error
+from sisams_tf.utilities.direct_calls import DirectCalls
+from sisams_tf.utilities.utility import Utility, flatten_to_profiles
+
+T = TypeVar("T")
+
+# Work is sized as if a formula's payoff took this many seconds, plus the second number for each term of one player's
+# share of the formula. The figures include the quadrature's own arithmetic. No clock is read, so that runs repeat.
+_SECONDS_PER_EVALUATION = 8e-8
+_SECONDS_PER_TERM = 1.5e-9
+_SYMMETRY_SAMPLE_SIZE = 64
+_SYMMETRY_TOLERANCE = 1e-10  # relative to the payoffs
+# The sampled actions are scaled toward 0 by up to this many powers of ten, in case the bounds are generous.
+_SAMPLED_DECADES = 4
+
+
+def prior_of(game: Game) -> Prior:
+    """Returns the game's prior, which is tabulated again only if a parameter on which it depends has changed."""
+    assert game._information
+    workspace = game._workspace
+    used = {name: game._parameters[name] for name in game._information.parameters_used(game._parameters)}
+    key = repr({name: np.asarray(value).tolist() for name, value in used.items()})
+    if workspace.prior is None or workspace.prior[0] != key:
+        workspace.prior = key, Prior.tabulate(game._information, game._parameters)
+    prior: Prior = workspace.prior[1]
+    return prior
+
+
+def ex_post_game(game: Game, prior: Prior) -> Game:
+    """Returns the game in which the types and the state are the actions of further players."""
+    spaces = [*(space.unconstrained for space in game.spaces), *prior.private_spaces]
+    options: dict[str, Any] = {
+        "parameters": game._parameters or None,
+        "black_box": True if game.black_box else (None if game.may_take_arrays else False),
+        "vectorized": None if game.may_go_singly and game.vectorized else game.vectorized,
+    }
+    full_game = Game(spaces, _ex_post_utility(game, prior, returns_all=True), **options)
+    if not game.symmetric:
+        return full_game
+    try:  # The utility of a symmetric game may return player 0's payoff alone.
+        DirectCalls(WorkingGame(full_game))
+    except InputError as error:
+        if "number of payoffs that the utility returned is 1;" in str(error):
+            return Game(spaces, _ex_post_utility(game, prior, returns_all=False), **options)
+    return full_game
+
+
+def _ex_post_utility(game: Game, prior: Prior, returns_all: bool) -> Callable[..., Any]:
+    """Returns the ex post game's utility. `returns_all` says whether the user's gives all the players' payoffs."""
+    players = list(range(game.players))
+    function = ex_post_function(game.utility, prior.has_type, prior.has_state, game._parameters)
+    padding = [0.0] * len(prior.private_spaces)
+    orders = [_swapped_places(prior, 0, player) for player in players]
+
+    def all_payoffs(*arguments: Any, **keyword_values: Any) -> list[Any]:
+        return select_payoffs(function(*arguments, **keyword_values), players, len(players)) + padding
+
+    def payoffs_by_symmetry(*arguments: Any, **keyword_values: Any) -> list[Any]:
+        results = [function(*[arguments[place] for place in order], **keyword_values) for order in orders]
+        return [result[0] if isinstance(result, tuple | list) else result for result in results] + padding
+
+    keywords = accepted_keywords(function, game._parameters, len(orders[0]))
+    return declare_keywords(all_payoffs if returns_all else payoffs_by_symmetry, keywords)
+
+
+def _swapped_places(prior: Prior, first: int, second: int) -> list[int]:
+    """Returns the order of an ex post function's arguments after two players, with their types, have changed places."""
+    order = list(range(len(prior.types) + len(prior.private_spaces)))
+    first_places, second_places = (player_arguments(prior, player, np.zeros(1), np.zeros(1)) for player in (first, second))
+    for one, other in zip(first_places, second_places, strict=False):
+        order[one], order[other] = other, one
+    return order
+
+
+class BayesianGame:
+    """A game with private types, with its prior and the backend that computes its payoffs.
+
+    Attributes:
+        game: The user's game.
+        prior: The distribution of the state and the types.
+        spaces: The players' action spaces.
+        selection: The choice of a backend for the ex post game.
+    """
+
+    def __init__(self, game: Game, time_limit: float, call_seconds: float | None = None) -> None:
+        """Prepares the game, or raises `InputError` if its utility or its distributions are not valid.
+
+        Args:
+            game: The user's game.
+            time_limit: The run's time limit, which sizes the work if the utility is a black box.
+            call_seconds: The cost of a call of a black box, if an earlier part of the same run has measured it.
+        """
+        self.game = game
+        self.prior = prior_of(game)
+        self.spaces: Sequence[Space] = game.spaces
+        self._time_limit = time_limit if math.isfinite(time_limit) else DEFAULT_TIME_LIMIT
+        self._stored_call_seconds = call_seconds
+        self.selection = BackendSelection(WorkingGame(ex_post_game(game, self.prior)), time_limit)
+
+    @property
+    def utility(self) -> Utility:
+        return self.selection.utility
+
+    @property
+    def notices(self) -> list[str]:
+        """What the user should know about how the payoffs are computed."""
+        return list(filter(None, [self.selection.notice]))
+
+    def log_notices(self) -> None:
+        """Logs the notices that have not been logged for this game before."""
+        for notice in set(self.notices) - self.game._workspace.logged_notices:
+            logger.warning(notice)
+            self.game._workspace.logged_notices.add(notice)
+
+    @property
+    def call_seconds(self) -> float:
+        """The measured and rounded cost of one profile for a black box, and otherwise 0."""
+        if not isinstance(self.utility, BlackBox):
+            return 0.0
+        measured = CallBudget.from_measured_cost(self.utility.seconds_per_profile, self._time_limit).seconds_per_call
+        return self._stored_call_seconds or measured
+
+    def evaluations_within(self, seconds: float) -> float:
+        """Returns how many payoffs may be computed by a task that should take about this long.
+
+        For a black box the allowance is in proportion to the time limit, and these are the seconds at the default one.
+        """
+        overhead = _SECONDS_PER_EVALUATION + _SECONDS_PER_TERM * self.utility.work_per_profile / self.game.players
+        if not self.call_seconds:
+            return seconds / overhead
+        return min(seconds / overhead, seconds * self._time_limit / DEFAULT_TIME_LIMIT / self.call_seconds)
+
+    def payoffs(self, player: int, batch: list[Array]) -> Array:
+        """Returns a player's `[rows, columns]` payoffs for a batch of the ex post game, with -inf where undefined."""
+        try:
+            with np.errstate(all="ignore"):
+                payoffs = self.utility.player_payoff_array(player, batch)
+        except InputError:
+            raise
+        except Exception as error:
+            raise explain_utility_error(error) from None
+        return np.fmax(payoffs, -np.inf)
+
+    def confirm(self, batch: list[Array], tolerances: Array) -> None:
+        """Raises `BackendMismatch` unless direct calls give the same payoffs, within the `[players]` tolerances."""
+        padded = np.append(tolerances, np.ones(len(batch) - len(tolerances)))
+        confirm_payoffs(self.utility, flatten_to_profiles(batch), padded)
+
+    def with_backend_fallback(self, work: Callable[[], T]) -> T:
+        """Calls `work`, and repeats it with a slower backend each time that it raises `BackendMismatch`."""
+        while True:
+            try:
+                return work()
+            except BackendMismatch as mismatch:
+                self.selection.fall_back(mismatch)
+                self.log_notices()
+
+    def random_arguments(self, actions: Sequence[Array], rng: np.random.Generator) -> Arguments:
+        """Returns each player's `[count, dim]` actions together with a state and types from the prior."""
+        states = self.prior.state.quantile(rng.random(len(actions[0])), np.zeros(()))
+        arguments = state_arguments(self.prior, states)
+        for player, distribution in enumerate(self.prior.types):
+            positions = distribution.quantile(rng.random(len(states)), states)
+            arguments |= player_arguments(self.prior, player, actions[player].T, positions)
+        return arguments
+
+    def probe_batch(self, has_ties: bool) -> list[Array]:
+        """Returns a fixed sample of profiles at all scales. With `has_ties`, equal players often play the same action."""
+        rng = np.random.default_rng(0)
+        count = _SYMMETRY_SAMPLE_SIZE
+        factors = np.minimum(10 ** rng.uniform(-_SAMPLED_DECADES, _SAMPLED_DECADES / 2, (count, 1)), 1)
+        actions: list[Array] = []
+        for space in (space.unconstrained for space in self.spaces):
+            sample = rng.permutation(space.sample(rng, count))
+            scaled = space.nearest_to_zero + factors * (sample - space.nearest_to_zero)
+            actions.append(space.project(np.where(space.discrete_mask, sample, scaled)))
+        if has_ties:
+            first_actions = {space: sample for space, sample in zip(self.spaces[::-1], actions[::-1], strict=True)}
+            is_tied = rng.random((len(actions), count, 1)) < np.linspace(0.3, 1.2, count)[:, None]
+            actions = [np.where(*entries) for entries in zip(is_tied, map(first_actions.get, self.spaces), actions, strict=True)]
+        return as_batch(self.random_arguments(actions, rng))
+
+    @functools.cached_property
+    def roles(self) -> list[int]:
+        """For each player, the first player who is interchangeable with it, apart from how ties are broken."""
+        return self._first_interchangeable(self.probe_batch(has_ties=False))
+
+    @functools.cached_property
+    def exact_roles(self) -> list[int]:
+        """For each player, the first player who is interchangeable with it even where actions tie."""
+        at_ties = self._first_interchangeable(self.probe_batch(has_ties=True))
+        return [role if role == self.roles[player] else player for player, role in enumerate(at_ties)]
+
+    def _first_interchangeable(self, batch: list[Array]) -> list[int]:
+        players = range(self.game.players)
+        payoffs = np.array([self.payoffs(player, batch) for player in players])
+        roles = list(players)
+        for first, second in itertools.combinations(players, 2):
+            if roles[first] != first or roles[second] != second:
+                continue
+            if self.spaces[first] != self.spaces[second] or not self.prior.types[first].equals(self.prior.types[second]):
+                continue
+            order = _swapped_places(self.prior, first, second)
+            swapped = np.array([self.payoffs(order[player], [batch[place] for place in order]) for player in players])
+            magnitude = np.median(np.abs(np.nan_to_num(payoffs, neginf=0)))
+            if np.allclose(payoffs, swapped, rtol=_SYMMETRY_TOLERANCE, atol=_SYMMETRY_TOLERANCE * magnitude):
+                roles[second] = first
+        return roles
