@@ -29,18 +29,20 @@ from scipy import linalg, optimize
 from sisams_tf.bayes_nash.game import BayesianGame
 from sisams_tf.bayes_nash.interim import InterimPayoffs
 from sisams_tf.bayes_nash.sketches import Setting
-from sisams_tf.bayes_nash.splines import SplineStrategy, joined_unknowns
+from sisams_tf.bayes_nash.splines import SplineStrategy
 from sisams_tf.conditions.base import EquilibriumConditions
 from sisams_tf.core.spaces import Array
 from sisams_tf.private_types.curves import Curves
+from sisams_tf.private_types.distributions import Marginal
 from sisams_tf.private_types.prior import gauss_rule
-from sisams_tf.private_types.quadrature import Rule, SobolRule
+from sisams_tf.private_types.quadrature import RuleTrial, SobolRule, TooCostly
 
 _NODES_PER_COEFFICIENT = 2
 _MIN_NODES_PER_CELL = 3
-# Types further out in a tail than this probability get no condition, since their payoffs' gradients are lost in
-# rounding. Nearer ones have a weight that falls as this power of their cell's probability.
-_MIN_TAIL_PROBABILITY = 1e-7
+# In an unbounded tail with less than this probability, a condition's weight is a power of the share of the tail that
+# lies beyond its type. So the rarest types, on whom a spline cannot be accurate, do not spoil it for the others.
+_TAIL_PROBABILITY = 0.01
+_MIN_TAIL_SHARE = 1e-10
 _TAIL_WEIGHT_POWER = 0.25
 
 
@@ -51,25 +53,34 @@ class _Steps(NamedTuple):
     unknown: float
 
 
-_PRECISE_STEPS = _Steps(action=1e-4, unknown=1e-7)
+_PRECISE_STEPS = _Steps(action=3e-5, unknown=3e-8)
 # These suit payoffs with coarse rounding, and payoffs with jumps whose means come from samples.
 _ROUGH_STEPS = _Steps(action=3e-2, unknown=1e-2)
 # Where payoffs jump at rivals' actions, U bends as sharply as the strategy is flat. The step in the action is then at
 # most this fraction of the strategy's change between nodes, though no less than the second fraction of the usual step.
-_STEP_PER_NODE_SPACING = 1e-2
-_MIN_STEP_FRACTION = 1e-4
+_STEP_PER_NODE_SPACING = 2e-3
+_MIN_STEP_FRACTION = 1e-3
 # There the gradient is also inversely proportional to the strategy's slope. It is multiplied by that slope, plus this
 # much, which makes the condition of a symmetric auction linear in the strategy.
 _MIN_SLOPE = 1e-4
 
 _END_MARGIN = 1e-9  # An end's type lies this fraction of its segment inside it.
-_END_DEVIATIONS = 4.0 ** -np.arange(2, 11)  # as fractions of the region
+# An end's type tries moves of these fractions of the region. With a scalar action it also tries the few nearest actions
+# at which some player's segment ends, from just below and just above, and its own floor and ceiling.
+_END_DEVIATIONS = np.array([1e-2, 1e-4, 1e-6])
+_MAX_ANCHORS = 4
+_ANCHOR_CLEARANCE = 1e-11
 _END_WEIGHT = 3.0
 # A row's weight is at most this multiple of the median. One whose length is below the second fraction of the median
 # depends on no unknown, and gets the median weight.
 _MAX_RELATIVE_WEIGHT = 1e3
 _NEGLIGIBLE_ROW = 1e-9
 _CURVATURE_WEIGHT = 0.03  # times the size of the other residuals at the start
+_MIN_STEP_METRIC = 1e-6  # It keeps an unknown on which no condition depends from drifting when a step is cut back.
+# A step is refused if it makes the integrals this many times as costly, plus the second number of evaluations. That
+# happens when splines wiggle, so that every integrand has many jumps.
+_MAX_COST_GROWTH = 8
+_MIN_COST_ALLOWANCE = 2000
 _UNDEFINED_RESIDUAL = 1.0  # It stands for a residual whose payoffs are not finite.
 
 
@@ -79,7 +90,6 @@ class _Nodes:
 
     Attributes:
         segments: `[count]`, the segment of each.
-        cells: `[count]`, its cell within the segment.
         fractions: `[count]`, its place in the segment.
         coordinates: `[count]`, the coordinate of the action.
         spacings: `[count]`, about the distance to the next node or end, as a fraction of the segment.
@@ -87,7 +97,6 @@ class _Nodes:
     """
 
     segments: Array
-    cells: Array
     fractions: Array
     coordinates: Array
     spacings: Array
@@ -95,7 +104,7 @@ class _Nodes:
 
     @classmethod
     def place(cls, strategy: SplineStrategy, setting: Setting) -> "_Nodes":
-        rows = [np.zeros((0, 6))]
+        rows = [np.zeros((0, 5))]
         for index, segment in enumerate(strategy.segments):
             low, high = strategy.edges[index : index + 2]
             # A line has no knots, but a long tail still needs its nodes where the types are.
@@ -104,57 +113,63 @@ class _Nodes:
             nodes, shares = gauss_rule(1 if setting.marginal.is_finite and not segment.degree else count)
             fractions = (edges[:-1] + nodes * np.diff(edges)).ravel()
             spacings = (shares * np.diff(edges)).ravel() / 3
-            cells = np.searchsorted(segment.knots, fractions)
-            weights = np.ones(len(fractions))
-            if not setting.marginal.is_finite:
-                levels = setting.marginal.cdf(low + fractions * (high - low))
-                is_unbounded = ~np.isfinite(setting.marginal.distribution.support)
-                tails = np.min(np.stack([levels, 1 - levels])[is_unbounded], axis=0, initial=1)
-                weights = np.where(tails > _MIN_TAIL_PROBABILITY, np.minimum(100 * tails, 1) ** _TAIL_WEIGHT_POWER, 0)
+            weights = tail_weights(low + fractions * (high - low), setting.marginal)
             for coordinate in segment.free_coordinates:
-                rows.append(np.column_stack(np.broadcast_arrays(index, cells, fractions, coordinate, spacings, weights))[weights > 0])
-        segments, cells, fractions, coordinates, spacings, weights = np.vstack(rows).T
-        return cls(segments.astype(int), cells.astype(int), fractions, coordinates.astype(int), spacings, weights)
+                rows.append(np.column_stack(np.broadcast_arrays(index, fractions, coordinate, spacings, weights)))
+        segments, fractions, coordinates, spacings, weights = np.vstack(rows).T
+        return cls(segments.astype(int), fractions, coordinates.astype(int), spacings, weights)
+
+
+def tail_weights(positions: Array, marginal: Marginal) -> Array:
+    """Returns the weight of a condition at each type, which is 1 except far out in an unbounded tail."""
+    levels = marginal.cdf(positions)
+    is_unbounded = ~np.isfinite(marginal.distribution.support)
+    tails = np.min(np.stack([levels, 1 - levels])[is_unbounded], axis=0, initial=1)
+    return np.asarray(np.clip(tails / _TAIL_PROBABILITY, _MIN_TAIL_SHARE, 1) ** _TAIL_WEIGHT_POWER)
 
 
 class _RoleConditions:
     """The residuals of one role. Arrays of actions here are `[variants, count, dim]`."""
 
-    def __init__(self, payoffs: InterimPayoffs, strategy: SplineStrategy, setting: Setting, rule: Rule) -> None:
+    def __init__(self, payoffs: InterimPayoffs, strategy: SplineStrategy, setting: Setting, trial: RuleTrial) -> None:
         self._payoffs = payoffs
         self._setting = setting
-        self._rule = rule
+        self._rule = rule = trial.rule
+        self._max_cost = _MAX_COST_GROWTH * trial.cost + _MIN_COST_ALLOWANCE
         self.nodes = nodes = _Nodes.place(strategy, setting)
         self._left_of_thresholds = np.flatnonzero(strategy.is_threshold) - 1
         widths = setting.region.widths
         is_rough = payoffs.rounding > 1e-9 or (isinstance(rule, SobolRule) and setting.jumps.has_moving)
         self.steps = _ROUGH_STEPS if is_rough else _PRECISE_STEPS
         degrees = np.array([segment.degree for segment in strategy.segments])
-        self._uses_slope = setting.jumps.has_moving & (degrees[nodes.segments] > 0)
+        self._is_confined = np.array([segment.is_confined for segment in strategy.segments])[nodes.segments]
         self._action_steps = self.steps.action * widths[nodes.coordinates]
         if not is_rough:
             changes = self._slopes(payoffs.strategies[payoffs.player])[0] * nodes.spacings * widths[nodes.coordinates]
             changes *= np.diff(strategy.edges)[nodes.segments] / setting.position_scale
             limited = np.clip(_STEP_PER_NODE_SPACING * changes, _MIN_STEP_FRACTION * self._action_steps, self._action_steps)
-            self._action_steps = np.where(self._uses_slope, limited, self._action_steps)
+            self._action_steps = np.where(setting.jumps.has_moving & (degrees[nodes.segments] > 0), limited, self._action_steps)
 
         has_freedom = np.array([len(segment.free_coordinates) > 0 for segment in strategy.segments])
         end_segments = np.flatnonzero(has_freedom).repeat(2)
         end_fractions = np.resize([_END_MARGIN, 1 - _END_MARGIN], len(end_segments))
-        if not setting.marginal.is_finite:  # An unbounded tail has no end.
-            is_open = ~np.isfinite(setting.marginal.distribution.support)
-            is_tail = (end_segments == 0) & (end_fractions < 0.5) & is_open[0]
-            is_tail |= (end_segments == len(degrees) - 1) & (end_fractions > 0.5) & is_open[1]
-            end_segments, end_fractions = end_segments[~is_tail], end_fractions[~is_tail]
         self._end_segments, self._end_fractions = end_segments, end_fractions
+        self._end_weights = tail_weights(strategy.edges[end_segments + (end_fractions > 0.5)], setting.marginal)
         directions = np.diag(widths)[~setting.space.discrete_mask]
         lengths = np.concatenate([_END_DEVIATIONS, -_END_DEVIATIONS])
         self._end_moves = (lengths[:, None, None] * directions).reshape(-1, len(widths))
+        # The anchors are those of other players, so that a player's own strategy counts only if a rival shares it.
+        rivals = [other for other, space in enumerate(payoffs.game.spaces) if other != payoffs.player and space.dim == 1]
+        self._anchor_players = list({id(payoffs.strategies[other]): other for other in rivals if setting.space.is_interval}.values())
 
     @property
     def fixed_weights(self) -> Array:
-        """The weight of each residual, apart from its row's length, with NaN in place of that for an end condition."""
-        return np.concatenate([self.nodes.weights, np.ones(len(self._left_of_thresholds)), np.full(len(self._end_segments), np.nan)])
+        """The weight of each residual, apart from the length of its row."""
+        return np.concatenate([self.nodes.weights, np.ones(len(self._left_of_thresholds)), _END_WEIGHT * self._end_weights])
+
+    @property
+    def is_end_condition(self) -> Array:
+        return np.arange(len(self.fixed_weights)) >= len(self.fixed_weights) - len(self._end_segments)
 
     def _locate(self, curves: Curves, segments: Array, fractions: Array, is_clipped: bool = True) -> tuple[Array, Array]:
         """Returns the `[variants, count]` positions at these fractions of these segments, and the actions there."""
@@ -171,6 +186,26 @@ class _RoleConditions:
         )
         changes = (after - before)[:, np.arange(len(nodes.segments)), nodes.coordinates] / self._setting.region.widths[nodes.coordinates]
         return np.hypot(changes * self._setting.position_scale / np.maximum(last - first, 1e-300), _MIN_SLOPE)
+
+    def _end_deviations(self, strategies: Sequence[Curves], actions: Array, choices: Array | None) -> list[Array]:
+        """Returns the actions that the ends' types try in place of their own `actions`: all, or each one's choice.
+
+        A deviation to an *anchor*, such as a rival's highest bid, moves with that bid. Its gain is therefore a smooth
+        function of the unknowns, although the payoff has a kink or a jump there.
+        """
+        curves = strategies[self._payoffs.player]
+        deviations = [actions + move for move in self._end_moves]
+        if self._anchor_players:
+            ends = [self._locate(rival, np.arange(len(rival.probabilities)).repeat(2), np.resize([0, 1], 2 * len(rival.probabilities)))[1] for rival in map(strategies.__getitem__, self._anchor_players)]
+            anchors = np.concatenate(ends, axis=1)[..., 0]
+            clearance = _ANCHOR_CLEARANCE * self._setting.region.widths
+            nearest = np.argsort(np.abs(anchors[0] - actions[0]), axis=1, kind="stable")[:, :_MAX_ANCHORS]
+            deviations += [anchors[:, indices, None] + sign * clearance for indices in nearest.T for sign in (-1, 1)]
+            bounds = (bound.T[self._end_segments] for bound in (curves.floors, curves.ceilings))
+            deviations += [np.where(np.isfinite(bound), bound, actions) for bound in bounds]
+        if choices is not None:
+            deviations = [np.array(deviations)[choices, :, np.arange(len(choices))].transpose(1, 0, 2)] if len(choices) else [actions]
+        return [self._feasible(curves, self._end_segments, deviation) for deviation in deviations]
 
     def _feasible(self, curves: Curves, segments: Array, actions: Array) -> Array:
         actions = np.clip(actions, curves.floors.T[segments], curves.ceilings.T[segments])
@@ -199,15 +234,14 @@ class _RoleConditions:
         _, right_actions = self._locate(curves, left + 1, np.zeros(len(left)))
 
         end_positions, end_actions = self._locate(curves, self._end_segments, self._end_fractions)
-        end_moves = self._end_moves[:, None] if end_choices is None else self._end_moves[None, end_choices]
-        deviations = [self._feasible(curves, self._end_segments, end_actions + move) for move in end_moves]
+        deviations = self._end_deviations(strategies, end_actions, end_choices)
 
         requests = [(node_positions, below), (node_positions, above), (threshold_positions, left_actions), (threshold_positions, right_actions)]
         requests += [(end_positions, each) for each in (end_actions, *deviations)]
         positions, all_actions = (np.concatenate(arrays, axis=1) for arrays in zip(*requests, strict=True))
         payoffs = dataclasses.replace(self._payoffs, strategies=strategies)
         variants = np.arange(len(positions)).repeat(positions.shape[1])
-        values = payoffs.at(positions.ravel(), all_actions.reshape(-1, space.dim), self._rule, variants) / payoffs.scale
+        values = payoffs.at(positions.ravel(), all_actions.reshape(-1, space.dim), self._rule, variants, self._max_cost) / payoffs.scale
         sizes = np.cumsum([each.shape[1] for each, _ in requests])[:-1]
         at_below, at_above, at_left, at_right, at_ends, *at_deviations = np.split(values.reshape(positions.shape), sizes, axis=1)
 
@@ -217,7 +251,8 @@ class _RoleConditions:
         # The residual is the natural map: a step along the gradient, cut short at the floor and the ceiling.
         own = actions[:, indices, nodes.coordinates]
         room = [(bound[nodes.coordinates, nodes.segments] - own) / widths[nodes.coordinates] for bound in (curves.floors, curves.ceilings)]
-        first_order = np.clip(gradients * np.where(self._uses_slope, self._slopes(curves), 1), *room)
+        gradients *= self._slopes(curves) if self._setting.jumps.has_moving else 1
+        first_order = np.where(self._is_confined, gradients, np.clip(gradients, *room))
 
         gains = np.array([each - at_ends for each in at_deviations]).reshape(-1, *at_ends.shape) if at_ends.size else np.zeros((1, *at_ends.shape))
         gains = np.where(np.isfinite(gains), gains, 0)
@@ -237,17 +272,25 @@ class _System:
         roles: Sequence[int],
         strategies: Mapping[int, SplineStrategy],
         settings: Mapping[int, Setting],
-        rules: Mapping[int, Rule],
+        rules: Mapping[int, RuleTrial],
     ) -> None:
         self._game = game
         self._roles = roles
         self._first_strategies = strategies
         self._sizes = np.cumsum([len(strategy.unknowns) for strategy in strategies.values()])[:-1]
-        self.scales = np.concatenate(
-            [strategy.unknown_scales(settings[role].position_scale, settings[role].region.widths) for role, strategy in strategies.items()]
-        )
-        self.bounds = np.hstack([strategy.unknown_bounds for strategy in strategies.values()])
-        profile = self._curves(joined_unknowns(list(strategies.values()))[None])
+        # Linked ends are one unknown of the system. `_sources` gives the system's unknown for each of the strategies'.
+        links = np.concatenate([strategy.unknown_links for strategy in strategies.values()])
+        _, self._firsts, self._sources = np.unique(np.where(links < 0, np.arange(len(links)), -1 - links), return_index=True, return_inverse=True)
+        scales = [strategy.unknown_scales(settings[role].position_scale, settings[role].region.widths) for role, strategy in strategies.items()]
+        self.scales = np.concatenate(scales)[self._firsts]
+        self.bounds = np.hstack([strategy.unknown_bounds for strategy in strategies.values()])[:, self._firsts]
+        orderings = linalg.block_diag(*(strategy.monotonicity_matrix for strategy in strategies.values()))
+        identity = np.eye(len(self.scales))
+        is_bounded = np.isfinite(self.bounds)
+        # The unknowns x must satisfy `constraint_matrix @ x >= constraint_bounds`.
+        self.constraint_matrix = np.vstack([orderings @ identity[self._sources], identity[is_bounded[0]], -identity[is_bounded[1]]])
+        self.constraint_bounds = np.concatenate([np.zeros(len(orderings)), self.bounds[0, is_bounded[0]], -self.bounds[1, is_bounded[1]]])
+        profile = self._curves(self.unknowns_of(strategies)[None])
         self.by_role = {
             role: _RoleConditions(InterimPayoffs.measure(game, role, profile), strategy, settings[role], rules[role])
             for role, strategy in strategies.items()
@@ -255,12 +298,17 @@ class _System:
         self.step = max(conditions.steps.unknown for conditions in self.by_role.values())
 
     def _curves(self, unknowns: Array) -> list[Curves]:
-        parts = zip(self._first_strategies.items(), np.split(unknowns, self._sizes, axis=1), strict=True)
+        parts = zip(self._first_strategies.items(), np.split(unknowns[:, self._sources], self._sizes, axis=1), strict=True)
         curves = {role: strategy.to_curves(self._game.spaces[role], part) for (role, strategy), part in parts}
         return [curves[role] for role in self._roles]
 
+    def unknowns_of(self, strategies: Mapping[int, SplineStrategy]) -> Array:
+        """Returns the system's unknowns, in which linked ends have their mean."""
+        unknowns = np.concatenate([strategy.unknowns for strategy in strategies.values()])
+        return np.asarray(np.clip(np.bincount(self._sources, unknowns) / np.bincount(self._sources), *self.bounds))
+
     def strategies_at(self, unknowns: Array) -> dict[int, SplineStrategy]:
-        parts = zip(self._first_strategies.items(), np.split(unknowns, self._sizes), strict=True)
+        parts = zip(self._first_strategies.items(), np.split(unknowns[self._sources], self._sizes), strict=True)
         return {role: strategy.with_unknowns(part) for (role, strategy), part in parts}
 
     def residuals(self, unknowns: Array, end_choices: Sequence[Array | None]) -> tuple[Array, list[Array]]:
@@ -276,7 +324,7 @@ class _System:
         for strategy in self._first_strategies.values():
             blocks.append(np.zeros((0, strategy.is_threshold.sum())))
             blocks += [np.kron(segment.curvature_matrix, np.eye(len(segment.free_coordinates))) for segment in strategy.segments]
-        return np.asarray(linalg.block_diag(*blocks))
+        return np.asarray(linalg.block_diag(*blocks) @ np.eye(len(self.scales))[self._sources])
 
 
 class SplineConditions(EquilibriumConditions):
@@ -291,6 +339,7 @@ class SplineConditions(EquilibriumConditions):
         self._unknowns = unknowns
         (self._unweighted,), self._end_choices = system.residuals(unknowns[None], [None] * len(system.by_role))
         self._weights: Array = weighted_like._weights if weighted_like else self._choose_weights()
+        self._latest_jacobian: Array = weighted_like._latest_jacobian if weighted_like else np.zeros(0)
         self._weighted = self._weights * self._unweighted
         self._smoothing: float = weighted_like._smoothing if weighted_like else _CURVATURE_WEIGHT * min(float(np.linalg.norm(self._weighted)), 1)
         self.residual = np.append(self._weighted, self._smoothing * system.curvature_matrix @ (unknowns / system.scales))
@@ -302,10 +351,11 @@ class SplineConditions(EquilibriumConditions):
         roles: Sequence[int],
         strategies: Mapping[int, SplineStrategy],
         settings: Mapping[int, Setting],
-        rules: Mapping[int, Rule],
+        rules: Mapping[int, RuleTrial],
     ) -> Self:
         """Returns the conditions at the roles' strategies, with each role's setting and rule of integration."""
-        return cls(_System(game, roles, strategies, settings, rules), joined_unknowns(list(strategies.values())))
+        system = _System(game, roles, strategies, settings, rules)
+        return cls(system, system.unknowns_of(strategies))
 
     @property
     def strategies(self) -> dict[int, SplineStrategy]:
@@ -322,42 +372,49 @@ class SplineConditions(EquilibriumConditions):
 
     def _choose_weights(self) -> Array:
         fixed_weights = np.concatenate([conditions.fixed_weights for conditions in self._system.by_role.values()])
+        is_end = np.concatenate([conditions.is_end_condition for conditions in self._system.by_role.values()])
         lengths = np.linalg.norm(self._unweighted_jacobian, axis=1)
-        is_live = ~np.isnan(fixed_weights) & (lengths > _NEGLIGIBLE_ROW * min(lengths.max(initial=0), 1))
+        is_live = ~is_end & (lengths > _NEGLIGIBLE_ROW * min(lengths.max(initial=0), 1))
         typical = np.median(lengths[is_live]) if is_live.any() else 1.0
         lengths = np.where(is_live, np.maximum(lengths, typical / _MAX_RELATIVE_WEIGHT), typical)
-        return np.asarray(np.where(np.isnan(fixed_weights), _END_WEIGHT, fixed_weights / lengths))
+        return np.asarray(fixed_weights / np.where(is_end, 1, lengths))
 
     def jacobian(self) -> Array:
-        """Returns the Jacobian, with a column of zeros for each unknown that a step would only push against its bound."""
-        jacobian = np.vstack([self._weights[:, None] * self._unweighted_jacobian, self._smoothing * self._system.curvature_matrix])
-        low, high = (self._system.bounds - self._unknowns) / self._system.scales
-        if np.isinf([low, high]).all():
-            return jacobian
-        # The little damping keeps an unknown that no condition depends on from drifting to a bound.
-        damping = (1e-7 + 1e-2 * self.error) * np.eye(len(low))
-        step = optimize.lsq_linear(np.vstack([jacobian, damping]), np.append(-self.residual, 0 * damping[0]), (low, high), method="bvls")
-        return np.where((step.active_mask < 0) & (low == 0) | (step.active_mask > 0) & (high == 0), 0, jacobian)
+        self._latest_jacobian = np.vstack([self._weights[:, None] * self._unweighted_jacobian, self._smoothing * self._system.curvature_matrix])
+        return self._latest_jacobian
 
     def take_step(self, step: Array) -> Self:
-        strategies = self._system.strategies_at(self._unknowns + step * self._system.scales)
-        return type(self)(self._system, joined_unknowns(list(strategies.values())), weighted_like=self)
+        """Takes the step or, if that would break a constraint, the feasible one that has most nearly its effect."""
+        system = self._system
+        matrix = system.constraint_matrix * system.scales
+        shortfalls = system.constraint_bounds - system.constraint_matrix @ self._unknowns - matrix @ step
+        if (shortfalls > 0).any():
+            metric = np.vstack([self._latest_jacobian, (_MIN_STEP_METRIC + self.error / 100) * np.eye(len(step))])
+            step = step + _least_correction(metric, matrix, shortfalls)
+        unknowns = system.unknowns_of(system.strategies_at(self._unknowns + step * system.scales))
+        try:
+            return type(self)(system, unknowns, weighted_like=self)
+        except TooCostly:
+            return self
 
     @property
     def largest_residual(self) -> float:
         """About how far the worst action is from meeting its condition, as a fraction of the region."""
         return float(np.abs(self._weighted).max(initial=0))
 
-    def cell_residuals(self) -> dict[int, list[Array]]:
-        """Returns, for each segment of each role, the largest first-order residual in each of its cells."""
-        result = {}
-        start = 0
-        for role, strategy in self.strategies.items():
-            conditions = self._system.by_role[role]
-            nodes = conditions.nodes
-            residuals = np.abs(self._weighted[start : start + len(nodes.cells)])
-            start += len(conditions.fixed_weights)
-            result[role] = [np.zeros(len(segment.knots) + 1) for segment in strategy.segments]
-            for index, largest in enumerate(result[role]):
-                np.maximum.at(largest, nodes.cells[nodes.segments == index], residuals[nodes.segments == index])
-        return result
+
+def _least_correction(metric: Array, matrix: Array, shortfalls: Array) -> Array:
+    """Returns the d that minimises the norm of `metric @ d` subject to `matrix @ d >= shortfalls`.
+
+    This is Lawson and Hanson's (1974) reduction of least distance programming to non-negative least squares.
+    """
+    triangle = np.linalg.qr(metric, mode="r")
+    normals = linalg.solve_triangular(triangle, matrix.T, trans="T")
+    lengths = np.maximum(np.linalg.norm(normals, axis=0), 1e-300)
+    distances = shortfalls / lengths
+    system = np.vstack([normals / lengths, distances / distances.max()])
+    target = np.append(np.zeros(len(normals)), 1)
+    residual = system @ optimize.nnls(system, target, maxiter=100 * len(distances))[0] - target
+    if not residual[-1] < 0:  # The constraints contradict each other, and are left to the clipping of the unknowns.
+        return np.zeros(len(normals))
+    return np.asarray(linalg.solve_triangular(triangle, -distances.max() * residual[:-1] / residual[-1]))

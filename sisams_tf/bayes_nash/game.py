@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 # Work is sized as if a formula's payoff took this many seconds, plus the second number for each term of one player's
 # share of the formula. The figures include the quadrature's own arithmetic. No clock is read, so that runs repeat.
-_SECONDS_PER_EVALUATION = 8e-8
+_SECONDS_PER_EVALUATION = 1.5e-7
 _SECONDS_PER_TERM = 1.5e-9
 _SYMMETRY_SAMPLE_SIZE = 64
 _SYMMETRY_TOLERANCE = 1e-10  # relative to the payoffs
@@ -106,6 +106,7 @@ class BayesianGame:
         prior: The distribution of the state and the types.
         spaces: The players' action spaces.
         selection: The choice of a backend for the ex post game.
+        evaluation_count: How many payoffs have been computed so far.
     """
 
     def __init__(self, game: Game, time_limit: float, call_seconds: float | None = None) -> None:
@@ -117,6 +118,7 @@ class BayesianGame:
             call_seconds: The cost of a call of a black box, if an earlier part of the same run has measured it.
         """
         self.game = game
+        self.evaluation_count = 0
         self.prior = prior_of(game)
         self.spaces: Sequence[Space] = game.spaces
         self._time_limit = time_limit if math.isfinite(time_limit) else DEFAULT_TIME_LIMIT
@@ -165,6 +167,7 @@ class BayesianGame:
             raise
         except Exception as error:
             raise explain_utility_error(error) from None
+        self.evaluation_count += payoffs.size
         return np.fmax(payoffs, -np.inf)
 
     def confirm(self, batch: list[Array], tolerances: Array) -> None:

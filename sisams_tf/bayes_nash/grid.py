@@ -69,7 +69,7 @@ _LOSS_QUANTILE = 0.25
 _UNIT_LIMITS = (0.02, 4.0)
 _MAX_LOSS = 30
 _UNIT_MEMORY = 0.9  # The units follow an exponential moving average of the payoffs with this weight.
-_STEP_SIZE = 2.0  # It is divided by the square root of the iteration's number.
+_STEP_SIZE = 0.7  # It is divided by the square root of the iteration's number.
 # An action counts as chosen by a type if it has this fraction of the probability of the likeliest.
 _CHOSEN_FRACTION = 0.05
 _MIN_PROBABILITY = 1e-3  # Less likely actions are dropped from the result.

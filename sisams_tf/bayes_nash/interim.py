@@ -6,6 +6,7 @@ scale, their rounding noise, and where they jump.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -112,13 +113,13 @@ class InterimPayoffs:
     def rows(self, positions: Array, actions: Array, variants: Array | int = 0) -> Rows:
         return Rows(self.player, positions, actions.T, np.broadcast_to(variants, positions.shape))
 
-    def at(self, positions: Array, actions: Array, rule: Rule, variants: Array | int = 0) -> Array:
+    def at(self, positions: Array, actions: Array, rule: Rule, variants: Array | int = 0, max_cost: float = math.inf) -> Array:
         """Returns the `[count]` payoffs of the types at `[count]` positions from `[count, dim]` actions."""
         if not len(positions):
             return np.zeros(0)
-        return np.fmax(self.integrator.means(self.rows(positions, actions, variants), rule)[0], -np.inf)
+        return np.fmax(self.integrator.means(self.rows(positions, actions, variants), rule, max_cost)[0], -np.inf)
 
-    def choose_rule(self, rng: np.random.Generator) -> RuleTrial:
+    def choose_rule(self, rng: np.random.Generator, allowed_error: float = 0.0) -> RuleTrial:
         """Tries rules of integration on a few types, which play near their own actions or those of other types."""
         marginal = self.game.prior.marginals[self.player]
         levels = (np.arange(_TRIAL_ROW_COUNT) + rng.random(_TRIAL_ROW_COUNT)) / _TRIAL_ROW_COUNT
@@ -128,7 +129,7 @@ class InterimPayoffs:
         space = self.game.spaces[self.player]
         weights = np.where(space.discrete_mask, np.arange(len(own))[:, None] % 2, rng.random((len(own), 1)) ** 2)
         rows = self.rows(positions, space.project(own + weights * (others - own)))
-        return self.integrator.choose_rule(rows, self.max_cost, max(_TARGET_ERROR, self.rounding))
+        return self.integrator.choose_rule(rows, self.max_cost, max(_TARGET_ERROR, self.rounding, allowed_error))
 
 
 def _spread(payoffs: Array) -> float:

@@ -1,4 +1,4 @@
-"""Decides, for each segment of a spline strategy, whether its types may pool on one action.
+"""Decides which types of a spline strategy may share an action: within a segment, or at the ends of two.
 
 Two cases are recognised, by trying actions against the sketched strategies:
 
@@ -9,12 +9,23 @@ Two cases are recognised, by trying actions against the sketched strategies:
   that was merely clipped would make a pool whenever it strayed past them, and Newton's method does not recover from that.
 
 Other splines are clipped, which lets types pool, as firms with high costs do at an output of 0.
+
+Where ties matter, two more guesses keep Newton's method away from places at which the conditions jump:
+
+- `keep_monotone` guesses that a strategy whose sketch is monotone stays so. Where a spline turns, its actions would have
+  an infinite density.
+- `link_ends` guesses that ends of ranges of actions which are near each other meet exactly, and makes them one unknown.
+  For example, nobody bids more than is needed to beat the highest rival bid.
+
+If a guess is wrong the verdict fails, and the solver tries again without them.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy import optimize
 
 from sisams_tf.bayes_nash.game import BayesianGame
 from sisams_tf.bayes_nash.interim import InterimPayoffs
@@ -28,6 +39,11 @@ _RULE = SobolRule(512)  # Every action meets the same draws, so that equal payof
 _NEAR_BOUND = 0.02  # An action of a sketch is put on a floor or a ceiling if it is within this fraction of the region.
 _MIN_POOL_SIZE = 2  # types of a sketch
 _NUDGE = 1e-9  # A move of this fraction of the region breaks a tie.
+# Ends are linked within this fraction of the region. The second is for the mixtures of finitely many types, whose ends
+# the grid places less well.
+_MAX_LINK_DISTANCE = 0.1
+_MAX_MIXTURE_LINK_DISTANCE = 0.35
+_MAX_MONOTONE_MISFIT = 3  # times the uncertainty of an action
 _MIN_TIE_EFFECT = 1e-6  # as a fraction of the payoffs' scale
 
 
@@ -94,3 +110,57 @@ def _decide_segment(segment: Segment, payoffs: InterimPayoffs, positions: Array,
     nudged = space.project(actions + _NUDGE * setting.region.widths * inward)
     do_ties_matter = (payoffs.at(positions, nudged, _RULE) - own_payoffs > _MIN_TIE_EFFECT * payoffs.scale).any()
     return dataclasses.replace(segment, is_confined=bool(do_ties_matter))
+
+
+def keep_monotone(spline: SplineStrategy, sketch: Sketch, setting: Setting) -> SplineStrategy:
+    """Gives a direction to each confined spline of a scalar action whose sketch is monotone, up to its uncertainty."""
+    members = _segments_of(sketch.positions, spline)
+    segments = list(spline.segments)
+    for index, segment in enumerate(segments):
+        if not (segment.is_confined and setting.space.is_interval):
+            continue
+        actions = sketch.actions[members == index, 0] / setting.region.widths
+        uncertainties = sketch.uncertainties[members == index]
+        misfits = {}
+        for direction in 1, -1:
+            fitted = optimize.isotonic_regression(actions, weights=uncertainties**-2, increasing=direction > 0).x
+            misfits[direction] = np.abs((fitted - actions) / uncertainties).max()
+        allowed = [direction for direction, misfit in misfits.items() if misfit <= _MAX_MONOTONE_MISFIT]
+        if len(allowed) == 1:  # A flat sketch allows both.
+            segments[index] = dataclasses.replace(segment, direction=allowed[0])
+    changed = dataclasses.replace(spline, segments=segments)
+    return changed.with_unknowns(changed.unknowns)
+
+
+def link_ends(splines: Mapping[int, SplineStrategy], settings: Mapping[int, Setting]) -> dict[int, SplineStrategy]:
+    """Returns the splines with the ends of different segments linked, nearest first, if they are near each other."""
+    # An end is a role, a segment, and 0 or 1 for its first or its last action. An atom has a single end.
+    actions = {
+        (role, index, side): float(segment.coefficients[-side, 0])
+        for role, spline in splines.items()
+        if settings[role].space.is_interval and settings[role].jumps.has_moving
+        for index, segment in enumerate(spline.segments)
+        if len(segment.free_coordinates) and (segment.is_confined or not segment.degree)
+        for side in range(1 + bool(segment.degree))
+    }
+    groups = {end: {end} for end in actions}
+    for first, second in sorted(itertools.combinations(actions, 2), key=lambda pair: abs(actions[pair[0]] - actions[pair[1]])):
+        width = max(settings[end[0]].region.widths[0] for end in (first, second))
+        joined = groups[first] | groups[second]
+        segments = [splines[role].segments[index] for role, index, _ in joined]
+        has_room = max(segment.floor[0] for segment in segments) < min(segment.ceiling[0] for segment in segments)
+        has_distinct_segments = len({end[:2] for end in joined}) == len(joined)
+        is_mixture = any(settings[role].marginal.is_finite and splines[role].segments[index].degree for role, index, _ in (first, second))
+        max_distance = width * (_MAX_MIXTURE_LINK_DISTANCE if is_mixture else _MAX_LINK_DISTANCE)
+        if abs(actions[first] - actions[second]) < max_distance and has_room and has_distinct_segments:
+            groups |= dict.fromkeys(joined, joined)
+    numbers = {end: list(actions).index(min(group)) for end, group in groups.items() if len(group) > 1}
+
+    def linked(role: int, index: int, segment: Segment) -> Segment:
+        links = [numbers.get((role, index, side), -1) for side in (0, int(segment.degree > 0))]
+        return dataclasses.replace(segment, links=np.array(links))
+
+    return {
+        role: dataclasses.replace(spline, segments=[linked(role, *entry) for entry in enumerate(spline.segments)])
+        for role, spline in splines.items()
+    }

@@ -61,7 +61,7 @@ class Effort(NamedTuple):
 
 
 QUICK = Effort(seconds=1.0, max_panels=6, refinements=0, max_samples=16, is_verdict=False)
-THOROUGH = Effort(seconds=5.0, max_panels=16, refinements=5, max_samples=96, is_verdict=True)
+THOROUGH = Effort(seconds=4.0, max_panels=16, refinements=5, max_samples=96, is_verdict=True)
 
 _MIN_PANELS = 2
 _MIN_SAMPLES = 12
@@ -241,7 +241,7 @@ class _RegretSearch:
         comes with the type alone from loosening the tolerance.
         """
         scale = self._payoffs.scale
-        mean_loss = weights @ np.minimum(results.typical_losses, scale)
+        mean_loss = weights @ results.typical_losses
         return float(min(scale, _MAX_RANGE_PER_LOSS * mean_loss) or scale)
 
     def _average_over_types(self) -> tuple[_TypeResults, Array, float]:
@@ -337,9 +337,8 @@ class _RegretSearch:
         rounding = _ROUNDING * np.abs(np.nan_to_num(best_values, posinf=0, neginf=0))
         # A type whose own payoff is not a finite number has an infinite regret.
         gains = np.where(np.isfinite(values), np.where(gains > rounding, gains, 0), np.inf)
-        losses = best_values[:, None] - sampled[:, self._is_in_region]
-        losses = np.ma.masked_where(~(losses > 1e3 * rounding[:, None]) | np.isinf(losses), losses)
-        typical_losses = np.ma.median(losses, axis=1).filled(0)
+        losses = np.nan_to_num(best_values[:, None] - sampled[:, self._is_in_region])
+        typical_losses = np.where(losses > 1e3 * rounding[:, None], np.minimum(losses, self._payoffs.scale), 0).mean(axis=1)
         return _TypeResults(positions, values, gains, np.where(errors > rounding, errors, 0), typical_losses, responses)
 
     def _promising_peaks(self, sampled: Array, own: Starts, best_values: Array) -> Starts:

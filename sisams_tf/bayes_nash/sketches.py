@@ -175,6 +175,8 @@ def fit_splines(sketch: Sketch, setting: Setting, degree: int, allows_densities:
     beside = np.maximum(padded[:-2] / gaps[:-2], padded[2:] / gaps[2:]) * gaps[1:-1]
     uncertainties = sketch.uncertainties[:-1] + sketch.uncertainties[1:]
     is_jump = changes > _JUMP_UNCERTAINTIES * uncertainties + _JUMP_NEIGHBOUR_CHANGES * beside * (not is_finite)
+    allows_densities = allows_densities and is_finite and setting.space.is_interval and setting.jumps.has_moving
+    is_jump &= not allows_densities  # The grid gives a density unevenly, with gaps that mean nothing.
     is_fixed_edge = is_finite & (sketch.edges[1:-1] % 1 == 0)
     is_break = is_jump | is_fixed_edge | np.diff(setting.regimes(sketch.actions), axis=0).any(axis=1)
     starts = np.flatnonzero(np.append(True, is_break))
@@ -190,7 +192,7 @@ def fit_splines(sketch: Sketch, setting: Setting, degree: int, allows_densities:
         elif is_finite:
             spread = setting.distances(actions.min(axis=0), actions.max(axis=0))
             is_spread = spread > _MIN_DENSITY_WIDTH * sketch.uncertainties[points].mean()
-            is_constant = not (allows_densities and setting.space.is_interval and setting.jumps.has_moving and is_spread)
+            is_constant = not (allows_densities and is_spread)
         own_degree = 0 if is_constant else degree
         knots = setting.initial_knots(low, high) if own_degree > 1 else np.zeros(0)
         fractions = (sketch.positions[points] - low) / (high - low)

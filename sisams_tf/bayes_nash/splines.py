@@ -17,6 +17,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import linalg, optimize
 from scipy.interpolate import BSpline
 
 from sisams_tf.core.spaces import Array, Space
@@ -38,6 +39,9 @@ class Segment:
         floor: `[dim]`, the lowest action.
         ceiling: `[dim]`, the highest. It equals the floor in a coordinate that is fixed.
         is_confined: Whether the coefficients must lie between the floor and the ceiling, so that nothing is clipped.
+        direction: 1 or -1 if the coefficients of a scalar action must rise or fall, so that the spline does, or else 0.
+        links: A number for its first and for its last action, or -1. Ends with the same number, in any player's
+            strategy, are one unknown, as the highest bids of unequal bidders are.
     """
 
     degree: int
@@ -46,6 +50,8 @@ class Segment:
     floor: Array
     ceiling: Array
     is_confined: bool = False
+    direction: int = 0
+    links: Array = dataclasses.field(default_factory=lambda: np.full(2, -1))
 
     @classmethod
     def fit(
@@ -91,6 +97,20 @@ class Segment:
         gaps = np.diff(abscissae)[:, None]
         return np.asarray(np.diff(np.diff(np.eye(count), axis=0) / gaps, axis=0) * np.minimum(gaps[:-1], gaps[1:]))
 
+    def cell_errors(self) -> Array:
+        """Returns `[cells, dim]` estimates of how far the spline is from the function that it approximates.
+
+        They come from the jumps of its highest derivative at the knots (de Boor, 1978). With no knots, they are its
+        highest terms.
+        """
+        widths = np.diff(self.cell_edges)[:, None]
+        highest_terms = self.power_matrix[-1] @ self.coefficients
+        if not len(self.knots):
+            return np.abs(highest_terms)
+        rates = np.abs(np.diff(highest_terms / widths**self.degree, axis=0)) / (widths[:-1] + widths[1:])
+        rates = np.pad(rates, [(1, 1), (0, 0)], mode="edge")
+        return np.asarray((rates[:-1] + rates[1:]) * widths ** (self.degree + 1))
+
     def refined(self, degree: int, knots: Array) -> "Segment":
         """Returns the nearest spline with another degree and knots."""
         edges = np.concatenate([[0], knots, [1]])
@@ -130,6 +150,26 @@ class SplineStrategy:
             bounds = np.where(segment.is_confined, [segment.floor, segment.ceiling], unbounded)
             parts.append(np.tile(bounds[:, segment.free_coordinates], len(segment.coefficients)))
         return np.hstack(parts)
+
+    @property
+    def monotonicity_matrix(self) -> Array:
+        """`[rows, unknowns]`. Its product with the unknowns must not be negative."""
+        blocks = [np.zeros((0, self.is_threshold.sum()))]
+        for segment in self.segments:
+            count = len(segment.coefficients) * len(segment.free_coordinates)
+            blocks.append(segment.direction * np.diff(np.eye(count), axis=0) if segment.direction else np.zeros((0, count)))
+        return np.asarray(linalg.block_diag(*blocks))
+
+    @property
+    def unknown_links(self) -> Array:
+        """`[unknowns]`, the number of the link that each belongs to, or -1."""
+        parts = [np.full(self.is_threshold.sum(), -1)]
+        for segment in self.segments:
+            links = np.full(len(segment.coefficients) * len(segment.free_coordinates), -1)
+            if len(links):  # The first and the last coefficient are the actions at the ends.
+                links[[0, -1]] = segment.links
+            parts.append(links)
+        return np.concatenate(parts)
 
     def unknown_scales(self, position_scale: float, action_scales: Array) -> Array:
         """Returns the unit of each unknown, from that of a position and the `[dim]` units of an action."""
@@ -200,7 +240,12 @@ class SplineStrategy:
 
 
 def _with_coefficients(segment: Segment, coefficients: Array) -> Segment:
-    """Returns a segment with other coefficients, which keeps the matrices that have been computed for this one."""
+    """Returns a segment with other coefficients, which keeps the matrices that have been computed for this one.
+
+    The coefficients are first put in order, if the segment has a direction.
+    """
+    if segment.direction:
+        coefficients = optimize.isotonic_regression(coefficients[:, 0], increasing=segment.direction > 0).x[:, None]
     changed = dataclasses.replace(segment, coefficients=coefficients)
     vars(changed).update({name: value for name, value in vars(segment).items() if name not in vars(changed)})
     return changed
@@ -212,7 +257,3 @@ def projection_beyond_clipping(space: Space) -> Callable[[Array], Array] | None:
     if is_box or not space.degrees_of_freedom:
         return None
     return lambda actions: space.project(actions.reshape(-1, space.dim)).reshape(actions.shape)
-
-
-def joined_unknowns(strategies: Sequence[SplineStrategy]) -> Array:
-    return np.concatenate([strategy.unknowns for strategy in strategies])

@@ -22,6 +22,9 @@ import numpy as np
 from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.strategy import Strategy
 
+_MAX_SEPARATE_SEGMENTS = 16
+_ADJOINING_GAP = 1e-14  # relative to the actions
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Curves:
@@ -66,12 +69,25 @@ class Curves:
         The default edges are 0, 1, 2, ..., which suit finitely many types. Only those can have uniform segments.
         """
         edges = np.arange(len(strategies) + 1.0) if edges is None else edges
-        sizes = [len(strategy) for strategy in strategies]
+        owners = np.arange(len(strategies)).repeat([len(strategy) for strategy in strategies])
         points = np.vstack([strategy.points for strategy in strategies])
         half_widths = np.vstack([strategy.spreads.reshape(strategy.points.shape) for strategy in strategies])
         probabilities = np.concatenate([strategy.probabilities for strategy in strategies])
-        low, high = edges[:-1].repeat(sizes), edges[1:].repeat(sizes)
-        return cls.from_lines(low, high, probabilities, points - half_widths, points + half_widths)
+        lines = cls.from_lines(edges[owners], edges[owners + 1], probabilities, points - half_widths, points + half_widths)
+        if np.count_nonzero(half_widths) <= _MAX_SEPARATE_SEGMENTS:
+            return lines
+        # Segments that adjoin become the cells of one branch, since an integral costs in proportion to the branches.
+        gaps = np.abs(lines.floors[0, 1:] - lines.ceilings[0, :-1])
+        is_segment = half_widths[:, 0] > 0
+        adjoins = (gaps <= _ADJOINING_GAP * np.abs(points).max()) & is_segment[1:] & is_segment[:-1] & (np.diff(owners) == 0)
+        starts = np.flatnonzero(np.append(True, ~adjoins))
+        branches = np.cumsum(np.append(True, ~adjoins)) - 1
+        totals = np.add.reduceat(probabilities, starts)
+        earlier = np.cumsum(probabilities) - probabilities
+        cell_starts = (earlier - earlier[starts][branches]) / totals[branches]
+        ceilings = np.maximum.reduceat(lines.ceilings, starts, axis=1)
+        low, high, floors = lines.low[:, starts], lines.high[:, starts], lines.floors[:, starts]
+        return cls(low, high, totals, branches, cell_starts, lines.coefficients, floors, ceilings)
 
     @property
     def dim(self) -> int:
@@ -81,7 +97,7 @@ class Curves:
     def cell_widths(self) -> Array:
         """`[cells]`, as fractions of their branches."""
         is_last = np.append(np.diff(self.cell_branches) > 0, True)
-        return np.asarray(np.where(is_last, 1, np.roll(self.cell_starts, -1)) - self.cell_starts)
+        return np.maximum(np.where(is_last, 1, np.roll(self.cell_starts, -1)) - self.cell_starts, 1e-300)
 
     @functools.cached_property
     def last_cells(self) -> Array:

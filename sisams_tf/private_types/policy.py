@@ -28,7 +28,7 @@ _SUMMARY_ORDER = 3
 # A type that mixes with a density gets enough uniform segments to bring its quantiles within this fraction of their
 # range, but no more than the second number for each branch.
 _SEGMENT_TOLERANCE = 1e-7
-_MAX_SEGMENTS = 1024
+_MAX_SEGMENTS = 2048
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -98,10 +98,13 @@ class Policy:
         """
         positions = self._positions_of(types)
         flat = positions.ravel()
-        owners, branches = self.curves.all_branches_at(flat)
-        weighted = self.curves.along(branches)(flat[owners]) * self.curves.probabilities[branches]
-        means = np.array([np.bincount(owners, coordinate, len(flat)) for coordinate in weighted], float)
-        means = means.T.reshape(positions.shape + self.action_shape)
+        if self.finite_strategies:
+            means = np.array([strategy.probabilities @ strategy.points for strategy in self.finite_strategies])[flat.astype(int)]
+        else:
+            owners, branches = self.curves.all_branches_at(flat)
+            weighted = self.curves.along(branches)(flat[owners]) * self.curves.probabilities[branches]
+            means = np.array([np.bincount(owners, coordinate, len(flat)) for coordinate in weighted], float).T
+        means = means.reshape(positions.shape + self.action_shape)
         return means if means.ndim else float(means)
 
     def given(self, type: Any) -> Strategy:

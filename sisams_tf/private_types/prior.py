@@ -24,7 +24,7 @@ _STATE_ORDER = 3
 _MARGINAL_POINTS = 385
 # The posterior of the state is split until its seventh differences, times their probability, are below this. A Gauss
 # rule of five points is then accurate to about seven digits.
-_POSTERIOR_TOLERANCE = 1e-3
+_POSTERIOR_TOLERANCE = 1e-2
 _POSTERIOR_SAMPLING_POINTS = 16  # in each of its panels
 
 

@@ -40,18 +40,26 @@ _MAX_SAMPLED_PROFILES = 2**17
 _SINGLE_VARIABLE_ACCURACY = (7, 1e-9)
 _NESTED_ACCURACIES = ((3, 1e-6), (5, 1e-7), (8, 1e-9))
 _PART_COUNTS = (1, 8, 64)
+# A rule that takes more than the inverse of this factor of the allowed cost is kept, if its error is at most the second.
+_COST_GROWTH = 4
+_ACCEPTABLE_ERROR = 1e-5
 # A Gauss rule is checked against this many Sobol samples, of at most the second size. It has missed something if it is
 # further from their mean than the third multiple of their own spread.
 _CHECK_SAMPLE_COUNT = 3
 _MAX_CHECK_SAMPLE_SIZE = 4096
 _CHECK_MARGIN = 4
-_MIN_STATE_ORDER = 4  # The posterior density is part of that integrand, so it is never constant.
+_EXTRA_STATE_ORDER = 3  # The state's integrand includes the densities of all the types, and so needs more nodes.
+# The secant method has found a tie once its step is this fraction of the bracket. Its error is then far smaller still.
+_TIE_PRECISION = 1e-11
+_MAX_SECANT_STEPS = 10
 # An extreme type lies this fraction of the range inside it.
 _EXTREME_TYPE_MARGIN = 1e-9
 # Where the function is not finite, the search for breaks sees this multiple of its scale, which makes a jump.
 _UNDEFINED_LEVEL = -7.3
 # A part of the range with less probability than this is left out, so that an undefined value there does no harm.
 _NEGLIGIBLE_PROBABILITY = 1e-14
+# So is a combination of parts with less weight than this. Their number would grow exponentially with the players.
+_NEGLIGIBLE_WEIGHT = 1e-18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,22 +142,24 @@ class _Draws(NamedTuple):
         arguments: The function's arguments by their places in its list, each `[dim, ..., count]`.
         states: `[count]`, the state's positions.
         variants: `[count]`, the variants of the strategies.
+        weights: `[count]`, the weight of each draw in its integral.
     """
 
     arguments: Arguments
     states: Array
     variants: Array
+    weights: Array
 
     def select(self, indices: Array | slice) -> "_Draws":
         arguments = {place: argument[:, indices] for place, argument in self.arguments.items()}
-        return _Draws(arguments, self.states[indices], self.variants[indices])
+        return _Draws(arguments, self.states[indices], self.variants[indices], self.weights[indices])
 
     def with_arguments(self, arguments: Arguments) -> "_Draws":
         return self._replace(arguments=self.arguments | arguments)
 
 
-class _TooCostly(Exception):
-    """A trial of a rule has used up its evaluations."""
+class TooCostly(Exception):
+    """Some integrals have used up the evaluations that they were allowed."""
 
 
 class Integrator:
@@ -185,11 +195,12 @@ class Integrator:
         self._max_evaluations = math.inf
 
     @np.errstate(all="ignore")
-    def means(self, rows: Rows, rule: Rule) -> Array:
-        """Returns the `[entries, count]` integrals."""
+    def means(self, rows: Rows, rule: Rule, max_cost: float = math.inf) -> Array:
+        """Returns the `[entries, count]` integrals, or raises `TooCostly` beyond `max_cost` evaluations for each."""
+        self._max_evaluations = self.evaluations + max_cost * len(rows.variants)
         others = [player for player in range(len(self._strategies)) if player != rows.player]
         own = {} if rows.player is None else player_arguments(self._prior, rows.player, rows.actions, rows.positions)
-        draws = _Draws(own, np.zeros(len(rows.variants)), rows.variants)
+        draws = _Draws(own, np.zeros(len(rows.variants)), rows.variants, np.ones(len(rows.variants)))
         if isinstance(rule, SobolRule):
             return self._sample(rows, draws, others, rule)
         others = others[::-1] if rule.is_reversed else others
@@ -226,23 +237,21 @@ class Integrator:
             return self._try_rule(rows, GaussRule(*_SINGLE_VARIABLE_ACCURACY, parts=parts), math.inf)
         trials: list[RuleTrial] = []
         for trusts_flat_pieces in (True, False):
-            with contextlib.suppress(_TooCostly):
+            with contextlib.suppress(TooCostly):
                 for step, (order, tolerance) in enumerate(_NESTED_ACCURACIES):
                     trials.append(self._try_rule(rows, GaussRule(order, tolerance, trusts_flat_pieces, parts), max_cost))
                     if trials[-1].error <= target:
                         return trials[-1]
                     if step and trials[-1].error > trials[-2].error / 2:
                         break  # More nodes do not help.
+                    if _COST_GROWTH * trials[-1].cost > max_cost and trials[-1].error <= _ACCEPTABLE_ERROR:
+                        return min(trials, key=lambda trial: trial.error * trial.cost)
         return min(trials, key=lambda trial: trial.error * trial.cost, default=None)
 
     def _try_rule(self, rows: Rows, rule: Rule, max_cost: float) -> RuleTrial:
-        """Applies a rule and its independent version, or raises `_TooCostly`."""
+        """Applies a rule and its independent version, or raises `TooCostly`."""
         start = self.evaluations
-        self._max_evaluations = start + max_cost * len(rows.variants)
-        try:
-            means = self.means(rows, rule)
-        finally:
-            self._max_evaluations = math.inf
+        means = self.means(rows, rule, max_cost)
         cost = (self.evaluations - start) / len(rows.variants)
         other_means = self.means(rows, rule.independent_version())
         return RuleTrial(rule, float(self._distances(means, other_means).max()), cost, other_means)
@@ -270,7 +279,7 @@ class Integrator:
         values = self._function(as_batch(arguments))
         self.evaluations += values[0].size
         if self.evaluations > self._max_evaluations:
-            raise _TooCostly
+            raise TooCostly
         return values
 
     def _probe(self, arguments: Arguments) -> Array:
@@ -310,7 +319,7 @@ class Integrator:
         if prior.state.values:
             nodes, weights = gauss_rule(1)
         else:
-            nodes, weights = gauss_rule(rule.order - 3 + _MIN_STATE_ORDER)
+            nodes, weights = gauss_rule(rule.order + _EXTRA_STATE_ORDER)
             # The probability of a piece is taken as its share of the panel, since the posterior may be far from the prior.
             pieces = split_into_smooth_pieces(
                 functions,
@@ -353,6 +362,8 @@ class Integrator:
         """Returns the `[entries, count]` integrals over these players, a few thousand draws at a time."""
         if not players:
             return self._evaluate(draws.arguments)[:, 0]
+        if not len(draws.states):
+            return np.zeros((len(self._scales), 0))
         interval_count = len(self._strategies[players[0]].probabilities) + len(self._prior.types[players[0]].edges) - 2
         size = max(1, _MAX_SCANNED_INTERVALS // (interval_count * len(players) * rule.parts))
         chunks = [draws.select(slice(start, start + size)) for start in range(0, len(draws.states), size)]
@@ -376,13 +387,23 @@ class Integrator:
                 self._prior, player, actions_at(positions), centres[intervals] if distribution.values else positions
             )
 
-        def functions(intervals: Array, channels: Array) -> Callable[[Array], Array]:
+        def other_arguments(intervals: Array, channels: Array) -> Arguments:
             own = owners[intervals]
             fixed = draws.select(own).arguments
             for rank, (lowest, highest) in enumerate(extremes):
                 fixed |= {place: np.where(channels > rank, highest[place][:, own], lowest[place][:, own]) for place in lowest}
-            arguments_at = arguments_along(intervals)
+            return fixed
+
+        def functions(intervals: Array, channels: Array) -> Callable[[Array], Array]:
+            fixed, arguments_at = other_arguments(intervals, channels), arguments_along(intervals)
             return lambda positions: np.broadcast_to(self._probe(fixed | arguments_at(positions)), positions.shape)
+
+        def ties(intervals: Array, channels: Array, around: Array) -> Array:
+            fixed = other_arguments(intervals, channels)
+            others = [action for place, action in fixed.items() if place < len(self._strategies) and len(action) == 1]
+            if curves.dim > 1 or not others:
+                return np.full(len(intervals), np.nan)
+            return _find_ties(curves.along(branches[intervals], draws.variants[owners[intervals]]), np.vstack(others), around)
 
         def mass(intervals: Array, first: Array, last: Array) -> Array:
             levels = distribution.cdf(np.stack([first, last]), draws.states[owners[intervals]])
@@ -392,7 +413,7 @@ class Integrator:
         if is_atom.all() and not (inner_players and rule.trusts_flat_pieces):
             pieces = Pieces(np.arange(len(low)), low, high, np.zeros((1, 1, len(low))))
         else:
-            pieces = split_into_smooth_pieces(functions, len(players), low, high, mass, rule.tolerance, self._rounding)
+            pieces = split_into_smooth_pieces(functions, len(players), low, high, mass, rule.tolerance, self._rounding, guesses=ties)
         masses = mass(pieces.intervals, pieces.low, pieces.high)
         is_flat = is_atom[pieces.intervals]
         if rule.trusts_flat_pieces or not inner_players:
@@ -400,7 +421,8 @@ class Integrator:
         if rule.trusts_flat_pieces and inner_players:
             masses = _pool_equal_pieces(owners[pieces.intervals], pieces.values[0], masses, is_flat, rule.is_reversed)
 
-        flat, curved = (np.flatnonzero(mask & (masses > _NEGLIGIBLE_PROBABILITY)) for mask in (is_flat, ~is_flat))
+        matters = (masses > _NEGLIGIBLE_PROBABILITY) & (masses * draws.weights[owners[pieces.intervals]] > _NEGLIGIBLE_WEIGHT)
+        flat, curved = (np.flatnonzero(mask & matters) for mask in (is_flat, ~is_flat))
         widths = pieces.high - pieces.low
         nodes, weights = gauss_rule(rule.order)
         curved_positions = pieces.low[curved] + nodes * widths[curved]
@@ -410,7 +432,7 @@ class Integrator:
         positions = np.append(pieces.low[flat] + (0.29 if rule.is_reversed else 0.5) * widths[flat], curved_positions)
         intervals = pieces.intervals[np.append(flat, np.tile(curved, rule.order))]
         at_nodes = draws.select(owners[intervals]).with_arguments(arguments_along(intervals)(positions))
-        inner = self._over_players(at_nodes, inner_players, rule)
+        inner = self._over_players(at_nodes._replace(weights=at_nodes.weights * weights), inner_players, rule)
         return _sum_by_owner(inner * weights, owners[intervals], len(draws.states))
 
     def _player_intervals(self, draws: _Draws, player: int) -> tuple[Intervals, Array]:
@@ -449,6 +471,32 @@ class Integrator:
                 own = {place: argument[:, chunk, None] for place, argument in draws.arguments.items()}
                 means[:, chunk] = self._evaluate(own | sampled).mean(axis=-1)
         return means
+
+
+def _find_ties(actions_at: Callable[[Array], Array], other_actions: Array, around: Array) -> Array:
+    """Returns the position at which a player's scalar action equals another player's, where payoffs most often break.
+
+    Args:
+        actions_at: The player's strategy, from `[..., count]` positions to `[1, ..., count]` actions.
+        other_actions: `[others, count]`, the other players' actions. The first that ties is taken.
+        around: `[3, count]`, positions between whose ends to look. The result is NaN if no tie is found there.
+    """
+    (first_actions, last_actions) = actions_at(around[::2])[0]
+    crosses = (first_actions - other_actions) * (last_actions - other_actions) < 0
+    target = other_actions[crosses.argmax(axis=0), np.arange(around.shape[1])]
+    earlier, earlier_gap, latest, latest_gap = around[0], first_actions - target, around[2], last_actions - target
+    precision = _TIE_PRECISION * (around[2] - around[0]) + np.spacing(np.abs(around[1]))
+    is_found = ~crosses.any(axis=0)
+    for _ in range(_MAX_SECANT_STEPS):
+        is_stuck = latest_gap == earlier_gap  # Both points lie where the strategy is constant.
+        step = np.where(is_found | is_stuck, 0, latest_gap * (earlier - latest) / (latest_gap - earlier_gap))
+        is_found |= (np.abs(step) <= precision) & (~is_stuck | (latest_gap == 0))
+        earlier, earlier_gap, latest = latest, latest_gap, np.clip(latest + step, around[0], around[2])
+        if is_found.all():
+            break
+        latest_gap = actions_at(latest)[0] - target
+    is_tie = crosses.any(axis=0) & is_found & (around[0] < latest) & (latest < around[2])
+    return np.where(is_tie, latest, np.nan)
 
 
 def _sample_size(max_cost: float) -> int:

@@ -9,7 +9,8 @@ Platte and Trefethen (2010), "Piecewise-smooth chebfuns":
    is halved at a kink, and is quartered where the function is smooth.
 3. Split the interval at the break, or in the middle if there is none, and treat both parts in the same way.
 
-The scan includes both ends, so it never misses a single step, however near to an end. It can miss a narrow bump.
+The scan includes both ends and the slopes there, so it does not miss a single step, however near to an end. It can miss
+a narrow bump in the interior.
 
 Each interval may have several functions, its *channels*, and is split at the breaks of them all. Arrays of points are
 `[points, intervals]`.
@@ -27,12 +28,22 @@ from sisams_tf.core.spaces import Array
 # `[points, count]` arguments to values of the same shape.
 Functions = Callable[[Array, Array], Callable[[Array], Array]]
 
+# This takes the same two arrays, and `[3, count]` points between which each function seems to break. It returns a guess
+# of the exact place for each, or NaN.
+Guesses = Callable[[Array, Array, Array], Array]
+
 SCAN_FRACTIONS = np.linspace(0, 1, 9)[:, None]
+# Two more points, this near to the ends, show whether the slopes there are those of the scan's polynomial.
+_SLOPE_STEP = 2e-5
+_ALL_FRACTIONS = np.vstack([SCAN_FRACTIONS, _SLOPE_STEP, 1 - _SLOPE_STEP])
+_BUMP_DISCOUNT = 64  # Such a bump is narrow, and so matters less than a seventh difference of its height.
+_INTERPOLATION = np.vander(2 * _ALL_FRACTIONS[-2:, 0] - 1, 9) @ np.linalg.inv(np.vander(2 * SCAN_FRACTIONS[:, 0] - 1))
 # A scan stays this fraction of the interval away from its ends and from a jump, where a tie may give a third value.
 _SCAN_MARGIN = 1e-12
 # An interval is split at most this many times in a row, and into about this many pieces, by default.
 _MAX_ROUNDS = 24
 _MAX_PIECES = 48
+_MAX_GUESSING_ROUNDS = 6  # Later rounds ignore guesses, which might otherwise be wrong for ever.
 
 # After this many halvings, the area that a kink's remaining uncertainty adds to an integral is below rounding.
 _KINK_HALVINGS = 24
@@ -76,6 +87,7 @@ def split_into_smooth_pieces(
     tolerance: float,
     rounding: float = 1e-13,
     max_pieces: int = _MAX_PIECES,
+    guesses: Guesses | None = None,
 ) -> Pieces:
     """Splits the intervals from `[count]` `low` to `high` until every channel is smooth on every piece.
 
@@ -88,6 +100,7 @@ def split_into_smooth_pieces(
         tolerance: A piece is accepted once its largest seventh difference, times its probability, is at most this.
         rounding: It is also accepted if that difference is below this fraction of the function's magnitude.
         max_pieces: An interval is split no further once it has about this many pieces.
+        guesses: Likely places of breaks, which save the zoom. A wrong one costs only a needless split.
     """
     intervals = np.arange(len(low))
     piece_counts = np.ones(len(low), int)
@@ -98,13 +111,19 @@ def split_into_smooth_pieces(
         check_interrupt()
         is_empty = scan_low >= scan_high
         scan_low, scan_high = (np.where(is_empty, (low + high) / 2, end) for end in (scan_low, scan_high))
-        points = scan_low + SCAN_FRACTIONS * (scan_high - scan_low)
+        points = scan_low + _ALL_FRACTIONS * (scan_high - scan_low)
         channels = np.arange(channel_count).repeat(len(intervals))
         values = functions(np.tile(intervals, channel_count), channels)(np.tile(points, channel_count))
         values = values.reshape(len(points), channel_count, -1)
+        points, values, near_ends = points[:-2], values[:-2], values[-2:]
 
+        noise = rounding * np.abs(values).max(axis=0)
         differences = np.abs(np.diff(values, 7, axis=0)).max(axis=0)
-        roughness = np.where(differences > rounding * np.abs(values).max(axis=0), differences, 0)
+        differences = np.where(differences > noise, differences, 0)
+        mismatches = np.abs(near_ends - values[0] - np.tensordot(_INTERPOLATION, values - values[0], 1))
+        # A wrong slope could hide a bump of about this height before the next point of the scan.
+        hidden_heights = np.where(mismatches > noise, mismatches, 0) / (_SLOPE_STEP * _BUMP_DISCOUNT)
+        roughness = np.maximum(differences, hidden_heights.max(axis=0))
         is_rough = (roughness.max(axis=0) > tolerance) & (piece_counts[intervals] < max_pieces)
         rough = np.flatnonzero(is_rough)
         is_rough[rough] = roughness[:, rough].max(axis=0) * mass(intervals[rough], low[rough], high[rough]) > tolerance
@@ -117,7 +136,18 @@ def split_into_smooth_pieces(
         intervals = intervals[rough]
         piece_counts += np.bincount(intervals, minlength=len(piece_counts))
         roughest = roughness[:, rough].argmax(axis=0)
-        before, after = locate_breaks(functions, intervals, roughest, points[:, rough], values[:, roughest, rough])
+        is_near_high_end = hidden_heights[1, roughest, rough] > hidden_heights[0, roughest, rough]
+        before = np.where(is_near_high_end, points[-2, rough], points[1, rough])
+        after = before.copy()
+        seen = np.flatnonzero(_BUMP_DISCOUNT * differences[roughest, rough] >= roughness[roughest, rough])
+        if guesses and len(seen) and round_number < _MAX_GUESSING_ROUNDS:
+            around = _roughest_triples(points[:, rough[seen]], values[:, roughest[seen], rough[seen]])[0]
+            before[seen] = after[seen] = guesses(intervals[seen], roughest[seen], around)
+            seen = seen[np.isnan(before[seen])]
+        if len(seen):
+            before[seen], after[seen] = locate_breaks(
+                functions, intervals[seen], roughest[seen], points[:, rough[seen]], values[:, roughest[seen], rough[seen]]
+            )
         splits = (before + after) / 2
         low, high = np.concatenate([low[rough], splits]), np.concatenate([splits, high[rough]])
         scan_low = np.concatenate([scan_low[rough], after + margins[intervals]])
@@ -142,10 +172,7 @@ def locate_breaks(
     def selected(indices: Array) -> Callable[[Array], Array]:
         return functions(intervals[indices], channels[indices])
 
-    second_differences = np.diff(values, 2, axis=0)
-    # The mean stands for the function's ordinary curvature, which would otherwise hide a small break.
-    first = np.abs(second_differences - second_differences.mean(axis=0)).argmax(axis=0)
-    triples = _three_from(np.stack([points, values]), first)
+    triples = _roughest_triples(points, values)
     everything = np.arange(len(intervals))
     is_smooth, is_jump = _zoom(selected, everything, triples, stops_at_jumps=True)
     brackets = triples[0, ::2].copy()
@@ -164,6 +191,14 @@ def locate_breaks(
     fallback = np.where(is_smooth, 0.5, np.clip(fractions, _SINGULARITY_SPLIT, 1 - _SINGULARITY_SPLIT))
     before, after = np.where(is_smooth | is_singular, points[0] + fallback * widths, brackets)
     return before, after
+
+
+def _roughest_triples(points: Array, values: Array) -> Array:
+    """Returns the `[2, 3, count]` three points of each scan with the largest second difference, and their values."""
+    second_differences = np.diff(values, 2, axis=0)
+    # The mean stands for the function's ordinary curvature, which would otherwise hide a small break.
+    first = np.abs(second_differences - second_differences.mean(axis=0)).argmax(axis=0)
+    return _three_from(np.stack([points, values]), first)
 
 
 def _three_from(samples: Array, first: Array) -> Array:
