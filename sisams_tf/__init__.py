@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from sisams_tf.metagame.strategy import Strategy as Strategy
     from sisams_tf.optimal_design.search import design as design
     from sisams_tf.outputs.solution import Solution as Solution
+    from sisams_tf.private_types.policy import Policy as Policy
     from sisams_tf.runs.api import evaluate as evaluate
     from sisams_tf.runs.api import solve as solve
     from sisams_tf.runs.config import make_config as make_config
@@ -52,6 +53,7 @@ _MODULE_BY_NAME = {
     "Evaluation": "evaluation.regret",
     "Game": "core.game",
     "InputError": "core.errors",
+    "Policy": "private_types.policy",
     "Product": "core.spaces",
     "SISAMS": "sisams.model",
     "Simplex": "core.spaces",

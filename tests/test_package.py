@@ -27,21 +27,24 @@ MAY_IMPORT = {
     "payoffs": {"core", "formulas", "utilities", "constraints", "analysis", "metagame"},
 }
 _BASE_LAYERS = {"core", "utilities", "constraints", "analysis", "metagame", "payoffs"}
+_TYPE_LAYERS = {"private_types", "bayes_nash"}
 MAY_IMPORT |= {
     "conditions": _BASE_LAYERS,
     "best_response": _BASE_LAYERS,
     "evaluation": {*_BASE_LAYERS, "best_response"},
     "proofs": {*_BASE_LAYERS, "formulas", "best_response", "evaluation"},
-    "outputs": {*_BASE_LAYERS, "evaluation"},
-    "graphs": {*_BASE_LAYERS, "formulas", "tracing", "best_response", "outputs"},
+    "private_types": {*_BASE_LAYERS, "evaluation"},
+    "outputs": {*_BASE_LAYERS, "evaluation", "private_types"},
+    "graphs": {*_BASE_LAYERS, "formulas", "tracing", "best_response", "private_types", "outputs"},
     "sisams": {*_BASE_LAYERS, "evaluation", "outputs", "graphs"},
     "solver": {*_BASE_LAYERS, "conditions", "best_response", "evaluation", "proofs"},
     "stages": {*_BASE_LAYERS, "evaluation", "solver", "outputs"},
-    "runs": {*_BASE_LAYERS, "conditions", "best_response", "evaluation", "proofs", "solver", "outputs", "stages"},
-    "comparative_statics": {*_BASE_LAYERS, "conditions", "evaluation", "solver", "outputs", "runs"},
+    "bayes_nash": {*_BASE_LAYERS, "formulas", "conditions", "evaluation", "private_types", "solver", "outputs", "stages"},
+    "runs": {*_BASE_LAYERS, "conditions", "best_response", "evaluation", "proofs", "solver", "outputs", "stages", *_TYPE_LAYERS},
+    "comparative_statics": {*_BASE_LAYERS, "conditions", "evaluation", "solver", "outputs", "runs", *_TYPE_LAYERS},
     "optimal_design": {*_BASE_LAYERS, "solver", "outputs", "stages", "runs", "comparative_statics"},
     "calibration": {*_BASE_LAYERS, "conditions", "solver", "outputs", "stages", "runs", "comparative_statics"},
-    "commands": {*_BASE_LAYERS, "evaluation", "solver", "outputs", "runs"},
+    "commands": {*_BASE_LAYERS, "evaluation", "solver", "outputs", "runs", *_TYPE_LAYERS},
 }
 LAZY_IMPORT_MODULE = ROOT / "sisams_tf/core/lazy.py"
 TENSORFLOW_LAYERS = {"graphs", "sisams", "games"}

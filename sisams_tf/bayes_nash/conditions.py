@@ -147,8 +147,12 @@ class _RoleConditions:
         if not is_rough:
             changes = self._slopes(payoffs.strategies[payoffs.player])[0] * nodes.spacings * widths[nodes.coordinates]
             changes *= np.diff(strategy.edges)[nodes.segments] / setting.position_scale
-            limited = np.clip(_STEP_PER_NODE_SPACING * changes, _MIN_STEP_FRACTION * self._action_steps, self._action_steps)
-            self._action_steps = np.where(setting.jumps.has_moving & (degrees[nodes.segments] > 0), limited, self._action_steps)
+            limited = np.clip(
+                _STEP_PER_NODE_SPACING * changes, _MIN_STEP_FRACTION * self._action_steps, self._action_steps
+            )
+            self._action_steps = np.where(
+                setting.jumps.has_moving & (degrees[nodes.segments] > 0), limited, self._action_steps
+            )
 
         has_freedom = np.array([len(segment.free_coordinates) > 0 for segment in strategy.segments])
         end_segments = np.flatnonzero(has_freedom).repeat(2)
@@ -159,19 +163,27 @@ class _RoleConditions:
         lengths = np.concatenate([_END_DEVIATIONS, -_END_DEVIATIONS])
         self._end_moves = (lengths[:, None, None] * directions).reshape(-1, len(widths))
         # The anchors are those of other players, so that a player's own strategy counts only if a rival shares it.
-        rivals = [other for other, space in enumerate(payoffs.game.spaces) if other != payoffs.player and space.dim == 1]
-        self._anchor_players = list({id(payoffs.strategies[other]): other for other in rivals if setting.space.is_interval}.values())
+        rivals = [
+            other for other, space in enumerate(payoffs.game.spaces) if other != payoffs.player and space.dim == 1
+        ]
+        self._anchor_players = list(
+            {id(payoffs.strategies[other]): other for other in rivals if setting.space.is_interval}.values()
+        )
 
     @property
     def fixed_weights(self) -> Array:
         """The weight of each residual, apart from the length of its row."""
-        return np.concatenate([self.nodes.weights, np.ones(len(self._left_of_thresholds)), _END_WEIGHT * self._end_weights])
+        return np.concatenate(
+            [self.nodes.weights, np.ones(len(self._left_of_thresholds)), _END_WEIGHT * self._end_weights]
+        )
 
     @property
     def is_end_condition(self) -> Array:
         return np.arange(len(self.fixed_weights)) >= len(self.fixed_weights) - len(self._end_segments)
 
-    def _locate(self, curves: Curves, segments: Array, fractions: Array, is_clipped: bool = True) -> tuple[Array, Array]:
+    def _locate(
+        self, curves: Curves, segments: Array, fractions: Array, is_clipped: bool = True
+    ) -> tuple[Array, Array]:
         """Returns the `[variants, count]` positions at these fractions of these segments, and the actions there."""
         positions = curves.low[:, segments] + fractions * (curves.high - curves.low)[:, segments]
         variants, branches = np.broadcast_arrays(np.arange(len(positions))[:, None], segments)
@@ -182,9 +194,12 @@ class _RoleConditions:
         """Returns the `[variants, nodes]` magnitudes of the strategy's slopes, in regions per unit of type."""
         nodes = self.nodes
         (first, before), (last, after) = (
-            self._locate(curves, nodes.segments, nodes.fractions + sign * nodes.spacings / 100, is_clipped=False) for sign in (-1, 1)
+            self._locate(curves, nodes.segments, nodes.fractions + sign * nodes.spacings / 100, is_clipped=False)
+            for sign in (-1, 1)
         )
-        changes = (after - before)[:, np.arange(len(nodes.segments)), nodes.coordinates] / self._setting.region.widths[nodes.coordinates]
+        changes = (after - before)[:, np.arange(len(nodes.segments)), nodes.coordinates] / self._setting.region.widths[
+            nodes.coordinates
+        ]
         return np.hypot(changes * self._setting.position_scale / np.maximum(last - first, 1e-300), _MIN_SLOPE)
 
     def _end_deviations(self, strategies: Sequence[Curves], actions: Array, choices: Array | None) -> list[Array]:
@@ -196,7 +211,14 @@ class _RoleConditions:
         curves = strategies[self._payoffs.player]
         deviations = [actions + move for move in self._end_moves]
         if self._anchor_players:
-            ends = [self._locate(rival, np.arange(len(rival.probabilities)).repeat(2), np.resize([0, 1], 2 * len(rival.probabilities)))[1] for rival in map(strategies.__getitem__, self._anchor_players)]
+            ends = [
+                self._locate(
+                    rival,
+                    np.arange(len(rival.probabilities)).repeat(2),
+                    np.resize([0, 1], 2 * len(rival.probabilities)),
+                )[1]
+                for rival in map(strategies.__getitem__, self._anchor_players)
+            ]
             anchors = np.concatenate(ends, axis=1)[..., 0]
             clearance = _ANCHOR_CLEARANCE * self._setting.region.widths
             nearest = np.argsort(np.abs(anchors[0] - actions[0]), axis=1, kind="stable")[:, :_MAX_ANCHORS]
@@ -204,7 +226,11 @@ class _RoleConditions:
             bounds = (bound.T[self._end_segments] for bound in (curves.floors, curves.ceilings))
             deviations += [np.where(np.isfinite(bound), bound, actions) for bound in bounds]
         if choices is not None:
-            deviations = [np.array(deviations)[choices, :, np.arange(len(choices))].transpose(1, 0, 2)] if len(choices) else [actions]
+            deviations = (
+                [np.array(deviations)[choices, :, np.arange(len(choices))].transpose(1, 0, 2)]
+                if len(choices)
+                else [actions]
+            )
         return [self._feasible(curves, self._end_segments, deviation) for deviation in deviations]
 
     def _feasible(self, curves: Curves, segments: Array, actions: Array) -> Array:
@@ -224,7 +250,9 @@ class _RoleConditions:
 
         node_positions, actions = self._locate(curves, nodes.segments, nodes.fractions)
         # A coordinate that is projected, as on a simplex, is moved before the projection, and so stays on its face.
-        centres = np.where(space.continuous_box_mask, actions, self._locate(curves, nodes.segments, nodes.fractions, False)[1])
+        centres = np.where(
+            space.continuous_box_mask, actions, self._locate(curves, nodes.segments, nodes.fractions, False)[1]
+        )
         moves = self._action_steps[:, None] * np.eye(space.dim)[nodes.coordinates]
         below, above = (self._feasible(curves, nodes.segments, centres + sign * moves) for sign in (-1, 1))
 
@@ -236,25 +264,42 @@ class _RoleConditions:
         end_positions, end_actions = self._locate(curves, self._end_segments, self._end_fractions)
         deviations = self._end_deviations(strategies, end_actions, end_choices)
 
-        requests = [(node_positions, below), (node_positions, above), (threshold_positions, left_actions), (threshold_positions, right_actions)]
+        requests = [
+            (node_positions, below),
+            (node_positions, above),
+            (threshold_positions, left_actions),
+            (threshold_positions, right_actions),
+        ]
         requests += [(end_positions, each) for each in (end_actions, *deviations)]
         positions, all_actions = (np.concatenate(arrays, axis=1) for arrays in zip(*requests, strict=True))
         payoffs = dataclasses.replace(self._payoffs, strategies=strategies)
         variants = np.arange(len(positions)).repeat(positions.shape[1])
-        values = payoffs.at(positions.ravel(), all_actions.reshape(-1, space.dim), self._rule, variants, self._max_cost) / payoffs.scale
+        values = (
+            payoffs.at(positions.ravel(), all_actions.reshape(-1, space.dim), self._rule, variants, self._max_cost)
+            / payoffs.scale
+        )
         sizes = np.cumsum([each.shape[1] for each, _ in requests])[:-1]
-        at_below, at_above, at_left, at_right, at_ends, *at_deviations = np.split(values.reshape(positions.shape), sizes, axis=1)
+        at_below, at_above, at_left, at_right, at_ends, *at_deviations = np.split(
+            values.reshape(positions.shape), sizes, axis=1
+        )
 
         is_box = space.continuous_box_mask[nodes.coordinates]
         distances = np.where(is_box, (above - below)[:, indices, nodes.coordinates], 2 * self._action_steps)
         gradients = (at_above - at_below) / distances * widths[nodes.coordinates]
         # The residual is the natural map: a step along the gradient, cut short at the floor and the ceiling.
         own = actions[:, indices, nodes.coordinates]
-        room = [(bound[nodes.coordinates, nodes.segments] - own) / widths[nodes.coordinates] for bound in (curves.floors, curves.ceilings)]
+        room = [
+            (bound[nodes.coordinates, nodes.segments] - own) / widths[nodes.coordinates]
+            for bound in (curves.floors, curves.ceilings)
+        ]
         gradients *= self._slopes(curves) if self._setting.jumps.has_moving else 1
         first_order = np.where(self._is_confined, gradients, np.clip(gradients, *room))
 
-        gains = np.array([each - at_ends for each in at_deviations]).reshape(-1, *at_ends.shape) if at_ends.size else np.zeros((1, *at_ends.shape))
+        gains = (
+            np.array([each - at_ends for each in at_deviations]).reshape(-1, *at_ends.shape)
+            if at_ends.size
+            else np.zeros((1, *at_ends.shape))
+        )
         gains = np.where(np.isfinite(gains), gains, 0)
         if end_choices is None:
             end_choices = np.where(gains.max(axis=0) > 0, gains.argmax(axis=0), -1)[0]
@@ -280,16 +325,25 @@ class _System:
         self._sizes = np.cumsum([len(strategy.unknowns) for strategy in strategies.values()])[:-1]
         # Linked ends are one unknown of the system. `_sources` gives the system's unknown for each of the strategies'.
         links = np.concatenate([strategy.unknown_links for strategy in strategies.values()])
-        _, self._firsts, self._sources = np.unique(np.where(links < 0, np.arange(len(links)), -1 - links), return_index=True, return_inverse=True)
-        scales = [strategy.unknown_scales(settings[role].position_scale, settings[role].region.widths) for role, strategy in strategies.items()]
+        _, self._firsts, self._sources = np.unique(
+            np.where(links < 0, np.arange(len(links)), -1 - links), return_index=True, return_inverse=True
+        )
+        scales = [
+            strategy.unknown_scales(settings[role].position_scale, settings[role].region.widths)
+            for role, strategy in strategies.items()
+        ]
         self.scales = np.concatenate(scales)[self._firsts]
         self.bounds = np.hstack([strategy.unknown_bounds for strategy in strategies.values()])[:, self._firsts]
         orderings = linalg.block_diag(*(strategy.monotonicity_matrix for strategy in strategies.values()))
         identity = np.eye(len(self.scales))
         is_bounded = np.isfinite(self.bounds)
         # The unknowns x must satisfy `constraint_matrix @ x >= constraint_bounds`.
-        self.constraint_matrix = np.vstack([orderings @ identity[self._sources], identity[is_bounded[0]], -identity[is_bounded[1]]])
-        self.constraint_bounds = np.concatenate([np.zeros(len(orderings)), self.bounds[0, is_bounded[0]], -self.bounds[1, is_bounded[1]]])
+        self.constraint_matrix = np.vstack(
+            [orderings @ identity[self._sources], identity[is_bounded[0]], -identity[is_bounded[1]]]
+        )
+        self.constraint_bounds = np.concatenate(
+            [np.zeros(len(orderings)), self.bounds[0, is_bounded[0]], -self.bounds[1, is_bounded[1]]]
+        )
         profile = self._curves(self.unknowns_of(strategies)[None])
         self.by_role = {
             role: _RoleConditions(InterimPayoffs.measure(game, role, profile), strategy, settings[role], rules[role])
@@ -298,7 +352,9 @@ class _System:
         self.step = max(conditions.steps.unknown for conditions in self.by_role.values())
 
     def _curves(self, unknowns: Array) -> list[Curves]:
-        parts = zip(self._first_strategies.items(), np.split(unknowns[:, self._sources], self._sizes, axis=1), strict=True)
+        parts = zip(
+            self._first_strategies.items(), np.split(unknowns[:, self._sources], self._sizes, axis=1), strict=True
+        )
         curves = {role: strategy.to_curves(self._game.spaces[role], part) for (role, strategy), part in parts}
         return [curves[role] for role in self._roles]
 
@@ -314,7 +370,10 @@ class _System:
     def residuals(self, unknowns: Array, end_choices: Sequence[Array | None]) -> tuple[Array, list[Array]]:
         """Returns all the roles' unweighted residuals at `[variants, unknowns]`, and the deviations of their ends."""
         profile = self._curves(unknowns)
-        results = [conditions.residuals(profile, choices) for conditions, choices in zip(self.by_role.values(), end_choices, strict=True)]
+        results = [
+            conditions.residuals(profile, choices)
+            for conditions, choices in zip(self.by_role.values(), end_choices, strict=True)
+        ]
         return np.hstack([residuals for residuals, _ in results]), [choices for _, choices in results]
 
     @functools.cached_property
@@ -323,7 +382,10 @@ class _System:
         blocks = []
         for strategy in self._first_strategies.values():
             blocks.append(np.zeros((0, strategy.is_threshold.sum())))
-            blocks += [np.kron(segment.curvature_matrix, np.eye(len(segment.free_coordinates))) for segment in strategy.segments]
+            blocks += [
+                np.kron(segment.curvature_matrix, np.eye(len(segment.free_coordinates)))
+                for segment in strategy.segments
+            ]
         return np.asarray(linalg.block_diag(*blocks) @ np.eye(len(self.scales))[self._sources])
 
 
@@ -334,15 +396,21 @@ class SplineConditions(EquilibriumConditions):
     tolerance = 1e-11
 
     def __init__(self, system: _System, unknowns: Array, weighted_like: "SplineConditions | None" = None) -> None:
-        """Evaluates the conditions, with the weights of another instance or else with weights that suit these unknowns."""
+        """Evaluates the conditions, with the weights of `weighted_like`, or else with fresh ones."""
         self._system = system
         self._unknowns = unknowns
         (self._unweighted,), self._end_choices = system.residuals(unknowns[None], [None] * len(system.by_role))
         self._weights: Array = weighted_like._weights if weighted_like else self._choose_weights()
         self._latest_jacobian: Array = weighted_like._latest_jacobian if weighted_like else np.zeros(0)
         self._weighted = self._weights * self._unweighted
-        self._smoothing: float = weighted_like._smoothing if weighted_like else _CURVATURE_WEIGHT * min(float(np.linalg.norm(self._weighted)), 1)
-        self.residual = np.append(self._weighted, self._smoothing * system.curvature_matrix @ (unknowns / system.scales))
+        self._smoothing: float = (
+            weighted_like._smoothing
+            if weighted_like
+            else _CURVATURE_WEIGHT * min(float(np.linalg.norm(self._weighted)), 1)
+        )
+        self.residual = np.append(
+            self._weighted, self._smoothing * system.curvature_matrix @ (unknowns / system.scales)
+        )
 
     @classmethod
     def at(
@@ -380,7 +448,9 @@ class SplineConditions(EquilibriumConditions):
         return np.asarray(fixed_weights / np.where(is_end, 1, lengths))
 
     def jacobian(self) -> Array:
-        self._latest_jacobian = np.vstack([self._weights[:, None] * self._unweighted_jacobian, self._smoothing * self._system.curvature_matrix])
+        self._latest_jacobian = np.vstack(
+            [self._weights[:, None] * self._unweighted_jacobian, self._smoothing * self._system.curvature_matrix]
+        )
         return self._latest_jacobian
 
     def take_step(self, step: Array) -> Self:

@@ -6,6 +6,7 @@ direct calls exactly as in any other game.
 """
 
 import functools
+import hashlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -18,6 +19,7 @@ from sisams_tf.core.game import Game, WorkingGame
 from sisams_tf.core.information import ex_post_function
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.core.user_functions import accepted_keywords, declare_keywords, select_payoffs
+from sisams_tf.formulas.rewriting import formula_digest
 from sisams_tf.private_types.prior import Prior
 from sisams_tf.private_types.sampling import Arguments, as_batch, player_arguments, state_arguments
 from sisams_tf.utilities.agreement import confirm_payoffs
@@ -26,6 +28,7 @@ from sisams_tf.utilities.black_box import BlackBox
 from sisams_tf.utilities.call_budget import DEFAULT_TIME_LIMIT, CallBudget
 from sisams_tf.utilities.diagnostics import BackendMismatch, explain_utility_error
 from sisams_tf.utilities.direct_calls import DirectCalls
+from sisams_tf.utilities.formula_utility import FormulaUtility
 from sisams_tf.utilities.utility import Utility, flatten_to_profiles
 
 T = TypeVar("T")
@@ -52,14 +55,19 @@ def prior_of(game: Game) -> Prior:
     return prior
 
 
-def ex_post_game(game: Game, prior: Prior) -> Game:
-    """Returns the game in which the types and the state are the actions of further players."""
-    spaces = [*(space.unconstrained for space in game.spaces), *prior.private_spaces]
-    options: dict[str, Any] = {
+def backend_options(game: Game) -> dict[str, Any]:
+    """Returns the arguments that give another `Game` this one's parameters, and its rules for calling the utility."""
+    return {
         "parameters": game._parameters or None,
         "black_box": True if game.black_box else (None if game.may_take_arrays else False),
         "vectorized": None if game.may_go_singly and game.vectorized else game.vectorized,
     }
+
+
+def ex_post_game(game: Game, prior: Prior) -> Game:
+    """Returns the game in which the types and the state are the actions of further players."""
+    spaces = [*(space.unconstrained for space in game.spaces), *prior.private_spaces]
+    options = backend_options(game)
     full_game = Game(spaces, _ex_post_utility(game, prior, returns_all=True), **options)
     if not game.symmetric:
         return full_game
@@ -92,7 +100,9 @@ def _ex_post_utility(game: Game, prior: Prior, returns_all: bool) -> Callable[..
 def _swapped_places(prior: Prior, first: int, second: int) -> list[int]:
     """Returns the order of an ex post function's arguments after two players, with their types, have changed places."""
     order = list(range(len(prior.types) + len(prior.private_spaces)))
-    first_places, second_places = (player_arguments(prior, player, np.zeros(1), np.zeros(1)) for player in (first, second))
+    first_places, second_places = (
+        player_arguments(prior, player, np.zeros(1), np.zeros(1)) for player in (first, second)
+    )
     for one, other in zip(first_places, second_places, strict=False):
         order[one], order[other] = other, one
     return order
@@ -128,6 +138,15 @@ class BayesianGame:
     @property
     def utility(self) -> Utility:
         return self.selection.utility
+
+    @property
+    def digest(self) -> str | None:
+        """A hash of the utility's formula and its parameters, or None if it has no formula."""
+        if not isinstance(self.utility, FormulaUtility):
+            return None
+        return hashlib.sha256(
+            repr((formula_digest(self.utility.formula), self.selection.snapshot_variables())).encode()
+        ).hexdigest()
 
     @property
     def notices(self) -> list[str]:
@@ -194,7 +213,7 @@ class BayesianGame:
         return arguments
 
     def probe_batch(self, has_ties: bool) -> list[Array]:
-        """Returns a fixed sample of profiles at all scales. With `has_ties`, equal players often play the same action."""
+        """Returns a fixed sample of profiles at all scales. With `has_ties`, equal players often play alike."""
         rng = np.random.default_rng(0)
         count = _SYMMETRY_SAMPLE_SIZE
         factors = np.minimum(10 ** rng.uniform(-_SAMPLED_DECADES, _SAMPLED_DECADES / 2, (count, 1)), 1)
@@ -204,9 +223,8 @@ class BayesianGame:
             scaled = space.nearest_to_zero + factors * (sample - space.nearest_to_zero)
             actions.append(space.project(np.where(space.discrete_mask, sample, scaled)))
         if has_ties:
-            first_actions = {space: sample for space, sample in zip(self.spaces[::-1], actions[::-1], strict=True)}
             is_tied = rng.random((len(actions), count, 1)) < np.linspace(0.3, 1.2, count)[:, None]
-            actions = [np.where(*entries) for entries in zip(is_tied, map(first_actions.get, self.spaces), actions, strict=True)]
+            actions = [np.where(is_tied[player], actions[self.spaces.index(space)], actions[player]) for player, space in enumerate(self.spaces)]
         return as_batch(self.random_arguments(actions, rng))
 
     @functools.cached_property
@@ -227,7 +245,9 @@ class BayesianGame:
         for first, second in itertools.combinations(players, 2):
             if roles[first] != first or roles[second] != second:
                 continue
-            if self.spaces[first] != self.spaces[second] or not self.prior.types[first].equals(self.prior.types[second]):
+            if self.spaces[first] != self.spaces[second] or not self.prior.types[first].equals(
+                self.prior.types[second]
+            ):
                 continue
             order = _swapped_places(self.prior, first, second)
             swapped = np.array([self.payoffs(order[player], [batch[place] for place in order]) for player in players])

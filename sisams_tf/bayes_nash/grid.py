@@ -214,7 +214,7 @@ class _Learner:
         return actions.T
 
     def update(self, payoffs: Array, iteration: int, is_averaged: bool) -> None:
-        """Adds `[types, actions]` estimates of the expected payoffs to the scores, in the iteration with this number."""
+        """Adds `[types, actions]` estimates of the expected payoffs to the scores. Iterations count from 1."""
         with np.errstate(invalid="ignore"):
             losses = np.nan_to_num(payoffs.max(axis=1, keepdims=True) - payoffs, posinf=1e100)
         self._recent_losses += max(1 - _UNIT_MEMORY, 1 / iteration) * (losses - self._recent_losses)
@@ -259,12 +259,20 @@ def run_dual_averaging(
                     actions = learners[roles[player]].draw_actions(positions, rng)
                     arguments |= player_arguments(prior, player, actions, positions)
             type_count, action_count = learner.probabilities.shape
-            if len(learner.states) == 1:  # The rows are the draws, and the columns are all pairs of a type and an action.
-                own = player_arguments(prior, role, np.tile(learner.actions.T, type_count), learner.positions.repeat(action_count))
+            if (
+                len(learner.states) == 1
+            ):  # The rows are the draws, and the columns are all pairs of a type and an action.
+                own = player_arguments(
+                    prior, role, np.tile(learner.actions.T, type_count), learner.positions.repeat(action_count)
+                )
                 batch = as_batch({place: array[:, :, None] for place, array in arguments.items()} | own)
                 payoffs = game.payoffs(role, batch).mean(axis=0).reshape(type_count, -1)
             else:  # The rows are the actions, and the columns are every type's own draws.
-                own = player_arguments(prior, role, learner.actions.T[:, :, None], learner.positions.repeat(size.samples))
-                payoffs = game.payoffs(role, as_batch(arguments | own)).reshape(action_count, type_count, -1).mean(axis=2).T
+                own = player_arguments(
+                    prior, role, learner.actions.T[:, :, None], learner.positions.repeat(size.samples)
+                )
+                payoffs = (
+                    game.payoffs(role, as_batch(arguments | own)).reshape(action_count, type_count, -1).mean(axis=2).T
+                )
             learner.update(payoffs, iteration, is_averaged=2 * iteration > size.iterations)
     return {role: learner.result() for role, learner in learners.items()}

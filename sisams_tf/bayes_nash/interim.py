@@ -16,7 +16,7 @@ from sisams_tf.bayes_nash.game import BayesianGame
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.private_types.curves import Curves
 from sisams_tf.private_types.policy import summarise_actions
-from sisams_tf.private_types.quadrature import Integrator, Rows, Rule, RuleTrial
+from sisams_tf.private_types.quadrature import EX_ANTE, Integrator, Rows, Rule, RuleTrial
 from sisams_tf.private_types.sampling import as_batch, sample_plays
 from sisams_tf.private_types.smooth_pieces import split_into_smooth_pieces
 
@@ -27,6 +27,7 @@ _TRIAL_ROW_COUNT = 8
 _TARGET_ERROR = 1e-9  # of an integral, as a fraction of the payoffs' scale
 _MAX_SECONDS_PER_INTEGRAL = 2.5e-3
 _MIN_EVALUATIONS_PER_INTEGRAL = 512
+_MEAN_COST_FACTOR = 16  # A player's mean payoff has one more variable, and may cost this many times as much.
 
 _SCANNED_LINES = 32  # along which each coordinate is searched for jumps
 _MAX_SCANNED_COORDINATES = 4
@@ -95,8 +96,16 @@ class InterimPayoffs:
         finite = all_payoffs[np.isfinite(all_payoffs)]
         candidates = (_spread(payoffs), _spread(mimicking_payoffs), np.abs(finite).max(initial=0), 1.0)
         with np.errstate(over="ignore"):
-            is_single_precision = len(np.unique(finite)) > _PLAY_COUNT / 8 and (finite.astype(np.float32) == finite).all()
-        return cls(game, player, strategies, float(next(filter(None, candidates))), _FLOAT32_ROUNDING if is_single_precision else 1e-13)
+            is_single_precision = (
+                len(np.unique(finite)) > _PLAY_COUNT / 8 and (finite.astype(np.float32) == finite).all()
+            )
+        return cls(
+            game,
+            player,
+            strategies,
+            float(next(filter(None, candidates))),
+            _FLOAT32_ROUNDING if is_single_precision else 1e-13,
+        )
 
     @functools.cached_property
     def integrator(self) -> Integrator:
@@ -113,11 +122,20 @@ class InterimPayoffs:
     def rows(self, positions: Array, actions: Array, variants: Array | int = 0) -> Rows:
         return Rows(self.player, positions, actions.T, np.broadcast_to(variants, positions.shape))
 
-    def at(self, positions: Array, actions: Array, rule: Rule, variants: Array | int = 0, max_cost: float = math.inf) -> Array:
+    def at(
+        self, positions: Array, actions: Array, rule: Rule, variants: Array | int = 0, max_cost: float = math.inf
+    ) -> Array:
         """Returns the `[count]` payoffs of the types at `[count]` positions from `[count, dim]` actions."""
         if not len(positions):
             return np.zeros(0)
         return np.fmax(self.integrator.means(self.rows(positions, actions, variants), rule, max_cost)[0], -np.inf)
+
+    def mean_and_error(self) -> tuple[float, float]:
+        """Returns the player's mean payoff over all its own types too, and the error of that integral."""
+        trial = self.integrator.choose_rule(
+            EX_ANTE, _MEAN_COST_FACTOR * self.max_cost, max(_TARGET_ERROR, self.rounding)
+        )
+        return float(trial.means[0, 0]), (trial.error + self.game.prior.error) * self.scale
 
     def choose_rule(self, rng: np.random.Generator, allowed_error: float = 0.0) -> RuleTrial:
         """Tries rules of integration on a few types, which play near their own actions or those of other types."""
@@ -192,15 +210,28 @@ def _scan_for_jumps(
     at_ends = along(lines, lines)(ends[:, None].repeat(len(lines), axis=1))
     scale = np.median(np.ptp(at_ends, axis=0)) or np.ptp(at_ends) or 1.0
     pieces = split_into_smooth_pieces(
-        along, 1, np.full(len(lines), low), np.full(len(lines), high), lambda _, first, last: (last - first) / (high - low), _MIN_JUMP * scale / 100, max_pieces=16
+        along,
+        1,
+        np.full(len(lines), low),
+        np.full(len(lines), high),
+        lambda _, first, last: (last - first) / (high - low),
+        _MIN_JUMP * scale / 100,
+        max_pieces=16,
     )
     inner = np.flatnonzero(pieces.low > low)
     places, line_of = pieces.low[inner], pieces.intervals[inner]
     # A jump is as large across a narrow gap as across a wide one, whereas a steep slope is not.
-    near, far = (np.abs(np.diff(along(line_of, line_of)(places + [[-gap], [gap]]), axis=0))[0] if len(inner) else places for gap in (clearance, 100 * clearance))
+    near, far = (
+        np.abs(np.diff(along(line_of, line_of)(places + [[-gap], [gap]]), axis=0))[0] if len(inner) else places
+        for gap in (clearance, 100 * clearance)
+    )
     places = np.sort(places[(near > _MIN_JUMP * scale) & (near > 0.9 * far)])
     groups = np.split(places, np.flatnonzero(np.diff(places) > _SAME_ACTION * (high - low)) + 1)
-    sides = [np.median(group) + np.array([-clearance, clearance]) for group in groups if len(group) >= _MIN_LINES_AT_FIXED_JUMP]
+    sides = [
+        np.median(group) + np.array([-clearance, clearance])
+        for group in groups
+        if len(group) >= _MIN_LINES_AT_FIXED_JUMP
+    ]
     # A jump may also lie at a bound, as where any positive bid costs a fee.
     for end in 0, 3:
         if np.mean(np.abs(at_ends[end + 1] - at_ends[end]) > 1e3 * _MIN_JUMP * scale) > 0.5:

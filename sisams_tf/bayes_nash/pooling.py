@@ -6,14 +6,15 @@ Two cases are recognised, by trying actions against the sketched strategies:
   They are all given the bound of the space, such as a bid of 0, and have no unknowns.
 - Where *ties matter*, types cannot pool at a floor or a ceiling, since each would gain by outbidding the pool. Their
   spline is then *confined*: its coefficients, and so all its actions, stay within the floor and the ceiling. A spline
-  that was merely clipped would make a pool whenever it strayed past them, and Newton's method does not recover from that.
+  that was merely clipped would make a pool whenever it strayed past them, and Newton's method does not recover from
+  that.
 
 Other splines are clipped, which lets types pool, as firms with high costs do at an output of 0.
 
 Where ties matter, two more guesses keep Newton's method away from places at which the conditions jump:
 
-- `keep_monotone` guesses that a strategy whose sketch is monotone stays so. Where a spline turns, its actions would have
-  an infinite density.
+- `keep_monotone` guesses that a strategy whose sketch is monotone stays so. Where a spline turns, its actions would
+  have an infinite density.
 - `link_ends` guesses that ends of ranges of actions which are near each other meet exactly, and makes them one unknown.
   For example, nobody bids more than is needed to beat the highest rival bid.
 
@@ -56,14 +57,21 @@ def decide_pooling(
 ) -> dict[int, SplineStrategy]:
     """Returns each role's splines, with indifferent segments made constant, and others confined where ties matter."""
     pooled = {role: _pool_near_bounds(sketches[role], splines[role], settings[role]) for role in splines}
-    profile = [Curves.from_lines(sketches[role].edges[:-1], sketches[role].edges[1:], np.ones(len(pooled[role])), pooled[role], pooled[role]) for role in roles]
+    profile = [
+        Curves.from_lines(
+            sketches[role].edges[:-1], sketches[role].edges[1:], np.ones(len(pooled[role])), pooled[role], pooled[role]
+        )
+        for role in roles
+    ]
     decided = {}
     for role, spline in splines.items():
         payoffs = InterimPayoffs.measure(game, role, profile)
         positions = sketches[role].positions
         members = _segments_of(positions, spline)
         segments = [
-            _decide_segment(segment, payoffs, positions[members == index], pooled[role][members == index], settings[role])
+            _decide_segment(
+                segment, payoffs, positions[members == index], pooled[role][members == index], settings[role]
+            )
             for index, segment in enumerate(spline.segments)
         ]
         changed = dataclasses.replace(spline, segments=segments)
@@ -86,7 +94,9 @@ def _pool_near_bounds(sketch: Sketch, spline: SplineStrategy, setting: Setting) 
 
 
 @np.errstate(invalid="ignore")
-def _decide_segment(segment: Segment, payoffs: InterimPayoffs, positions: Array, actions: Array, setting: Setting) -> Segment:
+def _decide_segment(
+    segment: Segment, payoffs: InterimPayoffs, positions: Array, actions: Array, setting: Setting
+) -> Segment:
     """Decides one segment, from the `[count]` types that the sketch has in it and their `[count, dim]` actions."""
     space = setting.space
     if not len(segment.free_coordinates) or not len(positions):
@@ -98,8 +108,15 @@ def _decide_segment(segment: Segment, payoffs: InterimPayoffs, positions: Array,
         if np.isfinite(rest).all() and ((rest == space.low) | (rest == space.high) | space.discrete_mask).all():
             rest = space.project(rest[None])[0]
             # A step away is tried too, since types that pool at the bound may strictly prefer it.
-            away = np.clip(rest + np.where(rest == segment.floor, 0.1, -0.1) * setting.region.widths, segment.floor, segment.ceiling)
-            tried = [payoffs.at(positions, np.broadcast_to(action, actions.shape), _RULE) for action in (rest, space.project(away[None])[0])]
+            away = np.clip(
+                rest + np.where(rest == segment.floor, 0.1, -0.1) * setting.region.widths,
+                segment.floor,
+                segment.ceiling,
+            )
+            tried = [
+                payoffs.at(positions, np.broadcast_to(action, actions.shape), _RULE)
+                for action in (rest, space.project(away[None])[0])
+            ]
             if (np.array(tried) == own_payoffs).all():
                 return Segment(0, np.zeros(0), rest[None], rest, rest)
     if not (setting.jumps.has_moving and segment.degree):
@@ -144,13 +161,18 @@ def link_ends(splines: Mapping[int, SplineStrategy], settings: Mapping[int, Sett
         for side in range(1 + bool(segment.degree))
     }
     groups = {end: {end} for end in actions}
-    for first, second in sorted(itertools.combinations(actions, 2), key=lambda pair: abs(actions[pair[0]] - actions[pair[1]])):
+    for first, second in sorted(
+        itertools.combinations(actions, 2), key=lambda pair: abs(actions[pair[0]] - actions[pair[1]])
+    ):
         width = max(settings[end[0]].region.widths[0] for end in (first, second))
         joined = groups[first] | groups[second]
         segments = [splines[role].segments[index] for role, index, _ in joined]
         has_room = max(segment.floor[0] for segment in segments) < min(segment.ceiling[0] for segment in segments)
         has_distinct_segments = len({end[:2] for end in joined}) == len(joined)
-        is_mixture = any(settings[role].marginal.is_finite and splines[role].segments[index].degree for role, index, _ in (first, second))
+        is_mixture = any(
+            settings[role].marginal.is_finite and splines[role].segments[index].degree
+            for role, index, _ in (first, second)
+        )
         max_distance = width * (_MAX_MIXTURE_LINK_DISTANCE if is_mixture else _MAX_LINK_DISTANCE)
         if abs(actions[first] - actions[second]) < max_distance and has_room and has_distinct_segments:
             groups |= dict.fromkeys(joined, joined)

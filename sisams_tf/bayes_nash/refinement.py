@@ -62,7 +62,10 @@ def solve_level(
 ) -> SolvedLevel:
     """Runs Newton's method from these splines, which are off by about `inaccuracy` times the region of play."""
     profile = [splines[role].to_curves(game.spaces[role]) for role in roles]
-    trials = {role: InterimPayoffs.measure(game, role, profile).choose_rule(rng, _INTEGRAL_ERROR_PER_INACCURACY * inaccuracy) for role in splines}
+    trials = {
+        role: InterimPayoffs.measure(game, role, profile).choose_rule(rng, _INTEGRAL_ERROR_PER_INACCURACY * inaccuracy)
+        for role in splines
+    }
     residual = math.inf
     for _ in range(_MAX_RUNS):
         if not any(len(spline.unknowns) for spline in splines.values()):
@@ -75,7 +78,11 @@ def solve_level(
         conditions = _run_newton(start)
         solved, residual = conditions.strategies, conditions.largest_residual
         import os
-        if os.environ.get("DEBUG")=="2": print(f"      newton {start.error:.1e} -> {conditions.error:.1e} {residual:.1e} at {np.abs(conditions._weighted).argmax()}/{len(conditions._weighted)}")
+
+        if os.environ.get("DEBUG") == "2":
+            print(
+                f"      newton {start.error:.1e} -> {conditions.error:.1e} {residual:.1e} at {np.abs(conditions._weighted).argmax()}/{len(conditions._weighted)}"
+            )
         splines = {role: spline.without_empty_segments() for role, spline in solved.items()}
         has_same_segments = all(splines[role] is solved[role] for role in splines)
         if has_same_segments and (not conditions.improves_on(start, _RUN_PROGRESS) or residual < _NEGLIGIBLE_RESIDUAL):
@@ -95,7 +102,9 @@ def _run_newton(start: SplineConditions) -> SplineConditions:
     return best
 
 
-def finer_splines(splines: Mapping[int, SplineStrategy], settings: Mapping[int, Setting], level: int) -> list[SplineStrategy]:
+def finer_splines(
+    splines: Mapping[int, SplineStrategy], settings: Mapping[int, Setting], level: int
+) -> list[SplineStrategy]:
     """Returns the splines for a level: of a higher degree, or with more knots where their errors are largest.
 
     The result is empty if every segment has a single action, so that there is nothing to refine.
@@ -118,7 +127,9 @@ def finer_splines(splines: Mapping[int, SplineStrategy], settings: Mapping[int, 
         for index, segment in enumerate(segments):
             if segment.degree:
                 is_split = (errors[role, index] >= least_split_error) & (level >= len(DEGREES))
-                segments[index] = segment.refined(degree_at(level), np.union1d(segment.knots, middles[role, index][is_split]))
+                segments[index] = segment.refined(
+                    degree_at(level), np.union1d(segment.knots, middles[role, index][is_split])
+                )
         changed = dataclasses.replace(spline, segments=segments)
         finer.append(changed.with_unknowns(changed.unknowns))
     return finer

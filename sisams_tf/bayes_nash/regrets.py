@@ -1,7 +1,7 @@
 """Measures the regrets of a profile in a game with private types. This is the verdict, and it guides the solver too.
 
-A type's *regret* is the most that it gains by changing its action, given its beliefs. A player's regret is the mean over
-its types. For each player, the measurement has four parts:
+A type's *regret* is the most that it gains by changing its action, given its beliefs. A player's regret is the mean
+over its types. For each player, the measurement has four parts:
 
 1. It picks types at random points, and at both sides of every threshold of the strategy.
 2. It searches each type's best response over the whole action space. It samples the space at all scales, adds the
@@ -70,7 +70,8 @@ _MAX_ENUMERATED_ACTIONS = 1024
 _CLIMB_EVALUATIONS = 60  # roughly what one type's climbs take, for each of the first four coordinates
 _MAX_PEAKS = 4
 _MAX_RIVAL_ATOMS = 32
-# A peak is climbed if it would be the best action after rising this many times as far as it stands above its neighbours.
+# A peak is climbed if it would be the best action after rising this many times as far as it stands above its
+# neighbours.
 _PEAK_OPTIMISM = 2
 _CHEAP_INTEGRAL_COST = 400  # Below this many evaluations, a climb takes fewer steps with more points in each.
 _CLIMB_RESOLUTION = 1e-11
@@ -97,7 +98,6 @@ class PlayerRegret:
     """What was measured for one player. The arrays have an entry for each type that was searched, in increasing order.
 
     Attributes:
-        value: The mean payoff over the types.
         regret: The mean gain over the types, plus `error`.
         error: The error of integration in that mean.
         payoff_range: The scale of which a tolerance is a fraction.
@@ -107,7 +107,6 @@ class PlayerRegret:
         responses: `[types, dim]`, the best actions that were found for them.
     """
 
-    value: float
     regret: float
     error: float
     payoff_range: float
@@ -127,6 +126,11 @@ class PlayerRegret:
         return (self.regret - self.error) / self.payoff_range if math.isfinite(self.regret) else math.inf
 
 
+def first_alike(roles: Sequence[int], strategies: Sequence[Curves]) -> list[int]:
+    """Returns, for each player, its role's first player if that has the same strategy, and otherwise itself."""
+    return [role if strategies[role].equals(strategies[player]) else player for player, role in enumerate(roles)]
+
+
 def measure_regrets(
     game: BayesianGame, strategies: Sequence[Curves], effort: Effort, rng: np.random.Generator
 ) -> list[PlayerRegret]:
@@ -136,10 +140,8 @@ def measure_regrets(
         BackendMismatch: The fast way of computing payoffs disagrees with direct calls at actions that matter.
     """
     regions = [played_region(game, player, strategy) for player, strategy in enumerate(strategies)]
-    # A player who is interchangeable with an earlier one, and has the same strategy, has the same regret. The verdict
-    # relies on that only if ties are broken evenly too.
-    roles = game.exact_roles if effort.is_verdict else game.roles
-    sources = [role if strategies[role].equals(strategies[player]) else player for player, role in enumerate(roles)]
+    # The verdict relies on symmetry only if ties are broken evenly too.
+    sources = first_alike(game.exact_roles if effort.is_verdict else game.roles, strategies)
     effort = effort._replace(seconds=effort.seconds / len(set(sources)))
     regrets = {
         player: _RegretSearch(InterimPayoffs.measure(game, player, strategies), regions, effort, rng).run()
@@ -152,7 +154,6 @@ class _TypeResults(NamedTuple):
     """The results for some types. `responses` is `[types, dim]`, and the other fields are `[types]`."""
 
     positions: Array
-    values: Array
     gains: Array
     errors: Array
     typical_losses: Array
@@ -165,7 +166,9 @@ class _TypeResults(NamedTuple):
 class _RegretSearch:
     """The measurement of one player's regret."""
 
-    def __init__(self, payoffs: InterimPayoffs, regions: Sequence[Region], effort: Effort, rng: np.random.Generator) -> None:
+    def __init__(
+        self, payoffs: InterimPayoffs, regions: Sequence[Region], effort: Effort, rng: np.random.Generator
+    ) -> None:
         self._payoffs = payoffs
         self._effort = effort
         self._rng = rng
@@ -224,7 +227,6 @@ class _RegretSearch:
             error += self._check_independently(results)
         order = np.argsort(results.positions)
         return PlayerRegret(
-            value=_weighted_sum(weights, results.values),
             regret=_weighted_sum(weights, results.gains) + error,
             error=error,
             payoff_range=self._payoff_range(results, weights),
@@ -272,7 +274,9 @@ class _RegretSearch:
             room = max(int((self._max_types - len(results.positions)) / 4 / 2), 1)
             if refinement == self._effort.refinements or not errors.sum() > max(target, results.errors.mean()):
                 break
-            split = np.argsort(-errors)[: min(room, np.count_nonzero(errors > max(target / len(low), errors.max() / 30)))]
+            split = np.argsort(-errors)[
+                : min(room, np.count_nonzero(errors > max(target / len(low), errors.max() / 30)))
+            ]
             levels = low[split, None] + np.array([1, 3, 5, 7]) / 8 * (high - low)[split, None]
             ninths = np.empty((len(split), 9), int)
             ninths[:, ::2] = nodes[split]
@@ -296,7 +300,9 @@ class _RegretSearch:
             is_segment = ~self._strategy.is_constant[branches]
             parts = np.where(is_segment, 2 * np.ceil(256 * weights), 1).astype(int)
             ranks = np.arange(parts.sum()) - (parts.cumsum() - parts).repeat(parts)
-            owners, branches, weights, parts = (array.repeat(parts) for array in (owners, branches, weights / parts, parts))
+            owners, branches, weights, parts = (
+                array.repeat(parts) for array in (owners, branches, weights / parts, parts)
+            )
             offsets = (ranks // 2 * 2 + 1 + (2 * (ranks % 2) - 1) / math.sqrt(3)) / parts
             points = np.floor(positions[owners]) + np.where(parts > 1, offsets, 0.5)
         actions = self._strategy.along(branches)(points).T
@@ -338,8 +344,10 @@ class _RegretSearch:
         # A type whose own payoff is not a finite number has an infinite regret.
         gains = np.where(np.isfinite(values), np.where(gains > rounding, gains, 0), np.inf)
         losses = np.nan_to_num(best_values[:, None] - sampled[:, self._is_in_region])
-        typical_losses = np.where(losses > 1e3 * rounding[:, None], np.minimum(losses, self._payoffs.scale), 0).mean(axis=1)
-        return _TypeResults(positions, values, gains, np.where(errors > rounding, errors, 0), typical_losses, responses)
+        typical_losses = np.where(losses > 1e3 * rounding[:, None], np.minimum(losses, self._payoffs.scale), 0).mean(
+            axis=1
+        )
+        return _TypeResults(positions, gains, np.where(errors > rounding, errors, 0), typical_losses, responses)
 
     def _promising_peaks(self, sampled: Array, own: Starts, best_values: Array) -> Starts:
         """Returns the local maxima of the `[types, samples]` payoffs from which a climb might find something better."""
@@ -366,7 +374,9 @@ class _RegretSearch:
             return 0.0
         positions, actions = results.positions[picks[:_CHECKED_ROWS]], results.responses[picks[:_CHECKED_ROWS]]
         means = self._payoffs.at(positions, actions, self._rule)[None]
-        missed = self._payoffs.integrator.excess_over_sample(self._payoffs.rows(positions, actions), means, self._payoffs.max_cost)
+        missed = self._payoffs.integrator.excess_over_sample(
+            self._payoffs.rows(positions, actions), means, self._payoffs.max_cost
+        )
         return float(missed.mean()) * self._payoffs.scale
 
 

@@ -68,7 +68,10 @@ class Setting(NamedTuple):
 
     def regimes(self, actions: Array) -> Array:
         """Returns `[count, dim]` codes, whose rows are equal for actions in the same regime."""
-        sides = [np.searchsorted(fixed.mean(axis=1), column) for fixed, column in zip(self.jumps.fixed, actions.T, strict=True)]
+        sides = [
+            np.searchsorted(fixed.mean(axis=1), column)
+            for fixed, column in zip(self.jumps.fixed, actions.T, strict=True)
+        ]
         return np.where(self.space.discrete_mask, actions, np.transpose(sides))
 
     def bounds_of_regime(self, action: Array) -> tuple[Array, Array]:
@@ -77,7 +80,9 @@ class Setting(NamedTuple):
         bounds = np.where(space.continuous_box_mask, [space.low, space.high], [[-np.inf], [np.inf]])
         for coordinate, fixed in enumerate(self.jumps.fixed):
             side = np.searchsorted(fixed.mean(axis=1), action[coordinate])
-            bounds[:, coordinate] = np.concatenate([bounds[:1, coordinate], fixed.ravel(), bounds[1:, coordinate]])[2 * side : 2 * side + 2]
+            bounds[:, coordinate] = np.concatenate([bounds[:1, coordinate], fixed.ravel(), bounds[1:, coordinate]])[
+                2 * side : 2 * side + 2
+            ]
         floor, ceiling = np.where(space.discrete_mask, action, bounds)
         return floor, ceiling
 
@@ -117,7 +122,9 @@ def sketch_grid(strategy: GridStrategy, setting: Setting) -> Sketch:
     is_in_regime = regimes.ravel()[:, None] == np.arange(regimes.max() + 1)
     weights = probabilities * is_in_regime.T[(probabilities @ is_in_regime).argmax(axis=1)]
     cumulative = weights.cumsum(axis=1)
-    medians = actions[(cumulative < cumulative[:, -1:] / 2).sum(axis=1) if setting.space.dim == 1 else weights.argmax(axis=1)]
+    medians = actions[
+        (cumulative < cumulative[:, -1:] / 2).sum(axis=1) if setting.space.dim == 1 else weights.argmax(axis=1)
+    ]
     distances = setting.distances(medians[:, None], actions)
     variances = (weights * distances**2).sum(axis=1) / weights.sum(axis=1)
     weights = weights * (distances <= max(_CLUSTER_RADIUS, 1.5 * step))
@@ -183,10 +190,12 @@ def fit_splines(sketch: Sketch, setting: Setting, degree: int, allows_densities:
     edges = np.append(sketch.edges[starts], sketch.edges[-1])
 
     segments = []
-    for points, low, high in zip(np.split(np.arange(len(sketch.positions)), starts[1:]), edges, edges[1:], strict=False):
+    for points, low, high in zip(
+        np.split(np.arange(len(sketch.positions)), starts[1:]), edges, edges[1:], strict=False
+    ):
         actions = sketch.actions[points]
         floor, ceiling = setting.bounds_of_regime(actions[len(points) // 2])
-        is_constant = (ceiling - floor <= 1e-9 * setting.region.widths).all()
+        is_constant = bool((ceiling - floor <= 1e-9 * setting.region.widths).all())
         if is_constant:
             ceiling = floor = floor if (floor == setting.space.low).all() else ceiling
         elif is_finite:
@@ -197,7 +206,9 @@ def fit_splines(sketch: Sketch, setting: Setting, degree: int, allows_densities:
         knots = setting.initial_knots(low, high) if own_degree > 1 else np.zeros(0)
         fractions = (sketch.positions[points] - low) / (high - low)
         # Actions on a bound would pull the spline away from its course beyond the bound.
-        is_clipped = ((actions - floor < 2 * _CURVE_UNCERTAINTY * setting.region.widths) & (floor < ceiling)).any(axis=1)
+        is_clipped = ((actions - floor < 2 * _CURVE_UNCERTAINTY * setting.region.widths) & (floor < ceiling)).any(
+            axis=1
+        )
         weights = np.where(is_clipped & (own_degree == 1), 0.1, 1) / sketch.uncertainties[points]
         segments.append(Segment.fit(own_degree, knots, fractions, actions, weights, floor, ceiling))
     is_threshold = np.concatenate([[False], ~is_fixed_edge[starts[1:] - 1], [False]])

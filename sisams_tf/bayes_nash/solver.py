@@ -3,8 +3,8 @@
 An *attempt* goes through these phases, each of which takes one round or more:
 
 1. "grid": Dual averaging on a grid gives a rough strategy, which may be mixed. A user's start may take its place.
-2. "spline": Newton's method solves the first-order conditions, in ever finer splines. The simplest that is accurate ends
-   this phase. So where equilibria form a continuum, as in a double auction, a linear one is found if there is one.
+2. "spline": Newton's method solves the first-order conditions, in ever finer splines. The simplest that is accurate
+   ends this phase. So where equilibria form a continuum, as in a double auction, a linear one is found if there is one.
 3. "verify": The best of those splines gets the verdict, on fresh types and points. If it fails while some types would
    rather play a distant action, the strategy is *reshaped* to give them that, and phase 2 begins again.
 4. "mixture": If the splines have failed, the grid's own strategy gets the verdict.
@@ -15,6 +15,7 @@ numbers depend only on the seed and on its number, and its size on the game, so 
 
 import dataclasses
 import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -24,8 +25,15 @@ from sisams_tf.bayes_nash.grid import GridSize, find_regions, run_dual_averaging
 from sisams_tf.bayes_nash.interim import Region, find_jumps, played_region
 from sisams_tf.bayes_nash.pooling import decide_pooling, keep_monotone, link_ends
 from sisams_tf.bayes_nash.refinement import DEGREES, SolvedLevel, degree_at, finer_splines, solve_level
-from sisams_tf.bayes_nash.regrets import QUICK, measure_regrets
-from sisams_tf.bayes_nash.sketches import Setting, Sketch, fit_splines, sketch_curves, sketch_grid, with_distant_responses
+from sisams_tf.bayes_nash.regrets import QUICK, first_alike, measure_regrets
+from sisams_tf.bayes_nash.sketches import (
+    Setting,
+    Sketch,
+    fit_splines,
+    sketch_curves,
+    sketch_grid,
+    with_distant_responses,
+)
 from sisams_tf.bayes_nash.splines import SplineStrategy
 from sisams_tf.bayes_nash.verdict import FALLBACK_TOLERANCE, MeasuredProfile, applied_tolerance, verify
 from sisams_tf.core.spaces import Array
@@ -33,8 +41,8 @@ from sisams_tf.private_types.curves import Curves
 from sisams_tf.private_types.policy import as_curves, from_curves
 from sisams_tf.private_types.user_policies import without_projection
 from sisams_tf.solver.settings import Settings
-import os
-DEBUG=int(os.environ.get("DEBUG",0))
+
+DEBUG = int(os.environ.get("DEBUG", 0))
 
 # Each attempt has a grid of this size, cut to fit in about this many seconds.
 _GRIDS = (
@@ -58,7 +66,8 @@ _SMALL_RESIDUAL = 3e-4  # Below this, the regret is usually within the tolerance
 _MAX_LEVEL_SECONDS = 8.0
 _MAX_POLISHING_SECONDS = 1.5
 _MAX_LEVELS = 12
-# A level has stalled unless it takes the residual below this fraction of the least so far. So many in a row end the phase.
+# A level has stalled unless it takes the residual below this fraction of the least so far. So many in a row end the
+# phase.
 _PROGRESS_FRACTION = 0.6
 _MAX_STALLED_LEVELS = 2
 _MAX_RESHAPINGS = 2
@@ -71,7 +80,7 @@ _MAX_KEPT_START_GAIN = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
-class Attempt:
+class BayesianAttempt:
     """The state of one attempt. Unless they say otherwise, its lists have an entry for each role, in increasing order.
 
     Attributes:
@@ -119,7 +128,7 @@ class BayesianState:
         accepts_fallback: Whether enough has been tried for a looser tolerance than the default to end the solve.
     """
 
-    attempt: Attempt
+    attempt: BayesianAttempt
     start: list[Curves]
     round_count: int = 0
     best: MeasuredProfile | None = None
@@ -127,7 +136,7 @@ class BayesianState:
 
     @classmethod
     def initial(cls, start: Sequence[Curves]) -> "BayesianState":
-        return cls(Attempt(_START_ATTEMPT, "start") if start else Attempt(0, "grid"), list(start))
+        return cls(BayesianAttempt(_START_ATTEMPT, "start") if start else BayesianAttempt(0, "grid"), list(start))
 
 
 class BayesianSolver:
@@ -148,6 +157,10 @@ class BayesianSolver:
         self.latest: list[Curves] = []
         self.latest_regrets: MeasuredProfile | None = None
 
+    def restart(self) -> None:
+        """Forgets all work, and keeps the start."""
+        self.state = BayesianState.initial(self.state.start)
+
     @property
     def _roles(self) -> list[int]:
         """For each player, the first player who shares its strategy in the present attempt."""
@@ -157,7 +170,7 @@ class BayesianSolver:
         if self.settings.symmetric is False:
             return list(range(game.game.players))
         if number == _START_ATTEMPT:  # A start in which equal players differ may be meant to find such an equilibrium.
-            return [role if start[role].equals(start[player]) else player for player, role in enumerate(game.roles)]
+            return first_alike(game.roles, start)
         # The last attempt allows for players who differ only in how ties are broken.
         return game.exact_roles if number == len(_GRIDS) - 1 else game.roles
 
@@ -166,7 +179,9 @@ class BayesianSolver:
         """Why the solver has stopped, or "" if it has not."""
         state = self.state
         if state.best:
-            tolerance = applied_tolerance(state.best, self.settings)[0] if state.accepts_fallback else self.settings.tolerance
+            tolerance = (
+                applied_tolerance(state.best, self.settings)[0] if state.accepts_fallback else self.settings.tolerance
+            )
             if state.best.merit <= tolerance:
                 return "tolerance"
         return "stall" if state.attempt.number == len(_GRIDS) else ""
@@ -240,9 +255,13 @@ class BayesianSolver:
         size, seconds = _GRIDS[self.state.attempt.number]
         if any(marginal.is_finite for marginal in game.prior.marginals):
             size = size._replace(iterations=_MIXING_ITERATIONS_FACTOR * size.iterations)
-        grids = run_dual_averaging(game, roles, regions, size.within(game.evaluations_within(seconds) / len(regions)), rng)
+        grids = run_dual_averaging(
+            game, roles, regions, size.within(game.evaluations_within(seconds) / len(regions)), rng
+        )
         region_arrays = [np.array(region) for region in regions.values()]
-        sketches = [list(sketch_grid(grids[role], setting)) for role, setting in self._role_settings(region_arrays).items()]
+        sketches = [
+            list(sketch_grid(grids[role], setting)) for role, setting in self._role_settings(region_arrays).items()
+        ]
         mixtures = [grid.to_curves() for grid in grids.values()]
         self.latest = self._by_player(mixtures)
         return self._with_attempt(phase="spline", regions=region_arrays, grid=mixtures, sketches=sketches)
@@ -265,14 +284,22 @@ class BayesianSolver:
             self.latest_regrets = MeasuredProfile(self.latest, measure_regrets(game, self.latest, QUICK, rng))
             merit = self.latest_regrets.merit
         rank = self._rank(merit, solved.residual)
-        if DEBUG: print(f"   level {attempt.level} unknowns {[len(s.unknowns) for s in solved.splines.values()]} segs {[len(s.segments) for s in solved.splines.values()]} res {solved.residual:.1e} gain {merit:.1e} cost {solved.integral_cost:.0f} s {evaluations/game.evaluations_within(1):.2f}", flush=True)
+        if DEBUG:
+            print(
+                f"   level {attempt.level} unknowns {[len(s.unknowns) for s in solved.splines.values()]} segs {[len(s.segments) for s in solved.splines.values()]} res {solved.residual:.1e} gain {merit:.1e} cost {solved.integral_cost:.0f} s {evaluations / game.evaluations_within(1):.2f}",
+                flush=True,
+            )
         has_progressed = solved.residual < _PROGRESS_FRACTION * attempt.residual or attempt.level < len(DEGREES)
         stalled_levels = 0 if has_progressed else attempt.stalled_levels + 1
         finer = self._finer_if_worthwhile(solved, settings, evaluations) if stalled_levels < _MAX_STALLED_LEVELS else []
         return self._with_attempt(
             phase="spline" if finer else "verify",
             level=attempt.level + 1,
-            has_guesses=any(segment.direction or segment.links.max() >= 0 for spline in solved.splines.values() for segment in spline.segments),
+            has_guesses=any(
+                segment.direction or segment.links.max() >= 0
+                for spline in solved.splines.values()
+                for segment in spline.segments
+            ),
             # A line that has been forced to meet the conditions can be further from the solution than the sketch is.
             splines=finer if attempt.level or solved.residual < _GOOD_LINE_RESIDUAL else [],
             residual=min(attempt.residual, solved.residual),
@@ -291,16 +318,22 @@ class BayesianSolver:
         splines = decide_pooling(self.game, self._roles, splines, sketches, settings)
         if not attempt.allows_guesses:
             return splines
-        return link_ends({role: keep_monotone(splines[role], sketches[role], settings[role]) for role in splines}, settings)
+        return link_ends(
+            {role: keep_monotone(splines[role], sketches[role], settings[role]) for role in splines}, settings
+        )
 
-    def _finer_if_worthwhile(self, solved: SolvedLevel, settings: Mapping[int, Setting], evaluations: int) -> list[SplineStrategy]:
+    def _finer_if_worthwhile(
+        self, solved: SolvedLevel, settings: Mapping[int, Setting], evaluations: int
+    ) -> list[SplineStrategy]:
         """Returns the next level's splines, or none if these are accurate or the next would cost too much."""
         level = self.state.attempt.level + 1
         if solved.residual <= _RESIDUAL_PER_TOLERANCE * self.settings.tolerance or level == _MAX_LEVELS:
             return []
         finer = finer_splines(solved.splines, settings, level)
         # A level's cost is about in proportion to the square of its unknowns.
-        growth = sum(len(spline.unknowns) for spline in finer) / max(sum(len(spline.unknowns) for spline in solved.splines.values()), 1)
+        growth = sum(len(spline.unknowns) for spline in finer) / max(
+            sum(len(spline.unknowns) for spline in solved.splines.values()), 1
+        )
         seconds = _MAX_POLISHING_SECONDS if solved.residual < _SMALL_RESIDUAL else _MAX_LEVEL_SECONDS
         if solved.residual > _RESIDUAL_PER_TOLERANCE * math.sqrt(self.settings.tolerance):
             seconds = _MAX_LEVEL_SECONDS
@@ -310,27 +343,36 @@ class BayesianSolver:
         """Returns the state with this profile as its best, if the verdict finds it better."""
         self.latest, self.latest_regrets = strategies, verify(self.game, strategies, rng)
         best = self.state.best
-        return dataclasses.replace(self.state, best=best if best and best.merit <= self.latest_regrets.merit else self.latest_regrets)
+        return dataclasses.replace(
+            self.state, best=best if best and best.merit <= self.latest_regrets.merit else self.latest_regrets
+        )
 
     def _verify_splines(self, rng: np.random.Generator) -> BayesianState:
         attempt = self.state.attempt
         state = self._with_verdict(attempt.candidate, rng)
         profile = self.latest_regrets
         assert profile
-        # Once a fallback tolerance is met, only thresholds are sought again, since a missing one shows as a small regret.
+        # Once a fallback tolerance is met, only thresholds are sought again, since a missing one shows as a small
+        # regret.
         is_acceptable = profile.merit <= applied_tolerance(profile, self.settings)[0]
         has_only_thresholds = all(strategy.is_constant.all() for strategy in profile.strategies)
         if profile.relative_gain > self.settings.tolerance and (has_only_thresholds or not is_acceptable):
-            restart = Attempt(attempt.number, "spline", attempt.regions, attempt.grid, attempt.reshapings, attempt.sketches)
+            restart = BayesianAttempt(
+                attempt.number, "spline", attempt.regions, attempt.grid, attempt.reshapings, attempt.sketches
+            )
             if attempt.has_guesses and not attempt.reshapings:
                 return dataclasses.replace(state, attempt=dataclasses.replace(restart, allows_guesses=False))
             if attempt.reshapings < _MAX_RESHAPINGS and (sketches := self._reshaped_sketches(profile)):
-                return dataclasses.replace(state, attempt=dataclasses.replace(restart, sketches=sketches, reshapings=attempt.reshapings + 1))
+                return dataclasses.replace(
+                    state, attempt=dataclasses.replace(restart, sketches=sketches, reshapings=attempt.reshapings + 1)
+                )
         assert state.best
         has_failed = bool(attempt.grid) and state.best.merit > FALLBACK_TOLERANCE
         return dataclasses.replace(
             state,
-            attempt=Attempt(attempt.number, "mixture", grid=attempt.grid) if has_failed else Attempt(attempt.number + 1, "grid"),
+            attempt=BayesianAttempt(attempt.number, "mixture", grid=attempt.grid)
+            if has_failed
+            else BayesianAttempt(attempt.number + 1, "grid"),
             accepts_fallback=bool(attempt.grid) or attempt.residual < _SMALL_RESIDUAL,
         )
 
@@ -349,4 +391,4 @@ class BayesianSolver:
     def _verify_grid(self, rng: np.random.Generator) -> BayesianState:
         attempt = self.state.attempt
         state = self._with_verdict(self._by_player(attempt.grid), rng)
-        return dataclasses.replace(state, attempt=Attempt(attempt.number + 1, "grid"))
+        return dataclasses.replace(state, attempt=BayesianAttempt(attempt.number + 1, "grid"))

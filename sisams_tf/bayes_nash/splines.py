@@ -4,8 +4,8 @@ The types are cut into *segments* at the thresholds where the action jumps. With
 is fixed, and every continuous one is a spline, clipped to a floor and a ceiling. Those are the bounds of the space, or
 fixed jumps of the payoff, such as a reserve price. Clipping gives the kink where types begin to pool at a bound.
 
-The unknowns are the thresholds and the B-spline coefficients. A spline's knots are fractions of its segment, and so move
-with the thresholds.
+The unknowns are the thresholds and the B-spline coefficients. A spline's knots are fractions of its segment, and so
+move with the thresholds.
 
 One of finitely many types is an interval of positions, which are uniformly random. So a threshold within it sets the
 probabilities of two actions, and a spline on it is the quantile function of a mixed strategy with a density.
@@ -13,8 +13,9 @@ probabilities of two actions, and a spline on it is the quantile function of a m
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, optimize
@@ -115,7 +116,9 @@ class Segment:
         """Returns the nearest spline with another degree and knots."""
         edges = np.concatenate([[0], knots, [1]])
         fractions = (edges[:-1] + np.linspace(0, 1, 2 * degree + 2)[:, None] * np.diff(edges)).ravel()
-        finer = dataclasses.replace(self, degree=degree, knots=knots, coefficients=np.zeros((len(knots) + degree + 1, 0)))
+        finer = dataclasses.replace(
+            self, degree=degree, knots=knots, coefficients=np.zeros((len(knots) + degree + 1, 0))
+        )
         coefficients = np.linalg.lstsq(finer.basis(fractions), self.basis(fractions) @ self.coefficients, rcond=None)[0]
         return dataclasses.replace(finer, coefficients=coefficients)
 
@@ -157,7 +160,9 @@ class SplineStrategy:
         blocks = [np.zeros((0, self.is_threshold.sum()))]
         for segment in self.segments:
             count = len(segment.coefficients) * len(segment.free_coordinates)
-            blocks.append(segment.direction * np.diff(np.eye(count), axis=0) if segment.direction else np.zeros((0, count)))
+            blocks.append(
+                segment.direction * np.diff(np.eye(count), axis=0) if segment.direction else np.zeros((0, count))
+            )
         return np.asarray(linalg.block_diag(*blocks))
 
     @property
@@ -173,7 +178,9 @@ class SplineStrategy:
 
     def unknown_scales(self, position_scale: float, action_scales: Array) -> Array:
         """Returns the unit of each unknown, from that of a position and the `[dim]` units of an action."""
-        parts = [np.tile(action_scales[segment.free_coordinates], len(segment.coefficients)) for segment in self.segments]
+        parts = [
+            np.tile(action_scales[segment.free_coordinates], len(segment.coefficients)) for segment in self.segments
+        ]
         return np.concatenate([np.full(self.is_threshold.sum(), position_scale), *parts])
 
     def unpack(self, unknowns: Array) -> tuple[Array, list[Array]]:
@@ -195,11 +202,13 @@ class SplineStrategy:
         """Returns the strategy with these unknowns, within their bounds, and with the thresholds in order."""
         (edges,), coefficients = self.unpack(np.clip(unknowns, *self.unknown_bounds)[None])
         fixed = np.flatnonzero(~self.is_threshold)
-        for first, last in zip(fixed, fixed[1:], strict=False):
+        for first, last in itertools.pairwise(fixed):
             gaps = _MIN_SEGMENT_WIDTH * (edges[last] - edges[first]) * np.arange(last - first + 1)
             lowered = np.clip(edges[first : last + 1] - gaps, edges[first], edges[last] - gaps[-1])
             edges[first + 1 : last] = (np.maximum.accumulate(lowered) + gaps)[1:-1]
-        segments = [_with_coefficients(segment, new) for segment, (new,) in zip(self.segments, coefficients, strict=True)]
+        segments = [
+            _with_coefficients(segment, new) for segment, (new,) in zip(self.segments, coefficients, strict=True)
+        ]
         return SplineStrategy(edges, self.is_threshold, segments)
 
     def without_empty_segments(self) -> "SplineStrategy":

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from sisams_tf.bayes_nash.game import BayesianGame
-from sisams_tf.bayes_nash.regrets import THOROUGH, PlayerRegret, measure_regrets
+from sisams_tf.bayes_nash.interim import InterimPayoffs
+from sisams_tf.bayes_nash.regrets import THOROUGH, PlayerRegret, first_alike, measure_regrets
+from sisams_tf.core.spaces import Array
 from sisams_tf.private_types.curves import Curves
 from sisams_tf.solver.settings import Settings, Unset
 
@@ -20,10 +22,12 @@ _REGRET_PER_SAMPLING_ERROR = 4
 
 @dataclasses.dataclass(frozen=True)
 class MeasuredProfile:
-    """A strategy for each player, with its regrets."""
+    """A strategy for each player, with its regrets. After the verdict it also has the `[players]` values and errors."""
 
     strategies: list[Curves]
     regrets: list[PlayerRegret]
+    values: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
+    value_errors: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     @property
     def merit(self) -> float:
@@ -38,16 +42,21 @@ class MeasuredProfile:
 
 def verify(game: BayesianGame, strategies: Sequence[Curves], rng: np.random.Generator) -> MeasuredProfile:
     """Measures the regrets thoroughly, with the types and the points that `rng` gives."""
-    return MeasuredProfile(list(strategies), measure_regrets(game, strategies, THOROUGH, rng))
+    regrets = measure_regrets(game, strategies, THOROUGH, rng)
+    sources = first_alike(game.exact_roles, strategies)
+    means = {player: InterimPayoffs.measure(game, player, strategies).mean_and_error() for player in set(sources)}
+    return MeasuredProfile(list(strategies), regrets, *np.transpose([means[source] for source in sources]))
 
 
 def applied_tolerance(profile: MeasuredProfile, settings: Settings) -> tuple[float, str]:
-    """Returns the tolerance by which a profile is judged, and a remark for the user if it is looser than the default."""
+    """Returns the tolerance by which a profile is judged, and a remark if it is looser than the default."""
     target = float(settings.tolerance)
     if not isinstance(settings.tolerance, Unset) or profile.merit <= target:
         return target, ""
     tolerance, obstacle = FALLBACK_TOLERANCE, "these types and payoffs"
     failing = [regret for regret in profile.regrets if regret.merit > tolerance]
-    if failing and all(regret.is_sampled and regret.regret <= _REGRET_PER_SAMPLING_ERROR * regret.error for regret in failing):
+    if failing and all(
+        regret.is_sampled and regret.regret <= _REGRET_PER_SAMPLING_ERROR * regret.error for regret in failing
+    ):
         tolerance, obstacle = _SAMPLING_TOLERANCE, "sampling noise"
     return tolerance, f"No tolerance was given, so {tolerance:g} was used: {target:g} is out of reach with {obstacle}."

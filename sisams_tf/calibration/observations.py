@@ -120,7 +120,7 @@ def make_rows(game: Game, given: Sequence[Mapping[str, Any]], observed: Array, o
     rows = []
     for known, row in zip(given, observed, strict=True):
         profile = None
-        if observes_actions and not any(space.has_discrete_coordinates for space in spaces):
+        if observes_actions and not game._information and not any(space.has_discrete_coordinates for space in spaces):
             actions = row.mean(axis=0, keepdims=True)
             profile = [
                 Strategy(space.project(actions[:, columns]), [1.0])

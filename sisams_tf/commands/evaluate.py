@@ -48,7 +48,9 @@ def main(argv: Sequence[str] | None) -> int:
     solution = check_strategies(game, run_path, settings)  # It is converged if it meets the config's tolerance.
     print(solution)
     for player, (space, deviation) in enumerate(zip(game.spaces, solution.deviations, strict=True)):
-        print(f"Best deviation of player {player}: {format_profile([space], [deviation])}")
+        worst_type = solution.worst_types[player] if solution.worst_types else None
+        at_type = "" if worst_type is None else f" at type {worst_type}"
+        print(f"Best deviation of player {player}{at_type}: {format_profile([space], [deviation])}")
     if args.output:
         solution.save(args.output)
     return EXIT_NOT_CONVERGED if unmet_requirement_flag(args, solution) else 0

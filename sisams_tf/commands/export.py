@@ -11,10 +11,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sisams_tf.commands.common import CommandParser, cli_command
+from sisams_tf.core.errors import InputError
 from sisams_tf.core.lazy import graphs
 from sisams_tf.outputs.atoms_csv import write_atoms_csv
 from sisams_tf.outputs.files import is_url, require_writable
 from sisams_tf.outputs.solution import read_strategies, require_independent_strategies
+from sisams_tf.private_types.policy import Policy
 
 
 def serving_instructions(export_dir: str, version: int, serving_path: str | None) -> str:
@@ -53,6 +55,11 @@ def main(argv: Sequence[str] | None) -> int:
     strategies = read_strategies(args.run)
     # Both destinations are checked before either is written.
     if args.csv:
+        if any(isinstance(strategy, Policy) for strategy in strategies):
+            raise InputError(
+                "--csv lists atoms, and these strategies depend on private types; "
+"use python -m sisams_tf.sample for a table of types and actions."
+            )
         require_writable(args.csv.parent, "folder")
     if args.export_dir:
         require_independent_strategies(args.run)

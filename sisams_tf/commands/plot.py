@@ -2,15 +2,16 @@
 
 strategies.png shows each player's mixed strategy. deviations.png shows what a player would
 gain by playing each action while the others keep to their strategies. At an equilibrium that
-gain is 0 on the player's support, and is nowhere positive. The game is the one that --config
-names, or else the one that the train command recorded in the run's folder.
+gain is 0 on the player's support, and is nowhere positive. With private types, it shows the
+most that each type gains. The game is the one that --config names, or else
+the one that the train command recorded in the run's folder.
 """
 
 from collections.abc import Sequence
 from pathlib import Path
 
 from sisams_tf.analysis.preparation import prepare
-from sisams_tf.analysis.prepared_game import PreparedGame
+from sisams_tf.bayes_nash.game import BayesianGame
 from sisams_tf.commands.common import CommandParser, cli_command
 from sisams_tf.core.errors import InputError, logger
 from sisams_tf.core.game import Game
@@ -20,6 +21,8 @@ from sisams_tf.outputs.files import require_writable, write_atomically
 from sisams_tf.outputs.plots import NotebookFigure, strategies_figure
 from sisams_tf.outputs.solution import require_readable_strategies
 from sisams_tf.payoffs.oracle import PayoffOracle
+from sisams_tf.runs.bayesian_figures import bayesian_figures
+from sisams_tf.runs.bayesian_workdir import describe_bayesian_mismatch
 from sisams_tf.runs.checkpoints import load_checkpoint
 from sisams_tf.runs.config import ConfigSource, find_config_source
 from sisams_tf.runs.resume_checks import describe_game_mismatch
@@ -52,12 +55,14 @@ def main(argv: Sequence[str] | None) -> int:
     require_writable(output_folder, "output_dir")
 
     game, _, _ = config_source.load()
-    prepared_game = prepare(agent_game_of(game))  # This traces the utility and analyses the game.
     # A user who names a config, or overrides it, may mean to draw the strategies against another game.
     if not (args.config or args.overrides):
-        _require_unchanged_game(prepared_game, game, run_folder, config_source)
+        _require_unchanged_game(game, run_folder, config_source)
 
-    figures = staged_figures(game, run_path) if isinstance(game, StagedGame) else _figures(game, run_path)
+    if game._information:
+        figures = bayesian_figures(game, run_path)
+    else:
+        figures = staged_figures(game, run_path) if isinstance(game, StagedGame) else _figures(game, run_path)
     for file_name, figure in zip(("strategies.png", "deviations.png"), figures, strict=True):
         path = output_folder / file_name
         write_atomically(path, figure.to_png())
@@ -75,9 +80,7 @@ def _figures(game: Game, run_path: Path) -> tuple[NotebookFigure, NotebookFigure
     )
 
 
-def _require_unchanged_game(
-    prepared_game: PreparedGame, game: Game, run_folder: Path, config_source: ConfigSource
-) -> None:
+def _require_unchanged_game(game: Game, run_folder: Path, config_source: ConfigSource) -> None:
     """Raises InputError if the config's game differs from the one whose fingerprint is in the run's checkpoint.
 
     The plots need only the solution, so a missing or unreadable checkpoint is not an error.
@@ -89,8 +92,14 @@ def _require_unchanged_game(
             f"The checkpoints cannot be read, so {config_source.path} is assumed not to have changed since the run."
         )
         return
-    timing = game.timing if isinstance(game, StagedGame) else None
-    if checkpoint and describe_game_mismatch(prepared_game, checkpoint.game, timing):
+    if checkpoint is None:
+        return
+    if game._information:
+        mismatch = describe_bayesian_mismatch(BayesianGame(game, Settings.time_limit), checkpoint.game)
+    else:
+        timing = game.timing if isinstance(game, StagedGame) else None
+        mismatch = describe_game_mismatch(prepare(agent_game_of(game)), checkpoint.game, timing)
+    if mismatch:
         raise InputError(
             f"{config_source.path} has changed since this run; name the game to draw it against with --config."
         )

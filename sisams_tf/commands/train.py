@@ -35,12 +35,14 @@ from sisams_tf.commands.common import (
 from sisams_tf.commands.export import serving_instructions
 from sisams_tf.core.devices import has_gpu
 from sisams_tf.core.errors import InputError
+from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import OutOfTime
 from sisams_tf.core.lazy import graphs, keras_model, tf
 from sisams_tf.core.staged_game import StagedGame
 from sisams_tf.metagame.strategy import Profile
 from sisams_tf.outputs.files import require_writable, write_json
 from sisams_tf.outputs.solution import SOLUTION_FILE_NAME, Solution
+from sisams_tf.runs.bayesian_run import require_bayesian_settings, solve_bayesian
 from sisams_tf.runs.config import CONFIG_SOURCE_FILE, ConfigSource, built_in_configs
 from sisams_tf.runs.process_settings import temporary_process_settings
 from sisams_tf.runs.progress import showing_progress
@@ -109,10 +111,12 @@ def _train(
     """
     game, settings, parameters = config_source.load()
     start_profile = None if args.start is None else read_profile(game, args.start)
-    if isinstance(game, StagedGame):
+    if isinstance(game, StagedGame) or game._information:
         if replicas:
-            raise InputError("A game with stages is solved on one device; leave out --devices and TF_CONFIG.")
-        return _train_staged(args, config_source, game, settings, start_profile)
+            raise InputError(
+                "A game with stages or private types is solved on one device; leave out --devices and TF_CONFIG."
+            )
+        return _train_on_one_device(args, config_source, game, settings, start_profile)
     if replicas and not replicas.is_chief:
         # A worker builds the same plan as the chief, only to get the Keras model whose gradient steps it shares.
         plan = choose_plan(prepare(game, settings.time_limit), settings, start_profile, replicas)
@@ -142,17 +146,22 @@ def _train(
     return _export_and_report(args, solution, folder, export_dir)
 
 
-def _train_staged(
-    args: argparse.Namespace, config_source: ConfigSource, game: StagedGame, settings: Settings, start: Profile | None
+def _train_on_one_device(
+    args: argparse.Namespace, config_source: ConfigSource, game: Game, settings: Settings, start: Profile | None
 ) -> int:
-    """Solves a game with two stages, and returns the exit code."""
-    require_staged_settings(game, settings)
+    """Solves a game with two stages or with private types, and returns the exit code."""
+    if isinstance(game, StagedGame):
+        require_staged_settings(game, settings)
+        manner, solve = "by backward induction", functools.partial(solve_staged, game)
+    else:
+        require_bayesian_settings(game, settings)
+        manner, solve = "for a Bayes-Nash equilibrium", functools.partial(solve_bayesian, game)
     config_name = config_source.path.stem
     export_dir = args.export_dir or str(Path("exports", config_name))
     folder = _choose_run_folder(args, config_name, export_dir)
-    announce = functools.partial(_announce_run, config_source, folder, "by backward induction")
+    announce = functools.partial(_announce_run, config_source, folder, manner)
     try:
-        solution = solve_staged(game, settings, start, folder, progress=True, on_start=announce)
+        solution = solve(settings, start, folder, progress=True, on_start=announce)
     except RunInterrupted as interruption:
         return _report_interruption(interruption, folder)
     if not (folder / SOLUTION_FILE_NAME).exists():  # The time limit passed before the solver could start.

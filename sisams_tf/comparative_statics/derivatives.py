@@ -35,6 +35,7 @@ from sisams_tf.core.spaces import Array
 from sisams_tf.core.staged_game import agent_game_of
 from sisams_tf.metagame.strategy import has_segments, is_pure
 from sisams_tf.outputs.solution import Solution
+from sisams_tf.private_types.policy import action_distributions
 from sisams_tf.runs.api import check_strategies
 from sisams_tf.runs.process_settings import temporary_process_settings
 from sisams_tf.solver.settings import Settings
@@ -58,6 +59,7 @@ class _Scheme(NamedTuple):
 # to the solver's tolerance, such as those with densities or noise.
 _NEWTON_SCHEME = _Scheme(steps=(1e-4, 1e-6), tolerance=1e-5)
 _FULL_SOLVE_SCHEME = _Scheme(steps=(1e-3, 3e-5), tolerance=1e-4)
+_PRIVATE_TYPES_SCHEME = _Scheme(steps=(1e-2, 1e-3), tolerance=2e-3)  # Such an equilibrium has about six digits.
 _ROUGH_SCHEME = _Scheme(steps=(5e-2,), tolerance=5e-2)
 # The implicit function theorem passes its test if it agrees with finite differences to this relative error. For a
 # derivative near 0, the error is relative to the second fraction of the outcome's scale.
@@ -89,7 +91,8 @@ def sensitivity(game: Game, solution: Solution, outcome: Callable[..., Any] | No
 
     The derivatives are good to about six digits, for pure and mixed equilibria, with or without constraints. Where an
     equilibrium has densities or the utility has noise, they come from solving the game again at parameters up to 10%
-    away, and a warning gives their error.
+    away, and a warning gives their error. With private types they come from solves up to 2% away, and are good to
+    about three digits.
 
     Where a derivative does not exist, it is NaN, and a warning on the `sisams_tf` logger says why. That happens where a
     constraint is just becoming active, where the equilibrium jumps, and in a continuum of equilibria. `follow` then
@@ -100,7 +103,7 @@ def sensitivity(game: Game, solution: Solution, outcome: Callable[..., Any] | No
         solution: A converged solution of the game. The derivatives are taken at `solution.parameters`.
         outcome: A function that is written like a utility, and returns a number or an array. It may name the
             parameters, and `multipliers` if the game has shared constraints. The default is all the players' actions,
-            end to end.
+            end to end, each as its mean.
 
     Returns:
         A dict from each parameter's name to the derivatives, in the outcome's shape followed by the parameter's.
@@ -174,6 +177,17 @@ class Derivatives:
         self._outcome = outcome
         self._parameter_scales = scales
         self._given = equilibrium
+        self._equilibrium = equilibrium
+        self._uses_newton = self._mixes_continuously = self.is_precise = False
+        if not equilibrium.game._information:  # A game with private types has only differences of full solves.
+            self._choose_method()
+        mean = outcome.mean(self._equilibrium)
+        self.outcome_shape = mean.shape
+        self._mean = mean.ravel()
+
+    def _choose_method(self) -> None:
+        """Finds how precisely the equilibrium can be computed, and refines it by Newton's method if that applies."""
+        equilibrium, outcome = self._given, self._outcome
         game = equilibrium.game
         # The prepared game has the measured rounding error of the payoffs. For a game with stages, it is the one that
         # the last solve cached, for the simultaneous-move game with the same payoffs.
@@ -196,9 +210,6 @@ class Derivatives:
             for space, strategy in zip(game.spaces, equilibrium.profile, strict=True)
         )
         self.is_precise = is_smooth_mean and is_deterministic and (self._uses_newton or not self._mixes_continuously)
-        mean = outcome.mean(self._equilibrium)
-        self.outcome_shape = mean.shape
-        self._mean = mean.ravel()
 
     @functools.cached_property
     def _linearisation(self) -> Linearisation | None:
@@ -284,6 +295,8 @@ class Derivatives:
     def _scheme(self) -> _Scheme:
         if self._uses_newton:
             return _NEWTON_SCHEME
+        if self._given.game._information:
+            return _PRIVATE_TYPES_SCHEME
         return _FULL_SOLVE_SCHEME if self.is_precise else _ROUGH_SCHEME
 
     def _by_checked_differences(self, entry: int, outcome_scales: Array, is_ignored: Array) -> tuple[Array, str]:
@@ -324,7 +337,7 @@ class Derivatives:
                 return None
         else:
             # A solve may return a mixed start unchanged if that is within its tolerance, which would read as no change.
-            is_approximate = self._mixes_continuously or has_segments(base.profile)
+            is_approximate = self._mixes_continuously or has_segments(action_distributions(base.profile))
             moved = self._finder.full_solve(game, None if is_approximate else base.profile)
         return None if moved is None else self._outcome.mean(moved).ravel()
 

@@ -5,7 +5,8 @@ There are three ways, from the cheapest to the dearest:
 1. An *inner solve* takes a few Newton steps on the first-order conditions, from a nearby profile. It neither analyses
    the game again nor looks for distant deviations, so its result is only a candidate.
 2. A *checked* inner solve adds the thorough search for deviations with which any solve ends.
-3. A *full solve* is `solve` itself, without a proof. It alone serves games with stages, densities, noise or kinks.
+3. A *full solve* is `solve` itself, without a proof. It alone serves games with stages, private types, densities, noise
+   or kinks.
 
 Newton's method converges to an unstable equilibrium as readily as to a stable one.
 """
@@ -52,7 +53,7 @@ class Equilibrium:
         game: The game at those values.
         profile: A strategy for each player.
         prepared: The game's formula and compiled code, with measurements from these values or from nearby ones. It is
-            None for a game with stages.
+            None for a game with stages or private types.
         solution: The solution that says that it is an equilibrium, or None if it is only a candidate.
         conditions: The first-order conditions at the profile, if Newton's method has solved them.
     """

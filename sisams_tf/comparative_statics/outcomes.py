@@ -17,6 +17,7 @@ from sisams_tf.core.user_functions import takes_seed
 from sisams_tf.evaluation.feasibility import evaluate_constraints
 from sisams_tf.evaluation.outcomes import expected_outcome, has_exact_means, takes_multipliers, with_multipliers
 from sisams_tf.metagame.strategy import Strategy, is_pure
+from sisams_tf.private_types.policy import action_distributions
 
 # The outcome's variation is measured by moving every action and probability this fraction of the way to a random one.
 _PERTURBATION = 0.01
@@ -46,7 +47,9 @@ class Outcome:
         game = equilibrium.game
         profile = equilibrium.profile
         if self.function is None:
-            return np.concatenate([strategy.probabilities @ strategy.points for strategy in profile])
+            return np.concatenate(
+                [strategy.probabilities @ strategy.points for strategy in action_distributions(profile)]
+            )
         if equilibrium.solution is not None:
             return np.asarray(equilibrium.solution.expect(self.function))
         function = self.function
@@ -80,7 +83,7 @@ class Outcome:
 
     def is_exact_at(self, equilibrium: Equilibrium) -> bool:
         """Returns whether the mean varies smoothly with the strategies. One that is sampled moves in small steps."""
-        if self.function is None or is_pure(equilibrium.profile):
+        if self.function is None or equilibrium.game._information or is_pure(equilibrium.profile):
             return True
         return has_exact_means(equilibrium.profile) and not takes_seed(self.function)
 
@@ -90,7 +93,7 @@ class Outcome:
         The mean alone would not do, since it may be 0, as the value of a fair game is.
         """
         mean = self.mean(equilibrium).ravel()
-        if equilibrium.prepared is None:  # The strategies of a game with stages do not determine its outcome.
+        if equilibrium.prepared is None:  # The game has stages or private types.
             return np.maximum(np.abs(mean), _MAGNITUDE_FRACTION * np.abs(mean).max())
         rng = np.random.default_rng(0)
         changes = np.zeros(len(mean))

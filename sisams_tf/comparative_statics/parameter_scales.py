@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from sisams_tf.bayes_nash.game import ex_post_game, prior_of
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.game import Game, WorkingGame
 from sisams_tf.core.parameters import Parameters
@@ -22,6 +23,7 @@ from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.utilities.direct_calls import DirectCalls
 
 _PROBE_COUNT = 4  # profiles at which a parameter's effect is measured
+_TYPES_PROBE_COUNT = 32  # In an auction most profiles say nothing, since a loser's payoff is 0.
 # These changes measure it, as fractions of the parameter, or of 1 if that is larger. The second is for units so large
 # that the effect of the first is below the last number, as a fraction of the size of what it changes.
 _PROBE_STEPS = np.array([1e-6, 1])
@@ -64,6 +66,8 @@ def _effect_meters(game: Game, outcome: Callable[..., Any] | None) -> list[Calla
 
     It returns the largest change that those make at a few sample profiles, relative to the size of what is changed.
     """
+    if game._information:
+        return [_meter_of(game, functools.partial(_ex_post_payoffs, game))]
     agent_game = agent_game_of(game)  # For a game with stages, this is the simultaneous-move game with its payoffs.
     prepared = agent_game._workspace.prepared
     actions = [points[-_PROBE_COUNT:] for points in prepared.probes.points]
@@ -77,20 +81,6 @@ def _effect_meters(game: Game, outcome: Callable[..., Any] | None) -> list[Calla
         profiles = [[Strategy(actions[player][[k]], [1.0]) for player in players] for k in range(len(actions[0]))]
         return np.array([expected_outcome(function, profile, spaces, parameters) for profile in profiles])
 
-    def meter_of(values_at: Callable[[Parameters], Array], sizes: Array | None = None) -> Callable[[Parameters], float]:
-        base_values = functools.cache(lambda: values_at(game._parameters))
-
-        def meter(parameters: Parameters) -> float:
-            try:
-                base = base_values()
-                with np.errstate(all="ignore"):
-                    effects = np.abs(values_at(parameters) - base) / (np.abs(base).max(0) if sizes is None else sizes)
-            except InputError:  # A function need not be defined at sample profiles, or at other parameters.
-                return 0.0
-            return float(effects[np.isfinite(effects)].max(initial=0))
-
-        return meter
-
     everyone = range(agent_game.players)
     functions: list[tuple[Callable[..., Any], Sequence[int]]] = [(c.f, everyone) for c in agent_game.constraints]
     functions += [(c.f, [player]) for player in everyone for c in agent_game.spaces[player].user_constraints()]
@@ -99,10 +89,36 @@ def _effect_meters(game: Game, outcome: Callable[..., Any] | None) -> list[Calla
     if outcome and not takes_seed(outcome):
         functions.append((outcome, everyone))
     return [
-        meter_of(payoffs, prepared.payoff_scale.ranges),
+        _meter_of(game, payoffs, prepared.payoff_scale.ranges),
         *(
-            meter_of(functools.partial(values, function, players))
+            _meter_of(game, functools.partial(values, function, players))
             for function, players in functions
             if accepted_keywords(function, game._parameters, len(players))
         ),
     ]
+
+
+def _meter_of(
+    game: Game, values_at: Callable[[Parameters], Array], sizes: Array | None = None
+) -> Callable[[Parameters], float]:
+    """Returns the function that measures the effect of other parameters on some `[profiles, entries]` values."""
+    base_values = functools.cache(lambda: values_at(game._parameters))
+
+    def meter(parameters: Parameters) -> float:
+        try:
+            base = base_values()
+            with np.errstate(all="ignore"):
+                effects = np.abs(values_at(parameters) - base) / (np.abs(base).max(0) if sizes is None else sizes)
+        except InputError:  # A function need not be defined at sample profiles, or at other parameters.
+            return 0.0
+        return float(effects[np.isfinite(effects)].max(initial=0))
+
+    return meter
+
+
+def _ex_post_payoffs(game: Game, parameters: Parameters) -> Array:
+    """Returns the payoffs of a game with private types, at fixed samples of the actions and the types."""
+    direct_calls = DirectCalls(WorkingGame(ex_post_game(game, prior_of(game)).with_parameters(parameters)))
+    rng = np.random.default_rng(0)
+    profiles = np.hstack([rng.permutation(space.sample(rng, _TYPES_PROBE_COUNT)) for space in direct_calls.spaces])
+    return direct_calls.payoffs_at(profiles).T

@@ -451,7 +451,8 @@ class PreparationCache:
         working_game: The latest working game, or None.
         direct_calls: The latest `DirectCalls`, the object that calls the user's utility on one profile at a time. It is
             stored early, so that a result can be reported even if time runs out before the game is prepared.
-        prior: For a game with private types, the tables of its distributions, after a text that identifies the values of the parameters on which they depend.
+        prior: For a game with private types, the tables of its distributions, after a text that identifies the values
+            of the parameters on which they depend.
         logged_notices: The warnings about this game that have been logged, so that none is logged twice.
     """
 

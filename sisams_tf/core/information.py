@@ -91,7 +91,11 @@ class Information:
     def require_taken_by(self, utility: Callable[..., Any], parameters: Parameters) -> None:
         """Raises `InputError` if the utility has no argument for the types or the state, or needs a missing state."""
         for position, argument in enumerate(signature_arguments(utility)):
-            if argument.name in self.keywords and argument.kind is argument.POSITIONAL_OR_KEYWORD and position < self.player_count:
+            if (
+                argument.name in self.keywords
+                and argument.kind is argument.POSITIONAL_OR_KEYWORD
+                and position < self.player_count
+            ):
                 raise InputError(
                     f"The utility has {argument.name} where it is passed an action; list an action for each of the "
                     f"{self.player_count} players first, as in def utility(a, b, types)."

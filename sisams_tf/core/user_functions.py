@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from sisams_tf.core.errors import InputError
-from sisams_tf.core.parameters import Parameters, accepted_parameter_names, signature_arguments
+from sisams_tf.core.parameters import accepted_parameter_names, signature_arguments
 
 
 def takes_seed(function: Callable[..., Any]) -> bool:

@@ -51,6 +51,7 @@ from sisams_tf.payoffs.oracle import PayoffOracle
 
 # This is the default of `Evaluation.regret_bounds`, which turns it into an array with inf for each player.
 NO_REGRET_BOUNDS: Any = math.inf
+SAME_AS_REGRETS: Any = None  # the default of `worst_type_regrets`
 
 # An estimated regret is compared with the tolerance only after this many standard errors have been added to it.
 STANDARD_ERROR_MARGIN = 3
@@ -130,6 +131,10 @@ class Evaluation:
             also has `player` (the owner of a constraint that is not shared), `entry` (the position among the numbers
             that the function returns), `index` (the same position in a matrix), `price` (the Lagrange multiplier) and
             `probability` (how often a mixed strategy is on the bound).
+        worst_type_regrets: In a game with private types, `values` and `regrets` are means over the types, and this is
+            the largest gain that was found for any one type. In any other game it equals `regrets`.
+        worst_types: For each player, the type that has that gain, and to which its entry of `deviations` belongs. It is
+            empty if the game has no types.
 
     Examples:
         In this game both players choose a number from -1 to 1. Player 0 earns their squared distance, and player 1
@@ -157,8 +162,12 @@ class Evaluation:
     multipliers: list[Array] = dataclasses.field(default_factory=list)
     imbalance: float = 0.0
     binding: list[dict[str, Any]] | None = None
+    worst_type_regrets: Array = SAME_AS_REGRETS
+    worst_types: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
+        if not self.worst_types:
+            object.__setattr__(self, "worst_type_regrets", self.regrets)
         # A single bound is broadcast to all the players. The class is frozen, so plain assignment would fail.
         object.__setattr__(self, "regret_bounds", np.full(len(self.regrets), self.regret_bounds))
 

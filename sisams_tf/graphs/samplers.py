@@ -12,7 +12,8 @@ model all write their samplers with `export_samplers`, in the layout that the se
 
 A strategy is a finite mixture. Each component is an atom (a single action) or a uniform distribution on a segment. The
 sampler hashes the seed to a uniform number in [0, 1), and then applies inverse transform sampling. A seed of 0 or more
-always gives the same action, and a negative seed gives a fresh random one.
+always gives the same action, and a negative seed gives a fresh random one. The sampler of a player with a private type
+has a second input, `type`, which `policy_samplers.py` handles.
 """
 
 import os
@@ -31,8 +32,10 @@ from tensorflow_serving.config import model_server_config_pb2
 
 from sisams_tf.core.errors import InputError, summarise_error
 from sisams_tf.core.spaces.kinds import is_labelled
+from sisams_tf.graphs.policy_samplers import example_type, policy_outputs
 from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.outputs.files import PathLike, is_url, reporting_write_errors, require_writable, write_atomically
+from sisams_tf.private_types.policy import Policy
 
 _SERVER_CONFIG_FILE = "models.config"
 # The server loads any folder with a numeric name at once, so a version is written under this name and then renamed.
@@ -71,7 +74,9 @@ def require_export_dir(export_dir: PathLike) -> None:
         ) from None
 
 
-def export_samplers(strategies: Sequence[Strategy], export_dir: PathLike, serving_path: str | None = None) -> int:
+def export_samplers(
+    strategies: Sequence[Strategy | Policy], export_dir: PathLike, serving_path: str | None = None
+) -> int:
     """Writes a new version of every player's sampler, and the server's configuration file.
 
     Args:
@@ -94,7 +99,7 @@ def export_samplers(strategies: Sequence[Strategy], export_dir: PathLike, servin
         return _export_locally(strategies, Path(export_dir).absolute(), serving_path)
 
 
-def _export_locally(strategies: Sequence[Strategy], root: Path, serving_path: str | None) -> int:
+def _export_locally(strategies: Sequence[Strategy | Policy], root: Path, serving_path: str | None) -> int:
     """Writes all the samplers to staging folders, renames those to the next version, and returns its number."""
     model_folders = [root / _model_name(player) for player in range(len(strategies))]
     root.mkdir(parents=True, exist_ok=True)
@@ -114,7 +119,7 @@ def _export_locally(strategies: Sequence[Strategy], root: Path, serving_path: st
     return version
 
 
-def _export_to_url(strategies: Sequence[Strategy], root: str, serving_path: str | None) -> int:
+def _export_to_url(strategies: Sequence[Strategy | Policy], root: str, serving_path: str | None) -> int:
     """Writes the next version of the samplers to a temporary folder, uploads it, and returns its number.
 
     A storage bucket cannot rename a folder in one step, so a staging folder would not help. Instead the files named
@@ -166,10 +171,7 @@ def sample_in_graph(strategy: Strategy, player: int, seed: tf.Tensor) -> dict[st
     # of 1, so that no rounding error can put the number beyond it.
     thresholds = np.append(strategy.probabilities.cumsum()[:-1], 2.0)
     labels = _component_labels(strategy)
-    # This operation ignores `tf.random.set_seed`, which would make every server draw the same sequence. Unlike an
-    # unseeded RandomUniform, it can also be loaded when TensorFlow is set to allow only deterministic operations.
-    fresh_seed = tf.raw_ops.NonDeterministicInts(shape=tf.shape(seed), dtype=tf.int64)
-    uniform = _uniform_from_seed(tf.where(seed < 0, fresh_seed, seed), player)
+    uniform = _draw_uniform(seed, player)
     component = tf.searchsorted(thresholds[None], uniform[None], side="right")[0]
     action = tf.gather(strategy.actions.astype(float), component)
     if strategy.has_stretches:
@@ -188,19 +190,45 @@ def sample_in_graph(strategy: Strategy, player: int, seed: tf.Tensor) -> dict[st
     return outputs
 
 
-def _write_sampler(strategy: Strategy, player: int, folder: Path) -> None:
-    """Writes one player's sampler to a local folder as a SavedModel, and flushes its files to the disk."""
+def _draw_uniform(seed: tf.Tensor, player: int) -> tf.Tensor:
+    """Returns a uniform number for each seed, which is a fresh one if the seed is negative."""
+    # This operation ignores `tf.random.set_seed`, which would make every server draw the same sequence. Unlike an
+    # unseeded RandomUniform, it can also be loaded when TensorFlow is set to allow only deterministic operations.
+    fresh_seed = tf.raw_ops.NonDeterministicInts(shape=tf.shape(seed), dtype=tf.int64)
+    return _uniform_from_seed(tf.where(seed < 0, fresh_seed, seed), player)
 
-    # The names `sample` and `seed` are stored in the SavedModel.
-    @tf.function(input_signature=[tf.TensorSpec([None], tf.int64, name="seed")], autograph=False)
+
+def _sampler_function(strategy: Strategy | Policy, player: int) -> Any:
+    """Returns the sampler as a `tf.function`. The names `sample`, `seed` and `type` are stored in the SavedModel."""
+    seed_spec = tf.TensorSpec([None], tf.int64, name="seed")
+    if isinstance(strategy, Policy):
+        policy = strategy
+        type_spec = tf.TensorSpec(
+            [None], tf.string if isinstance(example_type(policy), str) else tf.float64, name="type"
+        )
+
+        @tf.function(input_signature=[seed_spec, type_spec], autograph=False)
+        def sample_for_type(seed: tf.Tensor, type: tf.Tensor) -> dict[str, tf.Tensor]:
+            return policy_outputs(policy, type, _draw_uniform(seed, player))
+
+        return sample_for_type
+
+    @tf.function(input_signature=[seed_spec], autograph=False)
     def sample(seed: tf.Tensor) -> dict[str, tf.Tensor]:
         return sample_in_graph(strategy, player, seed)
 
+    return sample
+
+
+def _write_sampler(strategy: Strategy | Policy, player: int, folder: Path) -> None:
+    """Writes one player's sampler to a local folder as a SavedModel, and flushes its files to the disk."""
+    sample = _sampler_function(strategy, player)
     shutil.rmtree(folder, ignore_errors=True)  # An export that was killed may have left this folder behind.
     module = tf.Module()
     module.sample = sample
     tf.saved_model.save(module, str(folder), signatures={_SIGNATURE_NAME: sample})
-    _write_warm_up_requests(folder / "assets.extra" / "tf_serving_warmup_requests", _model_name(player))
+    warm_up_type = example_type(strategy) if isinstance(strategy, Policy) else None
+    _write_warm_up_requests(folder / "assets.extra" / "tf_serving_warmup_requests", _model_name(player), warm_up_type)
     for path in folder.rglob("*"):
         if path.is_file():
             with path.open("rb+") as file:
@@ -251,7 +279,7 @@ def _wrap_to_int64(number: int) -> int:
     return (number + 2**63) % 2**64 - 2**63
 
 
-def _write_warm_up_requests(path: Path, model_name: str) -> None:
+def _write_warm_up_requests(path: Path, model_name: str, type: str | float | None) -> None:
     """Writes the requests that the server runs when it loads a sampler, so that the first real request is not slow."""
     path.parent.mkdir()
     with tf.io.TFRecordWriter(str(path)) as writer:
@@ -261,6 +289,9 @@ def _write_warm_up_requests(path: Path, model_name: str) -> None:
             request.model_spec.name = model_name
             request.model_spec.signature_name = _SIGNATURE_NAME
             request.inputs["seed"].CopyFrom(tf.make_tensor_proto(seeds, tf.int64))
+            if type is not None:
+                dtype = tf.string if isinstance(type, str) else tf.float64
+                request.inputs["type"].CopyFrom(tf.make_tensor_proto([type] * len(seeds), dtype))
             writer.write(log.SerializeToString())
 
 

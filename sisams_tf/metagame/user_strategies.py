@@ -76,6 +76,10 @@ def _extract_fields(user_strategy: Any, field: str) -> _StrategyFields:
         return _StrategyFields(actions=[user_strategy], probabilities=[1])
     if _maps_actions_to_probabilities(user_strategy):
         return _StrategyFields(actions=list(user_strategy), probabilities=list(user_strategy.values()))
+    if hasattr(user_strategy, "given"):
+        raise InputError(
+            f"{field} is a policy, but that player has no private type; check that this is the right game."
+        )
     if isinstance(user_strategy, Strategy):
         user_strategy = vars(user_strategy)
     if isinstance(user_strategy, dict):

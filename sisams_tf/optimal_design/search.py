@@ -9,6 +9,9 @@ several local maxima, and has kinks and jumps wherever the equilibrium changes r
 3. If that ends where the gradient is not 0, or there are no such derivatives, a pattern search goes on without them. In
    two or more dimensions the Nelder-Mead method follows, because it can move along a ridge.
 
+In a game with private types a solve takes about a second, and gives no derivatives. The sample is then smaller, and
+phases 2 and 3 are replaced by SciPy's COBYQA, which fits quadratic models to few values.
+
 Every value that counts belongs to an equilibrium that has passed a search for deviations. A *point* has a number for
 each free entry of the parameters.
 """
@@ -50,6 +53,9 @@ from sisams_tf.stages.batched_search import (
 )
 
 _SAMPLE_COUNT = 48  # for each of the first four free entries
+_PRIVATE_TYPES_SAMPLE_COUNT = 10
+_MODEL_EVALUATIONS = 20  # by COBYQA, for each free entry
+_MODEL_RESOLUTION = 3e-3  # its last step, as a fraction of the distance between the sampled points
 # The sample ends once this fraction of the time limit has passed, and the refinement once the second has. The rest is
 # kept for the final solve.
 _SAMPLING_TIME_FRACTION = 0.4
@@ -80,6 +86,7 @@ def design(
 
     It samples the whole range of the parameters, and then refines the best few points. So it finds the global maximum
     unless that is on a peak narrower than about a thirtieth of the range, or there are more than a few free parameters.
+    With private types the sample is coarser, and can miss a peak that is narrower than a fifth of the range.
     Where the game has several equilibria, it follows the one that it finds first, for as far as that lasts.
 
     Args:
@@ -164,6 +171,7 @@ class _DesignSearch:
         self._best: _Trial | None = None
         self._errors: list[InputError] = []
         self._precision = 0.0
+        self._sample_count = _PRIVATE_TYPES_SAMPLE_COUNT if free.game._information else _SAMPLE_COUNT
 
     def _solve_at(self, point: Array) -> _Trial | None:
         """Returns the equilibrium at a point and its objective, or None if the game is not solved there."""
@@ -195,7 +203,7 @@ class _DesignSearch:
             check_interrupt()  # A solve that the deadline cut short says nothing about this point.
         self._trials[point.tobytes()] = trial
         # The bar creeps toward its end, since the number of evaluations is not known in advance.
-        self._bar.update((100 - self._bar.n) / (_SAMPLE_COUNT * min(len(point), 4)))
+        self._bar.update((100 - self._bar.n) / (self._sample_count * min(len(point), 4)))
         return trial
 
     def _value_at(self, point: Array) -> float:
@@ -206,7 +214,7 @@ class _DesignSearch:
         """Samples and refines, and returns whether the whole sample was solved in time."""
         free = self._free
         rng = np.random.default_rng(self._finder.settings.seed)
-        sample = free.sample(rng, _SAMPLE_COUNT * min(len(free.low), 4))
+        sample = free.sample(rng, self._sample_count * min(len(free.low), 4))
         points = distinct_rows(np.vstack([free.present_point, sample[:4], free.low, free.high, sample[4:]]))
         values = []
         for point in points:
@@ -231,7 +239,10 @@ class _DesignSearch:
         peaks = find_peaks(points, neighbours, values[None], _MAX_PEAKS)
         peaks = peaks.select(are_promising(peaks, points, values, neighbours))
         for point, steps in zip(peaks.actions, peaks.steps, strict=True):
-            steps = np.where(steps > 0, steps, self._box.widths / _SAMPLE_COUNT)
+            steps = np.where(steps > 0, steps, self._box.widths / self._sample_count)
+            if self._free.game._information:
+                self._ascend_by_models(point, steps, scale)
+                continue
             point, is_stationary = self._ascend_gradient(point, steps, scale, entry_scales)
             if not is_stationary:
                 self._ascend_without_gradient(point, steps)
@@ -281,6 +292,21 @@ class _DesignSearch:
         if is_stationary and best_value >= self._best.value - self._precision:
             self._best = self._solve_at(best_point)
         return best_point, is_stationary
+
+    def _ascend_by_models(self, start: Array, steps: Array, scale: float) -> None:
+        """Runs COBYQA, in units of `steps` from `start`."""
+        start_value = self._value_at(start)
+
+        def loss(offset: Array) -> float:
+            return min((start_value - self._value_at(start + offset * steps)) / scale, 1e3)  # It must be finite.
+
+        bounds = optimize.Bounds((self._free.low - start) / steps, (self._free.high - start) / steps)
+        options = {
+            "initial_tr_radius": 0.3,
+            "final_tr_radius": _MODEL_RESOLUTION,
+            "maxfev": _MODEL_EVALUATIONS * len(start),
+        }
+        optimize.minimize(loss, np.zeros(len(start)), method="COBYQA", bounds=bounds, options=options)
 
     def _ascend_without_gradient(self, start: Array, steps: Array) -> None:
         """Runs a pattern search, and in several dimensions the Nelder-Mead method after it."""

@@ -3,7 +3,8 @@
 Read `solution.py` first. It has `Solution`, which `solve` returns, and the JSON file in which one is saved. The other
 files are, by subject:
 
-- The result: `solution_data.py` has its fields, and `solution_report.py` and `strategy_text.py` print it.
+- The result: `solution_data.py` has its fields, and `solution_report.py` prints it.
+- Private types: `policy_files.py` stores a `Policy`, and `policy_plots.py` draws it.
 - Strategies as CSV tables: `atoms_csv.py`, with `csv_cells.py` for single cells.
 - Plots of one profile: `plots.py`, `discrete_plots.py` and `deviation_plots.py`.
 - Many solves: `trial.py` summarises each one. `solution_path.py` is the result of `follow`, and `sweep_report.py` and

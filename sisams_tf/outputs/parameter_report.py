@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sisams_tf.metagame.strategy_text import multipliers_by_name
 from sisams_tf.outputs.escaping import escape_for_plot, format_csv, safe_file_name
 from sisams_tf.outputs.files import write_atomically
 from sisams_tf.outputs.plots import NotebookFigure, add_side_legend
-from sisams_tf.metagame.strategy_text import multipliers_by_name
 from sisams_tf.outputs.trial import TrialRecord
 
 _PARAMETER_PREFIX = "parameters."  # in a sweep, this tells a parameter of the game from a setting of the solver

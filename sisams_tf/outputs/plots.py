@@ -9,7 +9,7 @@ space decides how it is drawn:
 - A space that lies in a plane, such as a rectangle, triangle, disc or circle: a dot for each atom.
 - Anything else: the marginal CDF of each coordinate.
 
-Drawing does not import TensorFlow.
+A player with a private type is drawn by `policy_plots.py`. Drawing does not import TensorFlow.
 """
 
 import io
@@ -22,9 +22,11 @@ from matplotlib.figure import Figure
 
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.metagame.cdf import StrategyCdf, discretise_strategy
-from sisams_tf.metagame.strategy import Profile, Strategy
-from sisams_tf.outputs.discrete_plots import draw_probability_bars, suits_bar_chart
+from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.metagame.strategy_text import describe_support_size
+from sisams_tf.outputs.discrete_plots import draw_probability_bars, suits_bar_chart
+from sisams_tf.outputs.policy_plots import draw_policy
+from sisams_tf.private_types.policy import Policy
 
 _MAX_PANELS = 12  # later players are not drawn
 _MAX_PANELS_PER_ROW = 4  # further panels begin a new row
@@ -52,7 +54,9 @@ class NotebookFigure(Figure):
 
 
 def strategies_figure(
-    spaces: Sequence[Space], profile: Profile, exact_cdf: Callable[[int, Array], Array] | None = None
+    spaces: Sequence[Space],
+    profile: Sequence[Strategy | Policy],
+    exact_cdf: Callable[[int, Array], Array] | None = None,
 ) -> NotebookFigure:
     """Returns a figure with a panel for each strategy.
 
@@ -65,6 +69,9 @@ def strategies_figure(
 
     def draw_panel(axes: Any, player: int) -> None:
         strategy = profile[player]
+        if isinstance(strategy, Policy):
+            draw_policy(axes, strategy)
+            return
         space = spaces[player]
         # The kinds say what each coordinate holds, such as an integer or a label. They are empty if all are continuous.
         kinds = strategy.kinds or (space.kinds if space.has_discrete_coordinates else ())
@@ -84,7 +91,9 @@ def strategies_figure(
     return draw_player_panels(len(spaces), profile, draw_panel)
 
 
-def draw_player_panels(player_count: int, profile: Profile, draw_panel: Callable[[Any, int], None]) -> NotebookFigure:
+def draw_player_panels(
+    player_count: int, profile: Sequence[Strategy | Policy], draw_panel: Callable[[Any, int], None]
+) -> NotebookFigure:
     """Returns a figure with a titled panel for each strategy in the profile, up to a limit.
 
     Args:
@@ -99,7 +108,8 @@ def draw_player_panels(player_count: int, profile: Profile, draw_panel: Callable
     for player in range(panel_count):
         axes = figure.add_subplot(row_count, column_count, player + 1)
         owner = f"player {player}" if len(profile) == player_count else "every player"
-        axes.set_title(f"{owner}: {describe_support_size(profile[player])}", pad=14)
+        strategy = profile[player]
+        axes.set_title(owner if isinstance(strategy, Policy) else f"{owner}: {describe_support_size(strategy)}", pad=14)
         draw_panel(axes, player)
     return figure
 

@@ -24,7 +24,7 @@ from sisams_tf.core.errors import InputError, logger
 from sisams_tf.core.lazy import graphs, plots
 from sisams_tf.core.parameters import Parameters
 from sisams_tf.core.spaces import Box, Space
-from sisams_tf.core.spaces.kinds import is_labelled, to_storage_dtype
+from sisams_tf.core.spaces.kinds import is_labelled, label_text, to_storage_dtype
 from sisams_tf.core.timing import Timing
 from sisams_tf.evaluation.outcomes import expected_outcome, with_multipliers
 from sisams_tf.metagame.strategy import Strategy, has_segments
@@ -32,14 +32,18 @@ from sisams_tf.metagame.user_strategies import parse_strategy
 from sisams_tf.outputs.atoms_csv import AtomsTable, find_atoms_table, parse_atoms_table
 from sisams_tf.outputs.equilibrium_path import Branch, EquilibriumPath
 from sisams_tf.outputs.files import PathLike, decode_text_file, read_json, require_known_format, write_json
+from sisams_tf.outputs.policy_files import parse_policy, policy_document, strategy_document
 from sisams_tf.outputs.solution_data import SolutionData
 from sisams_tf.outputs.solution_report import format_solution
+from sisams_tf.private_types.expectation import expected_outcome_over_types
+from sisams_tf.private_types.policy import Policy, action_distributions
+from sisams_tf.private_types.prior import Prior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The newest format of a solution file. `Solution._oldest_format_version` shows what each format added.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 SOLUTION_FILE_NAME = "solution.json"  # in a run's folder
 # The attributes that are arrays over the players, and the key of each in one player's part of the file.
 _PLAYER_KEY_BY_FIELD = {
@@ -82,12 +86,16 @@ class Solution(SolutionData):
 
     Attributes:
         strategies: A `Strategy` for each player. In a game with stages they describe play on the equilibrium path, and
-            an action of a player who moves twice is its first move followed by its second.
+            an action of a player who moves twice is its first move followed by its second. A player with a private
+            type has a `Policy`, and its value and regret are means over its types.
         values: Each player's expected payoff.
         regrets: The most that each player was found to gain by deviating to any action of the full game. It comes from
             a fresh search, which the solver did not train against. A search can miss a deviation, so this is a lower
             bound on the true regret, up to `regret_errors`.
-        deviations: For each player, the action that gains its regret.
+        deviations: For each player, the action that gains its regret. With private types, it is that of the worst type.
+        worst_type_regrets: The largest gain that was found for any one type of each player. In a game without private
+            types it equals `regrets`.
+        worst_types: The types that have those gains. It is empty if the game has no types.
         exploitability: The sum of the regrets.
         metagame_exploitability: The same sum if each player may deviate only among its own atoms (the actions in its
             support). It can be 0 for a profile that is far from equilibrium.
@@ -133,6 +141,7 @@ class Solution(SolutionData):
         spaces: The players' action spaces, which `plot` and `expect` use. They are not saved.
         equilibrium_path: For a game with stages, the package's record of the play in each stage, which `after` and
             `expect` read. It is `None` for any other game.
+        prior: For a game with private types, the package's tables of their distributions, which `expect` reads.
 
     Examples:
         >>> import sisams_tf as st
@@ -148,6 +157,9 @@ class Solution(SolutionData):
 
         The mean is an exact sum over the profiles of atoms. If a strategy has uniform segments, the function has a
         `seed` argument, or there are more than 131,072 profiles, it is the mean of 65,536 quasi-random samples.
+
+        In a game with private types, the mean is also over the types and the state, and the function may name `types`
+        and `state`. It is then an integral, good to about eight digits for two or three players, and otherwise to four.
 
         Args:
             outcome: A function that is written like a utility. It takes one action for each player, and then those of
@@ -169,6 +181,8 @@ class Solution(SolutionData):
             750.0
         """
         outcome = with_multipliers(outcome, self.multipliers, self.parameters)
+        if self.prior:
+            return expected_outcome_over_types(outcome, self.strategies, self.spaces, self.prior, self.parameters)
         if self.equilibrium_path:
             return self.equilibrium_path.expect(outcome, self.parameters)
         return expected_outcome(outcome, self.strategies, self.spaces, self.parameters)
@@ -256,7 +270,8 @@ class Solution(SolutionData):
     def export(self, export_dir: PathLike, serving_path: str | None = None) -> int:
         """Writes each player's strategy as a sampler for TensorFlow Serving.
 
-        A sampler is a SavedModel that maps a batch of seeds to actions drawn from the strategy. It loads without this
+        A sampler is a SavedModel that maps a batch of seeds to actions drawn from the strategy. That of a player with
+        a private type also takes a batch of types. It loads without this
         package. Each call adds a new version for all players, in `export_dir/player_i/VERSION`, and writes the
         server's `models.config`. Older versions are kept.
 
@@ -288,6 +303,7 @@ class Solution(SolutionData):
 
         Discrete actions are drawn as bars, and a number as its cumulative distribution, with any density. Actions in a
         plane are dots whose areas show their probabilities. Other vectors get a distribution for each coordinate.
+        A player with a private type has its action drawn against its type.
 
         Returns:
             A Matplotlib figure, which a notebook shows and `savefig` writes.
@@ -298,11 +314,13 @@ class Solution(SolutionData):
             >>> [axes.get_title() for axes in figure.axes]
             ['player 0: 2 atoms', 'player 1: 2 atoms']
         """
-        spaces = self.spaces or [_box_around_support(strategy) for strategy in self.strategies]
+        spaces = self.spaces or [_box_around_support(strategy) for strategy in action_distributions(self.strategies)]
         return plots.strategies_figure(spaces, self.strategies)
 
     def _oldest_format_version(self) -> int:
         """Returns the oldest format that can hold this solution, so that as many releases as possible can read it."""
+        if self.prior:
+            return 7
         if self.equilibrium_path:
             return 6
         if self.parameters:
@@ -330,6 +348,8 @@ class Solution(SolutionData):
         document["players"] = players
         if self.equilibrium_path:
             document["stages"] = _path_document(self.equilibrium_path)
+        if self.prior:
+            document["prior"] = self.prior.to_json_dict()
         if len(self.equilibria) > 1:
             document["equilibria"] = [equilibrium._to_document() for equilibrium in self.equilibria]
         return document
@@ -337,12 +357,21 @@ class Solution(SolutionData):
     def _player_document(self, player: int) -> dict[str, Any]:
         """Returns one player's part of the solution file."""
         strategy = self.strategies[player]
-        document = _strategy_document(strategy)
-        if has_segments(self.strategies):
-            document["spreads"] = strategy.spreads.tolist()
+        if isinstance(strategy, Policy):
+            document = policy_document(strategy)
+        else:
+            document = strategy_document(
+                strategy, strategy.has_stretches if self.prior else has_segments(self.strategies)
+            )
         for field, key in _PLAYER_KEY_BY_FIELD.items():
             document[key] = _none_if_not_finite(float(getattr(self, field)[player]))
         document["deviation"] = self.deviations[player].tolist()
+        if self.worst_types:
+            worst_type = self.worst_types[player]
+            document["worst_type"] = (
+                worst_type if isinstance(worst_type, int | float | None) else label_text(worst_type)
+            )
+            document["worst_type_regret"] = _none_if_not_finite(float(self.worst_type_regrets[player]))
         return document
 
     @classmethod
@@ -360,6 +389,13 @@ class Solution(SolutionData):
         ]
         for field in ("regrets", "regret_bounds"):  # NumPy has read null as NaN, but here it stands for infinity
             arrays[field][np.isnan(arrays[field])] = np.inf
+        if "prior" in document:
+            arrays["prior"] = _parse_prior(document, path)
+        if "worst_type" in players[0]:
+            arrays["worst_types"] = [player["worst_type"] for player in players]
+            arrays["worst_type_regrets"] = np.nan_to_num(
+                np.array([player["worst_type_regret"] for player in players], float), nan=np.inf
+            )
         play = _parse_path(document["stages"], path) if "stages" in document else None
         solution = cls(strategies, deviations=deviations, equilibrium_path=play, **arrays, **_parse_summary(document))
         equilibria = [cls._from_document(equilibrium, path) for equilibrium in document.get("equilibria", ())]
@@ -373,23 +409,12 @@ class Solution(SolutionData):
         return format_solution(self)
 
 
-def _strategy_document(strategy: Strategy) -> dict[str, Any]:
-    """Returns a strategy's actions and probabilities, as a file holds them."""
-    document = {"actions": strategy.actions.tolist()}
-    if strategy.labels:
-        document["labels"] = strategy.labels  # this is for people to read, and is not read back
-    document["probabilities"] = strategy.probabilities.tolist()
-    if strategy.kinds:
-        document["kinds"] = strategy.kinds
-    return document
-
-
 def _path_document(play: EquilibriumPath) -> dict[str, Any]:
     """Returns the part of a solution file that says who moves when, and what is played on each branch of the path."""
     branches = [
         {
             "probability": branch.probability,
-            "first_stage": {"players": list(map(_strategy_document, branch.first_stage))},
+            "first_stage": {"players": list(map(strategy_document, branch.first_stage))},
             "second_stage": branch.second_stage._to_document(),
         }
         for branch in play.branches
@@ -455,11 +480,27 @@ def _read_document(path: PathLike) -> tuple[Path, Any]:
     return path, document
 
 
-def _parse_strategies(document: dict[str, Any], path: Path) -> list[Strategy]:
+def _parse_strategies(document: dict[str, Any], path: Path) -> list[Any]:
     players = document.get("players")
     if not isinstance(players, list) or not players:
         raise InputError(f'{path}: "players" must be a list with each player\'s actions and probabilities.')
-    return [parse_strategy(player, f"{path}: players[{index}]") for index, player in enumerate(players)]
+    marginals = _parse_prior(document, path).marginals if "prior" in document else []
+    typed = {index: marginal for index, marginal in enumerate(marginals) if marginal.distribution.has_type}
+    fields = [f"{path}: players[{index}]" for index in range(len(players))]
+    return [
+        parse_policy(player, typed[index], fields[index]) if index in typed else parse_strategy(player, fields[index])
+        for index, player in enumerate(players)
+    ]
+
+
+def _parse_prior(document: dict[str, Any], path: Path) -> Prior:
+    try:
+        prior = Prior.from_json_dict(document["prior"])
+        if len(prior.marginals) != len(document["players"]):
+            raise ValueError("it is for another number of players")
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(f"{path} has a damaged prior ({error}); use a file that Solution.save wrote.") from None
+    return prior
 
 
 def _parse_summary(document: dict[str, Any]) -> dict[str, Any]:
@@ -475,8 +516,8 @@ def _parse_summary(document: dict[str, Any]) -> dict[str, Any]:
     return fields
 
 
-def read_strategies(path: PathLike, spaces: Sequence[Space] = ()) -> list[Strategy]:
-    """Reads a strategy for each player from a file.
+def read_strategies(path: PathLike, spaces: Sequence[Space] = ()) -> list[Any]:
+    """Reads a `Strategy` for each player from a file, or a `Policy` for a player with a private type.
 
     A file that is not Unicode is read as Windows-1252. That guess can change only the labels, so a label that depends
     on it causes a warning, or an error if it looks garbled.

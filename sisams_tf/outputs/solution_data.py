@@ -14,8 +14,9 @@ import numpy as np
 
 from sisams_tf.core.parameters import NO_PARAMETERS, Parameters
 from sisams_tf.core.spaces import Array, Space
-from sisams_tf.metagame.strategy import Strategy
+from sisams_tf.evaluation.regret import SAME_AS_REGRETS
 from sisams_tf.outputs.equilibrium_path import EquilibriumPath
+from sisams_tf.private_types.prior import Prior
 
 # The default of `regret_bounds`, which `__post_init__` turns into an array with an entry for each player.
 _NO_REGRET_BOUNDS: Any = math.inf
@@ -33,7 +34,7 @@ class SolutionData:
     A search can miss a deviation. For some games, the solver goes on to prove upper bounds on the regrets.
     """
 
-    strategies: list[Strategy]
+    strategies: list[Any]  # a `Strategy` for each player, or a `Policy` for one with a private type
     values: Array  # expected payoffs
     regrets: Array  # the gains of the best deviations that a search found
     value_errors: Array  # standard errors from sampling, or errors of numerical integration
@@ -59,8 +60,13 @@ class SolutionData:
     binding: list[dict[str, Any]] | None = None  # the active constraints; None if the game has no constraints
     parameters: Parameters = dataclasses.field(default_factory=lambda: NO_PARAMETERS)
     equilibrium_path: EquilibriumPath | None = None  # the play of each stage; None unless the game has stages
+    prior: Prior | None = None  # the distributions of the types and the state; None unless the game has them
+    worst_type_regrets: Array = SAME_AS_REGRETS  # the largest gain of any one type
+    worst_types: Sequence[Any] = ()  # the types that have those gains
 
     def __post_init__(self) -> None:
+        if not self.worst_types:
+            object.__setattr__(self, "worst_type_regrets", self.regrets)
         object.__setattr__(self, "regret_bounds", np.full(len(self.regrets), self.regret_bounds))
 
     @property

@@ -4,7 +4,7 @@ The report has up to four parts, with blank lines between them:
 
 1. A table with each player's value (expected payoff), its regret (the gain of the best deviation that a search found),
    a proved upper bound on the regret under the heading "at most", and its strategy.
-2. Who moves in which stage, if the game has stages, and the game's parameters.
+2. Who moves in which stage, if the game has stages; the worst regret of a type, if it has types; and its parameters.
 3. A table of the constraints that bind, with their shadow prices (Lagrange multipliers).
 4. The verdict: whether every regret is within the tolerance, which is a fraction of that player's payoff range, whether
    that has been proved, and any remarks and advice.
@@ -19,8 +19,10 @@ from typing import Any
 
 import numpy as np
 
-from sisams_tf.outputs.solution_data import SolutionData
 from sisams_tf.metagame.strategy_text import RELATIVE_ROUNDING_NOISE, describe_strategy, remove_rounding_noise
+from sisams_tf.outputs.solution_data import SolutionData
+from sisams_tf.private_types.policy import Policy
+from sisams_tf.private_types.policy_text import describe_policy
 
 _MAX_BINDING_ROWS = 24  # further binding constraints are only counted
 _MAX_PARAMETER_ENTRIES = 24  # NumPy abbreviates a larger array with "..."
@@ -38,6 +40,7 @@ def format_solution(solution: SolutionData) -> str:
     parts = [
         _format_players(solution),
         solution.equilibrium_path.describe() if solution.equilibrium_path else "",
+        _format_worst_types(solution),
         _format_parameters(solution),
         _format_binding_constraints(solution),
         _format_verdict(solution),
@@ -58,7 +61,9 @@ def _format_players(solution: SolutionData) -> str:
     for player, strategy in enumerate(solution.strategies):
         payoff_range = solution.payoff_ranges[player]
         value = remove_rounding_noise(solution.values[player], payoff_range)
-        first_line, *further_lines = describe_strategy(strategy)
+        first_line, *further_lines = (
+            describe_policy(strategy) if isinstance(strategy, Policy) else describe_strategy(strategy)
+        )
         value_text = _append_error(f"{value:.7g}", solution.value_errors[player], payoff_range)
         regret_text = _append_error(f"{solution.regrets[player]:.2e}", solution.regret_errors[player], payoff_range)
         bound_text = _format_upper_bound(solution.regret_bounds[player])
@@ -68,6 +73,14 @@ def _format_players(solution: SolutionData) -> str:
         bound_column = header.index("at most")
         rows = [row[:bound_column] + row[bound_column + 1 :] for row in rows]
     return format_table(rows)
+
+
+def _format_worst_types(solution: SolutionData) -> str:
+    """Returns a line on the type with the largest regret, or "" if the game has no private types."""
+    if not solution.worst_types:
+        return ""
+    worst = solution.worst_type_regrets.max()
+    return f"Values and regrets are means over the types. No type was found to gain more than {worst:.2e}."
 
 
 def _format_parameters(solution: SolutionData) -> str:
@@ -108,6 +121,8 @@ def _binding_constraint_row(binding: Mapping[str, Any]) -> tuple[str, str, str, 
     name = f"{owner} {binding['constraint']}"
     if "entry" in binding:  # the constraint's function returns an array, so add a subscript such as [3] or [1, 0]
         name += str(binding.get("index", [binding["entry"]]))
+    if "types" in binding:
+        name += f" at types {', '.join(map(str, binding['types']))}"
     relation = next(key for key in ("at_most", "at_least", "equal") if key in binding)
     return (
         name,

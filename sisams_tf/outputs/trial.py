@@ -13,8 +13,9 @@ from typing import Any
 
 from sisams_tf.core.spaces.kinds import is_labelled
 from sisams_tf.metagame.strategy import Strategy
-from sisams_tf.outputs.solution_data import SolutionData
 from sisams_tf.metagame.strategy_text import multipliers_by_name
+from sisams_tf.outputs.solution_data import SolutionData
+from sisams_tf.private_types.policy import action_distributions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +69,7 @@ def make_trial_record(
 
     The other arguments are fields of the record. An empty `curve` is replaced by the single pair of the final result.
     """
+    strategies = action_distributions(solution.strategies)
     return TrialRecord(
         point=point,
         seed=seed,
@@ -76,8 +78,8 @@ def make_trial_record(
         seconds=solution.seconds,
         values=solution.values.tolist(),
         curve=curve or [[solution.iterations, solution.exploitability]],
-        mean_actions=[_mean_action(strategy) for strategy in solution.strategies],
-        chances=_label_probabilities(solution.strategies),
+        mean_actions=[_mean_action(strategy) for strategy in strategies],
+        chances=_label_probabilities(strategies),
         multipliers=[multiplier.tolist() for multiplier in solution.multipliers],
         # `binding` lists the active constraints, and is None only if the game has no constraints at all.
         violation=None if solution.binding is None else solution.violation,

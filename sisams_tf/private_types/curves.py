@@ -73,13 +73,17 @@ class Curves:
         points = np.vstack([strategy.points for strategy in strategies])
         half_widths = np.vstack([strategy.spreads.reshape(strategy.points.shape) for strategy in strategies])
         probabilities = np.concatenate([strategy.probabilities for strategy in strategies])
-        lines = cls.from_lines(edges[owners], edges[owners + 1], probabilities, points - half_widths, points + half_widths)
+        lines = cls.from_lines(
+            edges[owners], edges[owners + 1], probabilities, points - half_widths, points + half_widths
+        )
         if np.count_nonzero(half_widths) <= _MAX_SEPARATE_SEGMENTS:
             return lines
         # Segments that adjoin become the cells of one branch, since an integral costs in proportion to the branches.
         gaps = np.abs(lines.floors[0, 1:] - lines.ceilings[0, :-1])
         is_segment = half_widths[:, 0] > 0
-        adjoins = (gaps <= _ADJOINING_GAP * np.abs(points).max()) & is_segment[1:] & is_segment[:-1] & (np.diff(owners) == 0)
+        adjoins = (
+            (gaps <= _ADJOINING_GAP * np.abs(points).max()) & is_segment[1:] & is_segment[:-1] & (np.diff(owners) == 0)
+        )
         starts = np.flatnonzero(np.append(True, ~adjoins))
         branches = np.cumsum(np.append(True, ~adjoins)) - 1
         totals = np.add.reduceat(probabilities, starts)
@@ -108,7 +112,7 @@ class Curves:
     def is_constant(self) -> Array:
         """`[branches]`, whether each has a single action."""
         is_single_cell = np.bincount(self.cell_branches) == 1
-        return np.asarray(is_single_cell & ~self.coefficients[1:].any(axis=(0, 1, 2))[self.last_cells])
+        return np.asarray(is_single_cell & ~self.coefficients[1:, :, :, self.last_cells].any(axis=(0, 1, 2)))
 
     def along(self, branches: Array, variants: Array | int = 0, is_clipped: bool = True) -> Callable[[Array], Array]:
         """Returns a function from `[..., count]` positions on `[count]` branches to `[dim, ..., count]` actions.
@@ -152,10 +156,12 @@ class Curves:
 
     @functools.cached_property
     def choice_thresholds(self) -> Array:
-        """`[branches]`, each one's interval's number plus the probability of the branches before it on that interval."""
+        """`[branches]`, the number of each one's interval, plus the probability of its earlier branches."""
         counts = np.diff(self.first_of_interval)
         earlier = np.cumsum(self.probabilities) - self.probabilities
-        return np.asarray(np.arange(len(counts)).repeat(counts) + earlier - earlier[self.first_of_interval[:-1]].repeat(counts))
+        return np.asarray(
+            np.arange(len(counts)).repeat(counts) + earlier - earlier[self.first_of_interval[:-1]].repeat(counts)
+        )
 
     def intervals_at(self, positions: Array, variants: Array | int = 0) -> Array:
         """Returns the number of the distinct interval that holds each of `[count]` positions."""

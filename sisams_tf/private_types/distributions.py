@@ -126,7 +126,7 @@ class Distribution:
         return np.maximum.accumulate(self.cdf(positions, self.states[:, None]), axis=1)
 
     def quantile(self, levels: Array, states: Array) -> Array:
-        """Returns the positions at which the CDF reaches these levels, to about five digits. They serve for sampling."""
+        """Returns the positions at which the CDF reaches these levels, to the five digits that sampling needs."""
         low, high = self.bounds(states)
         if self._has_one_shape:
             return np.asarray(low + (high - low) * np.interp(levels, self._fine_levels[0], self.fine_fractions))

@@ -52,12 +52,16 @@ def expected_outcome_over_types(
         raise InputError(f"The outcome is {outcome!r}; give a function that takes one action per player.")
     spaces = [space.unconstrained for space in spaces] or list(map(infer_space, action_distributions(strategies)))
     spaces = [*spaces, *prior.private_spaces]
-    function = bind_parameters(ex_post_function(outcome, prior.has_type, prior.has_state, parameters), parameters, len(spaces))
+    function = bind_parameters(
+        ex_post_function(outcome, prior.has_type, prior.has_state, parameters), parameters, len(spaces)
+    )
     is_noisy = takes_seed(outcome)
     curves = list(map(as_curves, strategies))
     trial_profiles = flatten_to_profiles(sample_plays(prior, curves, _TRIAL_PROFILE_COUNT, seed=0))
-    direct_function = DirectFunction(with_fresh_seeds(function) if is_noisy else function, spaces, "the outcome", trial_profiles)
-    undefined_profiles = []
+    direct_function = DirectFunction(
+        with_fresh_seeds(function) if is_noisy else function, spaces, "the outcome", trial_profiles
+    )
+    undefined_profiles: list[Any] = []  # It holds the latest one that was met, for the message.
 
     def values_at(arguments: list[Array]) -> Array:
         profiles = flatten_to_profiles(arguments)

@@ -66,7 +66,7 @@ class Policy:
 
     @classmethod
     def from_strategies(cls, marginal: Marginal, strategies: Sequence[Strategy]) -> "Policy":
-        """Returns the policy in which finitely many types play these strategies, which are in the shape of the space."""
+        """Returns the policy in which finitely many types play these strategies."""
         first = strategies[0]
         return cls(marginal, Curves.from_strategies(strategies), first.actions.shape[1:], first.kinds, list(strategies))
 
@@ -99,7 +99,9 @@ class Policy:
         positions = self._positions_of(types)
         flat = positions.ravel()
         if self.finite_strategies:
-            means = np.array([strategy.probabilities @ strategy.points for strategy in self.finite_strategies])[flat.astype(int)]
+            means = np.array([strategy.probabilities @ strategy.points for strategy in self.finite_strategies])[
+                flat.astype(int)
+            ]
         else:
             owners, branches = self.curves.all_branches_at(flat)
             weighted = self.curves.along(branches)(flat[owners]) * self.curves.probabilities[branches]
@@ -153,7 +155,10 @@ class Policy:
         """The distribution of the action before the type is known. For a continuous type it is a summary by atoms."""
         if self.finite_strategies:
             shares = np.diff(self.marginal.levels)
-            parts = [(s.actions, share * s.probabilities, s.spreads) for s, share in zip(self.finite_strategies, shares, strict=True)]
+            parts = [
+                (s.actions, share * s.probabilities, s.spreads)
+                for s, share in zip(self.finite_strategies, shares, strict=True)
+            ]
             actions, probabilities, spreads = map(np.concatenate, zip(*parts, strict=True))
             return Strategy(actions, probabilities, spreads, self.kinds)
         return self._strategy_of(*summarise_actions(self.curves, self.marginal))
@@ -221,7 +226,7 @@ class Policy:
 
 
 def summarise_actions(curves: Curves, marginal: Marginal) -> tuple[Array, Array]:
-    """Returns `[dim, count]` actions and their probabilities, over which smooth functions of the action average well."""
+    """Returns `[dim, count]` actions and their probabilities, which stand for a strategy's play over all types."""
     ends = marginal.cdf(np.append(curves.low[0], curves.high[0]))
     edges = np.unique(np.clip(np.append(np.linspace(0, 1, _SUMMARY_INTERVALS + 1), ends), 0, 1))
     nodes, weights = gauss_rule(_SUMMARY_ORDER)

@@ -31,16 +31,24 @@ from sisams_tf.core.interrupts import check_interrupt
 from sisams_tf.core.spaces import Array
 from sisams_tf.private_types.curves import Curves
 from sisams_tf.private_types.prior import Intervals, Prior, gauss_rule
-from sisams_tf.private_types.sampling import Arguments, as_batch, draw_players, player_arguments, sobol_points, state_arguments
+from sisams_tf.private_types.sampling import (
+    Arguments,
+    as_batch,
+    draw_players,
+    player_arguments,
+    sobol_points,
+    state_arguments,
+)
 from sisams_tf.private_types.smooth_pieces import Pieces, split_into_smooth_pieces
 
 _MAX_SCANNED_INTERVALS = 2**14  # at a time, which bounds the memory
 _MAX_SAMPLED_PROFILES = 2**17
 # These are the orders and the tolerances of the Gauss rules that are tried, and the numbers of parts.
 _SINGLE_VARIABLE_ACCURACY = (7, 1e-9)
-_NESTED_ACCURACIES = ((3, 1e-6), (5, 1e-7), (8, 1e-9))
+_NESTED_ACCURACIES = ((3, 1e-8), (5, 1e-8), (8, 1e-9))
 _PART_COUNTS = (1, 8, 64)
-# A rule that takes more than the inverse of this factor of the allowed cost is kept, if its error is at most the second.
+# A rule that takes more than the inverse of this factor of the allowed cost is kept, if its error is at most the
+# second.
 _COST_GROWTH = 4
 _ACCEPTABLE_ERROR = 1e-5
 # A Gauss rule is checked against this many Sobol samples, of at most the second size. It has missed something if it is
@@ -49,6 +57,7 @@ _CHECK_SAMPLE_COUNT = 3
 _MAX_CHECK_SAMPLE_SIZE = 4096
 _CHECK_MARGIN = 4
 _EXTRA_STATE_ORDER = 3  # The state's integrand includes the densities of all the types, and so needs more nodes.
+_STATE_TOLERANCE_FACTOR = 1e4  # That integrand is continuous in the state, so only clear kinks need a split.
 # The secant method has found a tie once its step is this fraction of the bracket. Its error is then far smaller still.
 _TIE_PRECISION = 1e-11
 _MAX_SECANT_STEPS = 10
@@ -239,7 +248,9 @@ class Integrator:
         for trusts_flat_pieces in (True, False):
             with contextlib.suppress(TooCostly):
                 for step, (order, tolerance) in enumerate(_NESTED_ACCURACIES):
-                    trials.append(self._try_rule(rows, GaussRule(order, tolerance, trusts_flat_pieces, parts), max_cost))
+                    trials.append(
+                        self._try_rule(rows, GaussRule(order, tolerance, trusts_flat_pieces, parts), max_cost)
+                    )
                     if trials[-1].error <= target:
                         return trials[-1]
                     if step and trials[-1].error > trials[-2].error / 2:
@@ -257,7 +268,7 @@ class Integrator:
         return RuleTrial(rule, float(self._distances(means, other_means).max()), cost, other_means)
 
     def excess_over_sample(self, rows: Rows, means: Array, max_cost: float) -> Array:
-        """Returns how far each row's `means` are from a sample's, as a fraction of the scale, or 0 if that is chance."""
+        """Returns how far each row's `means` are from a sample's, in units of the scale, or 0 if that is chance."""
         count = min(_sample_size(max_cost), _MAX_CHECK_SAMPLE_SIZE)
         samples = [self.means(rows, SobolRule(count, seed)) for seed in range(_CHECK_SAMPLE_COUNT)]
         with np.errstate(invalid="ignore"):
@@ -283,7 +294,7 @@ class Integrator:
         return values
 
     def _probe(self, arguments: Arguments) -> Array:
-        """Returns one finite number for each profile, in units of the scale, which has the breaks of all the entries."""
+        """Returns a finite number for each profile, in units of the scale, that breaks wherever an entry does."""
         values = self._evaluate(arguments)
         if len(values) == 1:
             combined = values[0] / self._scales[0]
@@ -320,14 +331,15 @@ class Integrator:
             nodes, weights = gauss_rule(1)
         else:
             nodes, weights = gauss_rule(rule.order + _EXTRA_STATE_ORDER)
-            # The probability of a piece is taken as its share of the panel, since the posterior may be far from the prior.
+            # The probability of a piece is taken as its share of the panel, since the posterior may be far from the
+            # prior.
             pieces = split_into_smooth_pieces(
                 functions,
                 len(players) + 1,
                 low,
                 high,
                 lambda intervals, first, last: (last - first) / (high - low)[intervals],
-                100 * rule.tolerance,
+                _STATE_TOLERANCE_FACTOR * rule.tolerance,
                 self._rounding,
                 max_pieces=8,
             )
@@ -347,7 +359,10 @@ class Integrator:
         """Returns the panels of each row's posterior, which are found once for each distinct type."""
         if rows.player is None:
             edges = self._prior.state_edges
-            panels, of_row = Intervals(np.zeros(len(edges) - 1, int), edges[:-1], edges[1:]), np.zeros_like(rows.variants)
+            panels, of_row = (
+                Intervals(np.zeros(len(edges) - 1, int), edges[:-1], edges[1:]),
+                np.zeros_like(rows.variants),
+            )
         else:
             positions, of_row = np.unique(rows.positions, return_inverse=True)
             panels = self._prior.posterior_panels(rows.player, positions)
@@ -376,7 +391,12 @@ class Integrator:
         (owners, low, high), branches = self._player_intervals(draws, player)
         if rule.parts > 1:
             ends = low + np.linspace(0, 1, rule.parts + 1)[:, None] * (high - low)
-            owners, branches, low, high = np.tile(owners, rule.parts), np.tile(branches, rule.parts), ends[:-1].ravel(), ends[1:].ravel()
+            owners, branches, low, high = (
+                np.tile(owners, rule.parts),
+                np.tile(branches, rule.parts),
+                ends[:-1].ravel(),
+                ends[1:].ravel(),
+            )
         # All the positions of one of finitely many types stand for the same type, which any of them identifies.
         centres = (low + high) / 2
         extremes = [[self._extreme_arguments(draws, other, end) for end in (False, True)] for other in inner_players]
@@ -391,7 +411,9 @@ class Integrator:
             own = owners[intervals]
             fixed = draws.select(own).arguments
             for rank, (lowest, highest) in enumerate(extremes):
-                fixed |= {place: np.where(channels > rank, highest[place][:, own], lowest[place][:, own]) for place in lowest}
+                fixed |= {
+                    place: np.where(channels > rank, highest[place][:, own], lowest[place][:, own]) for place in lowest
+                }
             return fixed
 
         def functions(intervals: Array, channels: Array) -> Callable[[Array], Array]:
@@ -403,7 +425,9 @@ class Integrator:
             others = [action for place, action in fixed.items() if place < len(self._strategies) and len(action) == 1]
             if curves.dim > 1 or not others:
                 return np.full(len(intervals), np.nan)
-            return _find_ties(curves.along(branches[intervals], draws.variants[owners[intervals]]), np.vstack(others), around)
+            return _find_ties(
+                curves.along(branches[intervals], draws.variants[owners[intervals]]), np.vstack(others), around
+            )
 
         def mass(intervals: Array, first: Array, last: Array) -> Array:
             levels = distribution.cdf(np.stack([first, last]), draws.states[owners[intervals]])
@@ -413,7 +437,9 @@ class Integrator:
         if is_atom.all() and not (inner_players and rule.trusts_flat_pieces):
             pieces = Pieces(np.arange(len(low)), low, high, np.zeros((1, 1, len(low))))
         else:
-            pieces = split_into_smooth_pieces(functions, len(players), low, high, mass, rule.tolerance, self._rounding, guesses=ties)
+            pieces = split_into_smooth_pieces(
+                functions, len(players), low, high, mass, rule.tolerance, self._rounding, guesses=ties
+            )
         masses = mass(pieces.intervals, pieces.low, pieces.high)
         is_flat = is_atom[pieces.intervals]
         if rule.trusts_flat_pieces or not inner_players:
@@ -421,7 +447,9 @@ class Integrator:
         if rule.trusts_flat_pieces and inner_players:
             masses = _pool_equal_pieces(owners[pieces.intervals], pieces.values[0], masses, is_flat, rule.is_reversed)
 
-        matters = (masses > _NEGLIGIBLE_PROBABILITY) & (masses * draws.weights[owners[pieces.intervals]] > _NEGLIGIBLE_WEIGHT)
+        matters = (masses > _NEGLIGIBLE_PROBABILITY) & (
+            masses * draws.weights[owners[pieces.intervals]] > _NEGLIGIBLE_WEIGHT
+        )
         flat, curved = (np.flatnonzero(mask & matters) for mask in (is_flat, ~is_flat))
         widths = pieces.high - pieces.low
         nodes, weights = gauss_rule(rule.order)
@@ -464,7 +492,9 @@ class Integrator:
         means = np.empty((len(self._scales), len(rows.variants)))
         size = max(1, _MAX_SAMPLED_PROFILES // rule.count)
         for group, first in enumerate(firsts):
-            sampled = draw_players(self._prior, self._strategies, players, states[group], levels[1:], rows.variants[first])
+            sampled = draw_players(
+                self._prior, self._strategies, players, states[group], levels[1:], rows.variants[first]
+            )
             members = np.flatnonzero(groups.ravel() == group)
             for start in range(0, len(members), size):
                 chunk = members[start : start + size]

@@ -146,7 +146,11 @@ def split_into_smooth_pieces(
             seen = seen[np.isnan(before[seen])]
         if len(seen):
             before[seen], after[seen] = locate_breaks(
-                functions, intervals[seen], roughest[seen], points[:, rough[seen]], values[:, roughest[seen], rough[seen]]
+                functions,
+                intervals[seen],
+                roughest[seen],
+                points[:, rough[seen]],
+                values[:, roughest[seen], rough[seen]],
             )
         splits = (before + after) / 2
         low, high = np.concatenate([low[rough], splits]), np.concatenate([splits, high[rough]])

@@ -1,11 +1,12 @@
 """Turns the user's distributions, from SciPy, TensorFlow Probability or dicts, into `Distribution` tables.
 
 A continuous distribution is cut into panels, on each of which a polynomial matches its cumulative distribution function
-(CDF) to about eleven digits. A panel that fails is split at the break in its density, if it has one. If the types depend
-on a continuous state, more states are tabulated until linear interpolation between them is accurate too.
+(CDF) to about eleven digits. A panel that fails is split at the break in its density, if it has one. If the types
+depend on a continuous state, more states are tabulated until linear interpolation between them is accurate too.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -73,9 +74,7 @@ class _Continuous:
         self.low = float(least if low - least <= high - low else low)
         self.high = float(greatest if greatest - high <= high - low else high)
         if not -np.inf < self.low < self.high < np.inf:
-            raise InputError(
-                f"{owner} has a distribution with invalid parameters, such as a scale of 0; correct them."
-            )
+            raise InputError(f"{owner} has a distribution with invalid parameters, such as a scale of 0; correct them.")
 
     def _quantiles(self, levels: Array) -> Array:
         for name in ("ppf", "icdf", "quantile"):
@@ -192,7 +191,7 @@ def _add_continuous_states(
         probability = np.diff(state.cdf(np.array([first, last]), np.zeros(()))).item()
         return max(errors) * probability, first, middle, last, row
 
-    intervals = [bisect(first, last) for first, last in zip(positions, positions[1:], strict=False)]
+    intervals = [bisect(first, last) for first, last in itertools.pairwise(positions)]
     while len(rows) < _MAX_STATES:
         intervals.sort(key=lambda interval: interval[0])
         if intervals[-1][0] <= _STATE_TOLERANCE:

@@ -38,8 +38,10 @@ _CONTINUITY_TOLERANCE = 1e-8
 _MAX_DISTANCE_OUTSIDE = 2e-3
 
 
-def parse_policies(spaces: Sequence[Space], prior: Prior, user_profile: Any) -> list[Policy | Strategy]:
+def parse_policies(spaces: Sequence[Space], prior: Prior, user_profile: Any, is_start: bool) -> list[Policy | Strategy]:
     """Returns a checked `Policy` for each player with a type, and a `Strategy` for each other player.
+
+    If `is_start`, a policy may be for other types than the game's, as it is when a parameter has changed them.
 
     Raises:
         InputError: If a strategy is malformed, or does not fit its player's space or types.
@@ -49,11 +51,34 @@ def parse_policies(spaces: Sequence[Space], prior: Prior, user_profile: Any) -> 
     if not isinstance(entries, Sequence) or len(entries) != len(spaces):
         raise InputError(f"The game has {len(spaces)} players; give a list with one strategy for each.")
     parsed: dict[tuple[int, int, Space], Policy | Strategy] = {}
-    keys = [(id(entry), id(marginal), space) for entry, marginal, space in zip(entries, prior.marginals, spaces, strict=True)]
+    keys = [
+        (id(entry), id(marginal), space)
+        for entry, marginal, space in zip(entries, prior.marginals, spaces, strict=True)
+    ]
     for player, key in enumerate(keys):
         if key not in parsed:  # Equal players who are given the same function share its fit.
-            parsed[key] = _parse_policy(entries[player], prior.marginals[player], spaces[player].unconstrained, player)
+            entry, marginal, space = entries[player], prior.marginals[player], spaces[player].unconstrained
+            if is_start and isinstance(entry, Policy):
+                entry = _for_other_types(entry, marginal, space)
+            parsed[key] = _parse_policy(entry, marginal, space, player)
     return [parsed[key] for key in keys]
+
+
+def _for_other_types(policy: Policy, marginal: Marginal, space: Space) -> Policy:
+    """Returns the policy stretched over the game's own types: each plays as the type in the same place did."""
+    old_types, types = policy.marginal.distribution.stored_values, marginal.distribution.stored_values
+    if old_types and types and len(old_types) == len(types) and set(old_types) != set(types):
+        return Policy.from_strategies(marginal, policy.finite_strategies)
+    if marginal.is_finite or policy.marginal.is_finite or policy.curves.dim != space.dim:
+        return policy
+    (old_low, old_high), (low, high) = policy.marginal.positions[[0, -1]], marginal.positions[[0, -1]]
+    if (old_low, old_high) == (low, high):
+        return policy
+    old_ends = np.stack([policy.curves.low, policy.curves.high])
+    ends = np.interp(old_ends, [old_low, old_high], [low, high])
+    return dataclasses.replace(
+        policy, marginal=marginal, curves=dataclasses.replace(policy.curves, low=ends[0], high=ends[1])
+    )
 
 
 def _parse_policy(entry: Any, marginal: Marginal, space: Space, player: int) -> Policy | Strategy:
@@ -107,13 +132,18 @@ def _continuous_curves(entry: Any, marginal: Marginal, space: Space, player: int
     if isinstance(entry, Policy):
         curves = entry.curves
         if entry.marginal.is_finite or curves.dim != space.dim or entry.kinds != _kinds_of(space):
-            raise InputError(f"Player {player}'s policy is for other types or actions; check that this is the right game.")
+            raise InputError(
+                f"Player {player}'s policy is for other types or actions; check that this is the right game."
+            )
         if np.array_equal(entry.marginal.positions[[0, -1]], ends):
             _require_inside(entry.action_distribution.points, None, space, player)
             return curves
-        # The types' range has changed with the game's parameters. Types beyond the old range act as its ends do.
-        old_ends = entry.marginal.positions[[0, -1]]
-        return fit_curves(lambda types: space.project(entry(np.clip(types, *old_ends)).reshape(len(types), -1)), marginal, space)
+        # It was made for another distribution, so it is treated like any function. It refuses a type that it lacks.
+        if not np.array_equal(curves.first_of_interval, np.arange(len(curves.probabilities) + 1)):
+            raise InputError(
+                f"Player {player}'s policy mixes, and is for other types; check that this is the right game."
+            )
+        return fit_curves(lambda types: space.project(entry(types).reshape(len(types), -1)), marginal, space)
     if not callable(entry) or _is_label(entry, space):
         strategy = _parse_mixed(entry, space, player)
         if strategy.has_stretches:
@@ -144,7 +174,10 @@ def _as_points(actions: list[Any], space: Space, player: int) -> Array:
     try:
         if space.labels:
             keys = [repr(labels_to_text(space, action)) for action in actions]
-            parsed = {key: _parse_mixed(action, space, player) for key, action in dict(zip(keys, actions, strict=True)).items()}
+            parsed = {
+                key: _parse_mixed(action, space, player)
+                for key, action in dict(zip(keys, actions, strict=True)).items()
+            }
             return np.array([parsed[key].points.reshape(space.dim) for key in keys], float)
         return np.array(actions, float).reshape(len(actions), space.dim)
     except (TypeError, ValueError) as error:
@@ -196,7 +229,9 @@ def fit_curves(actions_at: Callable[[Array], Array], marginal: Marginal, space: 
     raise _TooIrregular
 
 
-def _fit_cells(actions_at: Callable[[Array], Array], marginal: Marginal, space: Space, edges: Array, scales: Array) -> Curves:
+def _fit_cells(
+    actions_at: Callable[[Array], Array], marginal: Marginal, space: Space, edges: Array, scales: Array
+) -> Curves:
     """Splits the cells between the `edges` until the function is smooth on each, and interpolates it there."""
     scanned: dict[float, Array] = {}  # Every coordinate is a channel, and all are taken from one call.
 
@@ -239,7 +274,7 @@ def _join_cells(low: Array, high: Array, coefficients: Array, scales: Array, spa
         space: The action space.
     """
     widths = high - low
-    is_constant = ~coefficients[1:].any(axis=(0, 1))
+    is_constant = np.asarray(~coefficients[1:].any(axis=(0, 1)))
     end_slopes = np.tensordot(np.arange(len(coefficients)), coefficients, 1) / widths
     jumps = np.abs(coefficients[0, :, 1:] - coefficients.sum(axis=0)[:, :-1])
     kinks = np.abs(coefficients[1, :, 1:] / widths[1:] - end_slopes[:, :-1]) * np.minimum(widths[1:], widths[:-1])
@@ -274,5 +309,7 @@ def without_projection(curves: Curves, marginal: Marginal, space: Space) -> Curv
         return Curves.from_lines(curves.low[0], curves.high[0], curves.probabilities, points, points)
     try:
         return fit_curves(lambda types: curves.actions_at(types).T, marginal, space)
-    except _TooIrregular:  # The projection is imprecise. The verdict's check of feasibility then judges the polynomials.
+    except (
+        _TooIrregular
+    ):  # The projection is imprecise. The verdict's check of feasibility then judges the polynomials.
         return dataclasses.replace(curves, project=None)

@@ -1,7 +1,7 @@
 """Defines `solve`, which finds a Nash equilibrium, and `evaluate`, which measures the regrets of any profile.
 
 They check their arguments, and pass the work on: to `simultaneous.py` for a game in which all the players move at once,
-and to `staged_run.py` for a game with two stages.
+to `staged_run.py` for a game with two stages, and to `bayesian_run.py` for a game with private types.
 """
 
 import dataclasses
@@ -18,6 +18,7 @@ from sisams_tf.metagame.strategy import Profile
 from sisams_tf.metagame.support_size import SupportSize
 from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution
+from sisams_tf.runs.bayesian_run import check_bayesian, solve_bayesian
 from sisams_tf.runs.process_settings import temporary_process_settings
 from sisams_tf.runs.run import deviations_in_action_dtype
 from sisams_tf.runs.simultaneous import check_simultaneous, evaluate_strategies, read_profile, solve_simultaneous
@@ -45,6 +46,9 @@ def solve(
     For a game from `game.led_by` or `Game.in_stages`, it finds a subgame perfect equilibrium. The settings then apply
     to the second stage too, and `method="paper"`, `model_class`, `symmetric=True`, `trials` and `distribute` are
     refused.
+
+    In a game with `types`, it finds a Bayes-Nash equilibrium, and the strategy of a player with a type is a `Policy`.
+    Unless the types are finitely many, `method="paper"`, `model_class` and `trials` are refused.
 
     Args:
         game: The game to solve.
@@ -113,8 +117,8 @@ def solve(
     require_known_settings(game, settings)
     checked_settings = Settings(support_size=support_size, **settings)
     start_profile = None if start is None else read_profile(game, start)
-    if isinstance(game, StagedGame) and distribute is not None:
-        raise InputError("A game with stages is solved on one device; leave out distribute.")
+    if (isinstance(game, StagedGame) or game._information) and distribute is not None:
+        raise InputError("A game with stages or private types is solved on one device; leave out distribute.")
     solution = solve_with_settings(game, checked_settings, start_profile, workdir, progress, distribute)
     # A caller who finds that the solve has not converged will read the solution, which has the same remarks.
     if solution.converged:
@@ -134,6 +138,8 @@ def solve_with_settings(
     """Does the work of `solve` once its arguments have been checked, and logs no remarks."""
     if isinstance(game, StagedGame):
         return solve_staged(game, settings, start, workdir, progress)
+    if game._information:
+        return solve_bayesian(game, settings, start, workdir, progress)
     return solve_simultaneous(game, settings, start, workdir, progress, _replicas_for(distribute))
 
 
@@ -167,11 +173,14 @@ def evaluate(game: Game, strategies: Any, *, seed: int = 0, **settings: Any) -> 
     In a game with stages, the strategies give the play on the equilibrium path. A first mover's deviation is answered
     by an equilibrium of the second stage, and its regret is not proved.
 
+    In a game with private types, each type may deviate in its own way, and a regret is the mean over the types.
+
     Args:
         game: The game in which the profile is played.
         strategies: A `Solution`, a `SISAMS` model, the path of a strategy file or a run's folder, or a list with an
             item for each player. An item is one action, a `Strategy`, an `(actions, probabilities)` pair, a dict with
-            those two keys, or a dict from labels to their probabilities.
+            those two keys, or a dict from labels to their probabilities. For a player with a private type it may
+            also be a `Policy`, a function from a type to an action, or a dict from each type to one of those items.
         seed: Fixes the random numbers of the search.
         **settings: Any of the following, which control the proof.
 
@@ -200,8 +209,8 @@ def evaluate(game: Game, strategies: Any, *, seed: int = 0, **settings: Any) -> 
     require_known_keys(settings, ("prove", "tolerance", "time_limit"), "setting")
     checked_settings = Settings(seed=seed, **settings)
     with temporary_process_settings():
-        if isinstance(game, StagedGame):
-            return evaluation_of(check_staged(game, strategies, checked_settings))
+        if isinstance(game, StagedGame) or getattr(game, "_information", None):
+            return evaluation_of(check_strategies(game, strategies, checked_settings))
         candidate, _ = evaluate_strategies(game, strategies, checked_settings)
     evaluation = candidate.evaluation
     return dataclasses.replace(evaluation, deviations=deviations_in_action_dtype(game.spaces, evaluation))
@@ -211,4 +220,6 @@ def check_strategies(game: Game, strategies: Any, settings: Settings) -> Solutio
     """Returns a given profile of any game as a solution, which is converged if it meets the settings' tolerance."""
     if isinstance(game, StagedGame):
         return check_staged(game, strategies, settings)
+    if game._information:
+        return check_bayesian(game, strategies, settings)
     return check_simultaneous(game, strategies, settings)

@@ -34,24 +34,25 @@ from sisams_tf.runs.migrations import checkpoint_from_format_1
 from sisams_tf.runs.working_state import decode_working_state, encode_working_state
 from sisams_tf.solver.state import StoredResults, WorkSpent
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # Format 3 adds "policies". A checkpoint without them is written as format 2.
 _MAX_CHECKPOINTS = 3  # files in a folder; the older ones are kept in case the newest is damaged
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """The contents of one checkpoint. The last three fields are the working state, which only the same code reads.
+    """The contents of one checkpoint. Only the same code reads `state`, `digest` and `call_seconds`.
 
     Attributes:
         game: The game's fingerprint, from `resume_checks.game_fingerprint`.
         settings: The settings that must not change when the run is resumed.
         results: The best profile, the equilibria found, and the work spent.
-        state: All that the solver needs to go on exactly: a `SolverState`, or a `StagedState` for a game with stages.
+        state: All that the solver needs to go on exactly: a `SolverState`, a `StagedState` or a `BayesianState`.
             It is None if other source code wrote the checkpoint.
         digest: A hash of the utility's formula (the expression traced from its code), to which the regrets and their
             proved bounds in `state` apply. It is None if the utility or a constraint has no formula.
         call_seconds: The measured cost of one call of a black-box utility, from which its budget of calls was made. It
             is 0 for any other utility.
+        policies: For a game with private types, each player's best strategy as a list of branches, and otherwise None.
     """
 
     game: dict[str, Any]
@@ -60,6 +61,7 @@ class Checkpoint:
     state: Any
     digest: str | None = None
     call_seconds: float = 0.0
+    policies: list[Any] | None = None
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
@@ -129,7 +131,11 @@ def _to_document(checkpoint: Checkpoint) -> dict[str, Any]:
             {"state": checkpoint.state, "digest": checkpoint.digest, "call_seconds": checkpoint.call_seconds}
         )
     return {
-        "format_version": FORMAT_VERSION,
+        **(
+            {"format_version": 2}
+            if checkpoint.policies is None
+            else {"format_version": 3, "policies": checkpoint.policies}
+        ),
         "game": checkpoint.game,
         "settings": checkpoint.settings,
         "rounds": results.spent.rounds,
@@ -168,7 +174,13 @@ def _read_checkpoint(path: Path) -> Checkpoint:
     if document["format_version"] == 1:
         document = checkpoint_from_format_1(document)
     working_state = decode_working_state(document["scratch"]) or {"state": None}
-    return Checkpoint(document["game"], document["settings"], _decode_results(document), **working_state)
+    return Checkpoint(
+        document["game"],
+        document["settings"],
+        _decode_results(document),
+        policies=document.get("policies"),
+        **working_state,
+    )
 
 
 def _decode_results(document: Mapping[str, Any]) -> StoredResults:

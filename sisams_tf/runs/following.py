@@ -36,6 +36,7 @@ from sisams_tf.metagame.energy_distance import SAME_EQUILIBRIUM_DISTANCE, player
 from sisams_tf.metagame.strategy import Profile, is_pure
 from sisams_tf.outputs.solution import Solution
 from sisams_tf.outputs.solution_path import SolutionPath
+from sisams_tf.private_types.policy import action_distributions
 from sisams_tf.runs.api import solve
 from sisams_tf.runs.process_settings import temporary_process_settings
 from sisams_tf.runs.progress import with_progress_bar
@@ -105,7 +106,8 @@ def follow(
     if not values:
         raise InputError("follow takes a parameter's name and some values, as in follow(game, 'tax', [0, 1, 2]).")
     games = [game.with_parameters({name: value}) for value in values]  # a bad value is refused before any work
-    if not WorkingGame(agent_game_of(game)).uses_parameter(name):
+    shapes_types = game._information is not None and name in game._information.parameters_used(game._parameters)
+    if not (shapes_types or WorkingGame(agent_game_of(game)).uses_parameter(name)):
         logger.warning(f"Neither the utility nor a constraint has an argument named {name}, so it changes nothing.")
     solutions: list[Solution] = []
     jumps: list[int] = []
@@ -143,7 +145,7 @@ class _BranchPoint:
         game: The game at this value.
         profile: Its equilibrium.
         prepared: The game's formula, compiled code and measured scales, at this value or at one nearby. It is None for
-            a game with stages, to which Newton's method does not apply.
+            a game with stages or private types, to which Newton's method does not apply.
     """
 
     parameter_name: str
@@ -168,8 +170,10 @@ class _BranchPoint:
             The solution of the target's first-order conditions, which has not been checked against distant deviations.
             It is None if the branch ends on the way, or if Newton's method does not apply to such an equilibrium.
         """
+        if self.prepared is None:
+            return None
         profile = read_profile(self.game, self.profile)
-        if self.prepared is None or not can_use_continuation(self.prepared, profile):
+        if not can_use_continuation(self.prepared, profile):
             return None
         fraction_done = 0.0
         step = 1.0
@@ -207,9 +211,14 @@ class _BranchPoint:
         return predicted is not None and dataclasses.replace(self, profile=predicted).distance_to(other) <= max_distance
 
     @property
+    def played(self) -> Profile:
+        """The distribution of each player's action, which for a player with a private type is over its types too."""
+        return action_distributions(self.profile)
+
+    @property
     def precision(self) -> float:
         """The distance within which another solve may place the same equilibrium."""
-        is_precise = is_pure(self.profile) and not self.game.stochastic
+        is_precise = is_pure(self.played) and not self.game.stochastic
         return _SAME_PURE_PROFILE_DISTANCE if is_precise else SAME_EQUILIBRIUM_DISTANCE
 
     def distance_to(self, other: "_BranchPoint") -> float:
@@ -221,9 +230,9 @@ class _BranchPoint:
         # The widths of these regions are the units of the distances.
         regions = [
             space.effective_region(strategy.points, strategy.probabilities)
-            for space, strategy in zip(spaces, discretise_profile(self.profile), strict=True)
+            for space, strategy in zip(spaces, discretise_profile(self.played), strict=True)
         ]
-        return player_distances(self.profile, other.profile, regions)
+        return player_distances(self.played, other.played, regions)
 
 
 def _are_connected(
@@ -272,7 +281,7 @@ def _are_connected(
 
 def _has_discrete_change(start: _BranchPoint, end: _BranchPoint) -> bool:
     """Returns whether both equilibria are pure and differ in a discrete coordinate, which cannot change gradually."""
-    if not (is_pure(start.profile) and is_pure(end.profile)):
+    if not (is_pure(start.played) and is_pure(end.played)):
         return False
-    start_actions, end_actions = (np.hstack([strategy.points for strategy in point.profile]) for point in (start, end))
+    start_actions, end_actions = (np.hstack([strategy.points for strategy in point.played]) for point in (start, end))
     return bool(((start_actions != end_actions) & Product(*start.game.spaces).discrete_mask).any())

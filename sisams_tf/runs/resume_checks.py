@@ -58,6 +58,8 @@ def describe_game_mismatch(
 ) -> str | None:
     """Returns the first way in which a stored fingerprint differs from this game, or None if it matches."""
     game = prepared.game
+    if "types" in fingerprint:
+        return "a different game, with private types"
     if fingerprint.get("timing") != (timing.to_json_dict() if timing else None):
         return "a different game, whose players move in another order"
     for name, value in fingerprint.get("parameters", {}).items():

@@ -14,7 +14,7 @@ import dataclasses
 import math
 import signal
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -95,6 +95,46 @@ def _run_in_workdir(solver: Solver, workdir: Workdir, on_round: Callable[[str], 
                 solution = conclude_run(solver)
         if solution is not None:
             workdir.record_result(solution)
+    if stop_requests.received_signals:
+        raise RunInterrupted(stop_requests.received_signals[0], solution)
+    assert solution is not None
+    return solution
+
+
+class RecordingFolder(Protocol):
+    """A run's folder, as `run_until_signal` uses it."""
+
+    def write_checkpoint(self) -> None: ...
+
+    def record_result(self, solution: Solution) -> None: ...
+
+
+def run_until_signal(
+    take_rounds: Callable[[], None], conclude: Callable[[str], Solution], folder: RecordingFolder | None
+) -> Solution:
+    """Runs the solver of a game with stages or with types. With a folder, a stop signal saves the best profile so far.
+
+    Args:
+        take_rounds: Takes rounds until the solver ends or time runs out.
+        conclude: Returns the solution. It is given the stop reason to use if the solver has not ended.
+        folder: The run's folder, if it has one.
+
+    Raises:
+        KeyboardInterrupt: Ctrl-C was pressed. With a folder this is `RunInterrupted`, which SIGTERM raises too.
+    """
+    if folder is None:
+        with deferred_ctrl_c():
+            take_rounds()
+            return conclude("time_limit")
+    solution = None
+    with deferred_signals(signal.SIGINT, signal.SIGTERM) as stop_requests:
+        with suppressing_interrupt(stop_requests):
+            take_rounds()
+        folder.write_checkpoint()
+        stop_requests.num_handled = 1  # Only a second signal cuts the conclusion short.
+        with suppressing_interrupt(stop_requests):
+            solution = conclude("interrupted" if stop_requests.received_signals else "time_limit")
+            folder.record_result(solution)
     if stop_requests.received_signals:
         raise RunInterrupted(stop_requests.received_signals[0], solution)
     assert solution is not None

@@ -18,6 +18,7 @@ import numpy as np
 
 from sisams_tf.analysis.preparation import prepare, run_with_backend_fallback
 from sisams_tf.analysis.prepared_game import PreparedGame
+from sisams_tf.bayes_nash.game import prior_of
 from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import OutOfTime
 from sisams_tf.core.lazy import keras_model, tensorflow_settings
@@ -26,6 +27,7 @@ from sisams_tf.metagame.strategy import Profile
 from sisams_tf.metagame.user_strategies import parse_profile
 from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, read_strategies
+from sisams_tf.private_types.user_policies import parse_policies
 from sisams_tf.proofs.regret_bounds import ProofBudget
 from sisams_tf.runs.process_settings import temporary_process_settings
 from sisams_tf.runs.progress import showing_progress
@@ -101,12 +103,15 @@ def _verify_and_prove(prepared: PreparedGame, profile: Profile, settings: Settin
         return prove_candidate(criterion, candidate, ProofBudget(settings.prove, clock.is_out_of_time))
 
 
-def read_profile(game: Game, strategies: Any) -> Profile:
+def read_profile(game: Game, strategies: Any) -> list[Any]:
     """Converts a user's strategies, in any form that `evaluate` takes, into a checked `Strategy` for each player.
 
-    The actions must lie in the game's spaces, but they may violate its constraints.
+    The actions must lie in the game's spaces, but they may violate its constraints. A player with a private type gets
+    a `Policy`.
     """
     spaces = [space.unconstrained for space in game.spaces]
     if isinstance(strategies, str | os.PathLike):
         strategies = read_strategies(strategies, spaces)
+    if game._information:
+        return parse_policies(spaces, prior_of(game), strategies, is_start=True)
     return parse_profile(spaces, strategies)

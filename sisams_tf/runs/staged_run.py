@@ -14,7 +14,6 @@ import dataclasses
 import functools
 import math
 import os
-import signal
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,7 @@ from sisams_tf.analysis.preparation import prepare, run_with_backend_fallback
 from sisams_tf.analysis.prepared_game import PreparedGame
 from sisams_tf.core.errors import InputError
 from sisams_tf.core.game import Game
-from sisams_tf.core.interrupts import OutOfTime, check_interrupt, deferred_ctrl_c, deferred_signals, seconds_left
+from sisams_tf.core.interrupts import OutOfTime, check_interrupt, deferred_ctrl_c, seconds_left
 from sisams_tf.core.staged_game import StagedGame
 from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.strategy import Profile
@@ -34,7 +33,7 @@ from sisams_tf.outputs.files import PathLike
 from sisams_tf.outputs.solution import Solution, load_if_staged
 from sisams_tf.runs.process_settings import temporary_process_settings
 from sisams_tf.runs.progress import ProgressDisplay, showing_progress
-from sisams_tf.runs.run import RunInterrupted, suppressing_interrupt, timed_out_solution
+from sisams_tf.runs.run import run_until_signal, timed_out_solution
 from sisams_tf.runs.simultaneous import check_simultaneous, read_profile, solve_simultaneous
 from sisams_tf.runs.staged_workdir import StagedWorkdir
 from sisams_tf.runs.workdir import lock_workdir, prepare_with_stored_budget
@@ -159,24 +158,9 @@ class _StagedRun:
 
     def run(self) -> Solution:
         """Takes the rounds and returns the solution. With a folder, a stop signal saves the best profile so far."""
-        if self.workdir is None:
-            with deferred_ctrl_c():
-                self._take_rounds()
-                return self._conclude(self.solver.stop_reason or "time_limit")
-        solution = None
-        with deferred_signals(signal.SIGINT, signal.SIGTERM) as stop_requests:
-            with suppressing_interrupt(stop_requests):
-                self._take_rounds()
-            self.workdir.write_checkpoint()
-            stop_requests.num_handled = 1  # Only a second signal cuts the conclusion short.
-            with suppressing_interrupt(stop_requests):
-                stop_reason = "interrupted" if stop_requests.received_signals else "time_limit"
-                solution = self._conclude(self.solver.stop_reason or stop_reason)
-                self.workdir.record_result(solution)
-        if stop_requests.received_signals:
-            raise RunInterrupted(stop_requests.received_signals[0], solution)
-        assert solution is not None
-        return solution
+        return run_until_signal(
+            self._take_rounds, lambda reason: self._conclude(self.solver.stop_reason or reason), self.workdir
+        )
 
     def _take_rounds(self) -> None:
         with contextlib.suppress(OutOfTime), self.clock.work_deadline():
@@ -292,7 +276,6 @@ def evaluation_of(solution: Solution) -> Evaluation:
     An `Evaluation` has no verdict. So if the regrets look small enough to pass but cannot be relied on, because a
     second stage did not converge or a search did not finish, their errors are infinite.
     """
-    assert solution.equilibrium_path
     fields = {name: value for name, value in vars(solution).items() if name in Evaluation.__dataclass_fields__}
     evaluation = Evaluation(**fields)
     if not solution.converged and evaluation.relative_regret <= solution.tolerance:

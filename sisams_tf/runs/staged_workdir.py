@@ -22,7 +22,7 @@ from sisams_tf.outputs.files import write_atomically
 from sisams_tf.outputs.solution import SOLUTION_FILE_NAME, Solution
 from sisams_tf.runs.checkpoints import Checkpoint, save_checkpoint
 from sisams_tf.runs.resume_checks import describe_game_mismatch, describe_settings_mismatch, game_fingerprint
-from sisams_tf.runs.tensorboard_log import config_summary, first_stage_summaries, result_summaries
+from sisams_tf.runs.tensorboard_log import config_summary, regret_summaries, result_summaries
 from sisams_tf.runs.workdir import CHECKPOINT_FOLDER_NAME, load_run_to_resume, without_budget_settings
 from sisams_tf.solver.clock import Clock
 from sisams_tf.solver.state import StoredResults, WorkSpent
@@ -91,7 +91,7 @@ class StagedWorkdir:
         assessment = self._solver.latest
         if assessment and assessment.is_complete:
             regrets = [response.regret for response in assessment.responses]
-            summaries = first_stage_summaries(dict(zip(self._model.game.timing.leaders, regrets, strict=True)))
+            summaries = regret_summaries(dict(zip(self._model.game.timing.leaders, regrets, strict=True)))
             self._event_file.write(self._solver.state.round_count, summaries)
 
     def record_result(self, solution: Solution) -> None:

@@ -21,9 +21,10 @@ from sisams_tf.core.game import Game
 from sisams_tf.core.lazy import events, plots
 from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.strategy import Profile, effective_support_size
+from sisams_tf.metagame.strategy_text import multipliers_by_name
 from sisams_tf.outputs.solution import Solution
 from sisams_tf.outputs.solution_report import format_table
-from sisams_tf.metagame.strategy_text import multipliers_by_name
+from sisams_tf.private_types.policy import action_distributions
 from sisams_tf.solver.candidate import Candidate
 from sisams_tf.solver.state import SolverState
 
@@ -144,12 +145,14 @@ def config_summary(config: Mapping[str, object]) -> Any:
     return events.text_summary("config", format_table([(key, str(value)) for key, value in config.items()]))
 
 
-def first_stage_summaries(regrets: Mapping[int, float]) -> list[Any]:
-    """Returns what a round logs in a game with stages, from the regret of each player who moves first."""
+def regret_summaries(regrets: Mapping[int, float], phase: str = "") -> list[Any]:
+    """Returns what a round logs in a game with stages or types, from players' regrets and its phase's name."""
     scalars = {f"regret/player_{player}": regret for player, regret in itertools.islice(regrets.items(), _MAX_CURVES)}
     exploitability = max(sum(regrets.values()), _MIN_LOGGED_REGRET)
     scalars["exploitability/full_game"] = exploitability
     scalars["exploitability/full_game_log10"] = math.log10(exploitability)
+    if phase:
+        scalars[f"stage/{phase}"] = exploitability
     return events.scalar_summaries(scalars)
 
 
@@ -162,7 +165,7 @@ def result_summaries(solution: Solution, png: bytes) -> list[Any]:
     scalars = {tag: max(bound, _MIN_LOGGED_REGRET) for tag, bound in bounds.items() if math.isfinite(bound)}
     return [
         *events.scalar_summaries(scalars | _constraint_scalars(solution)),
-        *events.strategy_histograms(solution.strategies),
+        *events.strategy_histograms(action_distributions(solution.strategies)),
         events.image_summary("strategies", png),
         events.text_summary("result", repr(solution)),
     ]

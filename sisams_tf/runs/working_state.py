@@ -15,9 +15,14 @@ import importlib.metadata
 from pathlib import Path
 from typing import Any
 
+from sisams_tf.bayes_nash.regrets import PlayerRegret
+from sisams_tf.bayes_nash.solver import BayesianAttempt, BayesianState
+from sisams_tf.bayes_nash.splines import Segment, SplineStrategy
+from sisams_tf.bayes_nash.verdict import MeasuredProfile
 from sisams_tf.best_response.evaluated_actions import BestResponses
 from sisams_tf.evaluation.regret import Evaluation
 from sisams_tf.metagame.strategy import Strategy
+from sisams_tf.private_types.curves import Curves
 from sisams_tf.solver.attempt import Attempt
 from sisams_tf.solver.best_so_far import BestSoFar
 from sisams_tf.solver.candidate import Candidate
@@ -30,7 +35,16 @@ from sisams_tf.stages.verdict import Assessment
 # The dataclasses that a working state may hold, by name. Reading a file can build no others.
 _SOLVER_CLASSES = (Attempt, BestSoFar, Candidate, Evaluation, BestResponses, WorkSpent, SolverState, Strategy)
 _STAGED_SOLVER_CLASSES = (Assessment, LeaderResponse, StagedState, SubgamePolicy)
-_CLASSES = {cls.__name__: cls for cls in (*_SOLVER_CLASSES, *_STAGED_SOLVER_CLASSES)}
+_BAYESIAN_SOLVER_CLASSES = (
+    BayesianAttempt,
+    BayesianState,
+    Curves,
+    MeasuredProfile,
+    PlayerRegret,
+    Segment,
+    SplineStrategy,
+)
+_CLASSES = {cls.__name__: cls for cls in (*_SOLVER_CLASSES, *_STAGED_SOLVER_CLASSES, *_BAYESIAN_SOLVER_CLASSES)}
 
 
 @functools.cache

@@ -41,9 +41,9 @@ from sisams_tf.core.spaces.kinds import to_storage_dtype
 from sisams_tf.evaluation.outcomes import weighted_pure_profiles
 from sisams_tf.evaluation.regret import STANDARD_ERROR_MARGIN
 from sisams_tf.metagame.strategy import Profile, has_segments
+from sisams_tf.metagame.strategy_text import describe_strategy
 from sisams_tf.outputs.equilibrium_path import Branch, EquilibriumPath
 from sisams_tf.outputs.solution import Solution
-from sisams_tf.metagame.strategy_text import describe_strategy
 from sisams_tf.solver.settings import Settings, Unset
 from sisams_tf.stages.batched_search import sample_actions
 from sisams_tf.stages.leader_search import LeaderResponse

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import sisams_tf as st
+from sisams_tf.metagame.strategy_text import describe_strategy
 from sisams_tf.outputs.atoms_csv import write_atoms_csv
 from sisams_tf.outputs.solution import read_strategies
-from sisams_tf.metagame.strategy_text import describe_strategy
 
 STRATEGIES = [st.Strategy([-1.5e-7, 1250.125], [0.25, 0.75]), st.Strategy([[0.5, 1.375]], [1])]
 
