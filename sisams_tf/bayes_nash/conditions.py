@@ -60,6 +60,7 @@ _ROUGH_STEPS = _Steps(action=3e-2, unknown=1e-2)
 # most this fraction of the strategy's change between nodes, though no less than the second fraction of the usual step.
 _STEP_PER_NODE_SPACING = 2e-3
 _MIN_STEP_FRACTION = 1e-3
+_ATOM_STEP_FRACTION = 1e-2  # An atom that ties with a rival's ends up about one step from its place.
 # There the gradient is also inversely proportional to the strategy's slope. It is multiplied by that slope, plus this
 # much, which makes the condition of a symmetric auction linear in the strategy.
 _MIN_SLOPE = 1e-4
@@ -141,18 +142,15 @@ class _RoleConditions:
         widths = setting.region.widths
         is_rough = payoffs.rounding > 1e-9 or (isinstance(rule, SobolRule) and setting.jumps.has_moving)
         self.steps = _ROUGH_STEPS if is_rough else _PRECISE_STEPS
-        degrees = np.array([segment.degree for segment in strategy.segments])
         self._is_confined = np.array([segment.is_confined for segment in strategy.segments])[nodes.segments]
-        self._action_steps = self.steps.action * widths[nodes.coordinates]
-        if not is_rough:
+        scales = np.array([segment.action_scales(widths) for segment in strategy.segments])
+        self._action_steps = self.steps.action * scales[nodes.segments, nodes.coordinates]
+        if setting.jumps.has_moving and not is_rough:
             changes = self._slopes(payoffs.strategies[payoffs.player])[0] * nodes.spacings * widths[nodes.coordinates]
             changes *= np.diff(strategy.edges)[nodes.segments] / setting.position_scale
-            limited = np.clip(
-                _STEP_PER_NODE_SPACING * changes, _MIN_STEP_FRACTION * self._action_steps, self._action_steps
-            )
-            self._action_steps = np.where(
-                setting.jumps.has_moving & (degrees[nodes.segments] > 0), limited, self._action_steps
-            )
+            is_atom = np.array([not segment.degree for segment in strategy.segments])[nodes.segments]
+            fractions = np.where(is_atom, _ATOM_STEP_FRACTION, _STEP_PER_NODE_SPACING * changes / self._action_steps)
+            self._action_steps *= np.clip(fractions, _MIN_STEP_FRACTION, 1)
 
         has_freedom = np.array([len(segment.free_coordinates) > 0 for segment in strategy.segments])
         end_segments = np.flatnonzero(has_freedom).repeat(2)

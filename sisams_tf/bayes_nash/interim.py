@@ -174,11 +174,12 @@ def find_jumps(game: BayesianGame, player: int, regions: Sequence[Region]) -> Ju
     rng = np.random.default_rng(0)
     space, region = game.spaces[player], regions[player]
     # Half of the lines have all the others near the same end of their regions, where they hide the fewest jumps.
-    powers = np.resize([1, 8, 1, 1 / 8], _SCANNED_LINES)[:, None]
-    actions = [
-        other_region.points(other_space, rng.uniform(0.2, 1, (_SCANNED_LINES, other_space.dim)) ** powers)
-        for other_space, other_region in zip(game.spaces, regions, strict=True)
-    ]
+    sides = np.resize([-1, 0, -1, 1], _SCANNED_LINES)[:, None]
+    actions = []
+    for other_space, other_region in zip(game.spaces, regions, strict=True):
+        uniform = rng.random((_SCANNED_LINES, other_space.dim))
+        near_end = np.abs(sides - 10 ** (-1 - 3 * uniform))
+        actions.append(other_region.points(other_space, np.where(sides < 0, uniform, near_end)))
     arguments = game.random_arguments(actions, rng)
     fixed = [np.zeros((0, 2))] * space.dim
     has_moving = False

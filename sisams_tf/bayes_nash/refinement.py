@@ -83,7 +83,7 @@ def solve_level(
             print(
                 f"      newton {start.error:.1e} -> {conditions.error:.1e} {residual:.1e} at {np.abs(conditions._weighted).argmax()}/{len(conditions._weighted)}"
             )
-        splines = {role: spline.without_empty_segments() for role, spline in solved.items()}
+        splines = {role: spline.simplified() for role, spline in solved.items()}
         has_same_segments = all(splines[role] is solved[role] for role in splines)
         if has_same_segments and (not conditions.improves_on(start, _RUN_PROGRESS) or residual < _NEGLIGIBLE_RESIDUAL):
             break
@@ -103,19 +103,18 @@ def _run_newton(start: SplineConditions) -> SplineConditions:
 
 
 def finer_splines(
-    splines: Mapping[int, SplineStrategy], settings: Mapping[int, Setting], level: int
+    splines: Mapping[int, SplineStrategy], settings: Mapping[int, Setting], level: int, parts: int
 ) -> list[SplineStrategy]:
     """Returns the splines for a level: of a higher degree, or with more knots where their errors are largest.
 
-    The result is empty if every segment has a single action, so that there is nothing to refine.
+    A cell that gets more knots is cut into this many `parts`. The result is empty if every segment has a single action, so that there is nothing to refine.
     """
     errors: dict[tuple[int, int], Array] = {}  # of each cell, by role and segment
-    middles = {}
     for role, spline in splines.items():
         for index, segment in enumerate(spline.segments):
             if segment.degree:
-                middles[role, index] = (segment.cell_edges[:-1] + segment.cell_edges[1:]) / 2
-                positions = spline.edges[index] + middles[role, index] * np.diff(spline.edges)[index]
+                middles = (segment.cell_edges[:-1] + segment.cell_edges[1:]) / 2
+                positions = spline.edges[index] + middles * np.diff(spline.edges)[index]
                 weights = tail_weights(positions, settings[role].marginal) ** 2
                 errors[role, index] = weights * (segment.cell_errors() / settings[role].region.widths).max(axis=1)
     if not errors:
@@ -127,9 +126,8 @@ def finer_splines(
         for index, segment in enumerate(segments):
             if segment.degree:
                 is_split = (errors[role, index] >= least_split_error) & (level >= len(DEGREES))
-                segments[index] = segment.refined(
-                    degree_at(level), np.union1d(segment.knots, middles[role, index][is_split])
-                )
+                new_knots = segment.cell_edges[:-1] + np.arange(1, parts)[:, None] / parts * np.diff(segment.cell_edges)
+                segments[index] = segment.refined(degree_at(level), np.union1d(segment.knots, new_knots[:, is_split]))
         changed = dataclasses.replace(spline, segments=segments)
         finer.append(changed.with_unknowns(changed.unknowns))
     return finer

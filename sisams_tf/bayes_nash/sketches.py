@@ -210,6 +210,12 @@ def fit_splines(sketch: Sketch, setting: Setting, degree: int, allows_densities:
             axis=1
         )
         weights = np.where(is_clipped & (own_degree == 1), 0.1, 1) / sketch.uncertainties[points]
+        if own_degree and len(points) == 1 and len(starts) > 1:
+            # One type gives no slope. The spline is started from the bound that faces the neighbouring segment.
+            neighbour = points[0] + (1 if low == edges[0] else -1)
+            facing = np.clip(sketch.actions[neighbour], floor, ceiling)
+            if (facing != sketch.actions[neighbour]).all():
+                fractions, actions, weights = np.append(fractions, low == edges[0]), np.vstack([actions, facing]), weights.repeat(2)
         segments.append(Segment.fit(own_degree, knots, fractions, actions, weights, floor, ceiling))
     is_threshold = np.concatenate([[False], ~is_fixed_edge[starts[1:] - 1], [False]])
     return SplineStrategy(edges, is_threshold, segments)

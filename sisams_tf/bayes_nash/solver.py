@@ -62,7 +62,7 @@ _GOOD_LINE_RESIDUAL = 3e-3
 # itself is within this fraction of the tolerance.
 _RESIDUAL_PER_TOLERANCE = 0.3
 _SMALL_RESIDUAL = 3e-4  # Below this, the regret is usually within the tolerance already.
-# A level may take about this many seconds, or the second number once the residual is small.
+# A level may take about this many seconds, or the second number once the regret is probably within the tolerance.
 _MAX_LEVEL_SECONDS = 8.0
 _MAX_POLISHING_SECONDS = 1.5
 _MAX_LEVELS = 12
@@ -71,10 +71,7 @@ _MAX_LEVELS = 12
 _PROGRESS_FRACTION = 0.6
 _MAX_STALLED_LEVELS = 2
 _MAX_RESHAPINGS = 2
-# The regrets of every level are measured if an integral takes at most this many evaluations of the utility.
-_MAX_MONITORED_COST = 300
-# Regrets below this fraction of the tolerance count as equal, and the smaller residual then decides.
-_NEGLIGIBLE_MERIT = 1e-2
+_MAX_CHEAP_COST = 300  # evaluations of the utility for one integral
 # A start is kept as it is only if its regrets are this small, so that its actions are as accurate as a solve's.
 _MAX_KEPT_START_GAIN = 1e-12
 
@@ -96,8 +93,8 @@ class BayesianAttempt:
         splines: The splines from which the next level starts, or none if it starts from the sketches.
         residual: The least residual of those levels.
         stalled_levels: How many levels in a row have hardly reduced it.
-        candidate: For each player, its strategy in the best of those levels.
-        rank: That level's merit and its residual, by which the levels are compared in this order.
+        is_cheap: Whether an integral takes few evaluations of the utility.
+        candidate: For each player, its strategy in the level with the least residual.
     """
 
     number: int
@@ -113,7 +110,7 @@ class BayesianAttempt:
     residual: float = math.inf
     stalled_levels: int = 0
     candidate: list[Curves] = dataclasses.field(default_factory=list)
-    rank: list[float] = dataclasses.field(default_factory=lambda: [math.inf, math.inf])
+    is_cheap: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,9 +210,15 @@ class BayesianSolver:
     def verify_unverified(self) -> MeasuredProfile | None:
         """Returns the best profile, after giving the verdict on an attempt that was cut short."""
         best = self.state.best
-        if not self.unverified or (best and best.merit <= self.state.attempt.rank[0]):
+        if not self.unverified or (best and best.merit <= self.state.attempt.residual**2):
             return best
         return self._with_verdict(self.unverified, self._rng()).best
+
+    def measure_latest(self) -> MeasuredProfile | None:
+        """Returns the regrets of the last round's profile for a log, if they are known or are cheap to measure."""
+        if self.latest_regrets or not self.state.attempt.is_cheap:
+            return self.latest_regrets
+        return MeasuredProfile(self.latest, measure_regrets(self.game, self.latest, QUICK, self._rng()))
 
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, self.state.round_count])
@@ -246,8 +249,9 @@ class BayesianSolver:
         sketches = [list(sketch_curves(start[role], setting)) for role, setting in self._role_settings(regions).items()]
         profile = self.latest_regrets = MeasuredProfile(start, measure_regrets(self.game, start, QUICK, rng))
         phase = "verify" if profile.relative_gain <= _MAX_KEPT_START_GAIN else "spline"
-        rank = self._rank(profile.merit, math.sqrt(profile.relative_gain))
-        return self._with_attempt(phase=phase, regions=regions, sketches=sketches, candidate=start, rank=rank)
+        # A start whose splines never get a smaller residual than this stays the candidate.
+        residual = max(math.sqrt(profile.relative_gain), _SMALL_RESIDUAL)
+        return self._with_attempt(phase=phase, regions=regions, sketches=sketches, candidate=start, residual=residual if profile.merit <= FALLBACK_TOLERANCE else math.inf)
 
     def _solve_on_grid(self, rng: np.random.Generator) -> BayesianState:
         game, roles = self.game, self._roles
@@ -266,9 +270,6 @@ class BayesianSolver:
         self.latest = self._by_player(mixtures)
         return self._with_attempt(phase="spline", regions=region_arrays, grid=mixtures, sketches=sketches)
 
-    def _rank(self, merit: float, residual: float) -> list[float]:
-        return [max(merit, _NEGLIGIBLE_MERIT * self.settings.tolerance), residual]
-
     def _solve_next_level(self, rng: np.random.Generator) -> BayesianState:
         """Solves the conditions in the next family of splines, and decides whether a finer one is to follow."""
         game, attempt = self.game, self.state.attempt
@@ -279,33 +280,20 @@ class BayesianSolver:
         evaluations = game.evaluation_count - evaluations_before
 
         self.latest = self._by_player([spline.to_curves(game.spaces[role]) for role, spline in solved.splines.items()])
-        merit = solved.residual**2
-        if solved.integral_cost <= _MAX_MONITORED_COST:
-            self.latest_regrets = MeasuredProfile(self.latest, measure_regrets(game, self.latest, QUICK, rng))
-            merit = self.latest_regrets.merit
-        rank = self._rank(merit, solved.residual)
-        if DEBUG:
-            print(
-                f"   level {attempt.level} unknowns {[len(s.unknowns) for s in solved.splines.values()]} segs {[len(s.segments) for s in solved.splines.values()]} res {solved.residual:.1e} gain {merit:.1e} cost {solved.integral_cost:.0f} s {evaluations / game.evaluations_within(1):.2f}",
-                flush=True,
-            )
+        if DEBUG: print(f"   level {attempt.level} unknowns {[len(s.unknowns) for s in solved.splines.values()]} res {solved.residual:.1e} cost {solved.integral_cost:.0f} s {evaluations / game.evaluations_within(1):.2f}", flush=True)
         has_progressed = solved.residual < _PROGRESS_FRACTION * attempt.residual or attempt.level < len(DEGREES)
         stalled_levels = 0 if has_progressed else attempt.stalled_levels + 1
         finer = self._finer_if_worthwhile(solved, settings, evaluations) if stalled_levels < _MAX_STALLED_LEVELS else []
         return self._with_attempt(
             phase="spline" if finer else "verify",
             level=attempt.level + 1,
-            has_guesses=any(
-                segment.direction or segment.links.max() >= 0
-                for spline in solved.splines.values()
-                for segment in spline.segments
-            ),
+            has_guesses=any(spline.has_guesses for spline in solved.splines.values()),
+            is_cheap=solved.integral_cost <= _MAX_CHEAP_COST,
             # A line that has been forced to meet the conditions can be further from the solution than the sketch is.
             splines=finer if attempt.level or solved.residual < _GOOD_LINE_RESIDUAL else [],
             residual=min(attempt.residual, solved.residual),
             stalled_levels=stalled_levels,
-            candidate=self.latest if rank <= attempt.rank or not attempt.candidate else attempt.candidate,
-            rank=min(rank, attempt.rank),
+            candidate=self.latest if solved.residual <= attempt.residual else attempt.candidate,
         )
 
     def _fit_sketches(self, settings: Mapping[int, Setting]) -> dict[int, SplineStrategy]:
@@ -329,14 +317,13 @@ class BayesianSolver:
         level = self.state.attempt.level + 1
         if solved.residual <= _RESIDUAL_PER_TOLERANCE * self.settings.tolerance or level == _MAX_LEVELS:
             return []
-        finer = finer_splines(solved.splines, settings, level)
+        finer = finer_splines(solved.splines, settings, level, parts=3 if solved.integral_cost <= _MAX_CHEAP_COST else 2)
         # A level's cost is about in proportion to the square of its unknowns.
         growth = sum(len(spline.unknowns) for spline in finer) / max(
             sum(len(spline.unknowns) for spline in solved.splines.values()), 1
         )
-        seconds = _MAX_POLISHING_SECONDS if solved.residual < _SMALL_RESIDUAL else _MAX_LEVEL_SECONDS
-        if solved.residual > _RESIDUAL_PER_TOLERANCE * math.sqrt(self.settings.tolerance):
-            seconds = _MAX_LEVEL_SECONDS
+        is_polishing = solved.residual < _RESIDUAL_PER_TOLERANCE * math.sqrt(self.settings.tolerance)
+        seconds = _MAX_POLISHING_SECONDS if is_polishing else _MAX_LEVEL_SECONDS
         return finer if level < len(DEGREES) or evaluations * growth**2 <= self.game.evaluations_within(seconds) else []
 
     def _with_verdict(self, strategies: list[Curves], rng: np.random.Generator) -> BayesianState:
@@ -350,31 +337,29 @@ class BayesianSolver:
     def _verify_splines(self, rng: np.random.Generator) -> BayesianState:
         attempt = self.state.attempt
         state = self._with_verdict(attempt.candidate, rng)
-        profile = self.latest_regrets
-        assert profile
-        # Once a fallback tolerance is met, only thresholds are sought again, since a missing one shows as a small
-        # regret.
+        assert self.latest_regrets and state.best
+        if retry := self._retry_after(self.latest_regrets):
+            return dataclasses.replace(state, attempt=retry)
+        if attempt.grid and state.best.merit > FALLBACK_TOLERANCE:
+            return dataclasses.replace(state, attempt=BayesianAttempt(attempt.number, "mixture", grid=attempt.grid))
+        # A start that Newton's method could not improve is no reason to settle for a looser tolerance.
+        accepts_fallback = bool(attempt.grid) or attempt.residual < _SMALL_RESIDUAL
+        return dataclasses.replace(state, attempt=BayesianAttempt(attempt.number + 1, "grid"), accepts_fallback=accepts_fallback)
+
+    def _retry_after(self, profile: MeasuredProfile) -> BayesianAttempt | None:
+        """Returns the attempt set to solve its splines in another shape, or None if that is needless or has been done."""
+        attempt = self.state.attempt
+        if profile.relative_gain <= self.settings.tolerance or not attempt.grid:
+            return None
+        retry = BayesianAttempt(attempt.number, "spline", attempt.regions, attempt.grid, attempt.reshapings, attempt.sketches)
         is_acceptable = profile.merit <= applied_tolerance(profile, self.settings)[0]
-        has_only_thresholds = all(strategy.is_constant.all() for strategy in profile.strategies)
-        if profile.relative_gain > self.settings.tolerance and (has_only_thresholds or not is_acceptable):
-            restart = BayesianAttempt(
-                attempt.number, "spline", attempt.regions, attempt.grid, attempt.reshapings, attempt.sketches
-            )
-            if attempt.has_guesses and not attempt.reshapings:
-                return dataclasses.replace(state, attempt=dataclasses.replace(restart, allows_guesses=False))
-            if attempt.reshapings < _MAX_RESHAPINGS and (sketches := self._reshaped_sketches(profile)):
-                return dataclasses.replace(
-                    state, attempt=dataclasses.replace(restart, sketches=sketches, reshapings=attempt.reshapings + 1)
-                )
-        assert state.best
-        has_failed = bool(attempt.grid) and state.best.merit > FALLBACK_TOLERANCE
-        return dataclasses.replace(
-            state,
-            attempt=BayesianAttempt(attempt.number, "mixture", grid=attempt.grid)
-            if has_failed
-            else BayesianAttempt(attempt.number + 1, "grid"),
-            accepts_fallback=bool(attempt.grid) or attempt.residual < _SMALL_RESIDUAL,
-        )
+        if attempt.has_guesses and not attempt.reshapings and not is_acceptable:
+            return dataclasses.replace(retry, allows_guesses=False)
+        # A threshold that is missing may cost so little that a fallback tolerance would hide it.
+        if attempt.reshapings == _MAX_RESHAPINGS or (is_acceptable and not attempt.is_cheap):
+            return None
+        sketches = self._reshaped_sketches(profile)
+        return dataclasses.replace(retry, sketches=sketches, reshapings=attempt.reshapings + 1) if sketches else None
 
     def _reshaped_sketches(self, profile: MeasuredProfile) -> list[list[Array]]:
         """Returns sketches in which types take their distant best responses, or none if no type has one."""

@@ -26,6 +26,10 @@ from sisams_tf.private_types.curves import Curves
 
 # A fit penalises curvature with this weight, which decides only where there are no data.
 _FIT_SMOOTHING = 1e-4
+# The unit of a confined spline's actions is at most this multiple of their range, but at least the second fraction of
+# the region.
+_SCALE_PER_RANGE = 8
+_MIN_RELATIVE_SCALE = 0.01
 _MIN_SEGMENT_WIDTH = 1e-9  # as a fraction of the interval between two fixed edges
 
 
@@ -69,6 +73,12 @@ class Segment:
     @property
     def free_coordinates(self) -> Array:
         return np.flatnonzero(self.floor < self.ceiling)
+
+    def action_scales(self, widths: Array) -> Array:
+        """Returns the `[dim]` units of its actions: the region's `widths`, or less for a confined spline that is narrow."""
+        if not self.is_confined:
+            return widths
+        return np.asarray(np.clip(_SCALE_PER_RANGE * np.ptp(self.coefficients, axis=0), _MIN_RELATIVE_SCALE * widths, widths))
 
     @property
     def cell_edges(self) -> Array:
@@ -176,10 +186,10 @@ class SplineStrategy:
             parts.append(links)
         return np.concatenate(parts)
 
-    def unknown_scales(self, position_scale: float, action_scales: Array) -> Array:
-        """Returns the unit of each unknown, from that of a position and the `[dim]` units of an action."""
+    def unknown_scales(self, position_scale: float, widths: Array) -> Array:
+        """Returns the unit of each unknown, from that of a position and the region's `[dim]` widths."""
         parts = [
-            np.tile(action_scales[segment.free_coordinates], len(segment.coefficients)) for segment in self.segments
+            np.tile(segment.action_scales(widths)[segment.free_coordinates], len(segment.coefficients)) for segment in self.segments
         ]
         return np.concatenate([np.full(self.is_threshold.sum(), position_scale), *parts])
 
@@ -211,11 +221,19 @@ class SplineStrategy:
         ]
         return SplineStrategy(edges, self.is_threshold, segments)
 
-    def without_empty_segments(self) -> "SplineStrategy":
-        """Drops the segments whose thresholds have met, because no type wants their actions."""
+    @property
+    def has_guesses(self) -> bool:
+        """Whether some spline is kept monotone, or has a linked end."""
+        return any(segment.direction or segment.links.max() >= 0 for segment in self.segments)
+
+    def simplified(self) -> "SplineStrategy":
+        """Drops each segment whose thresholds have met, or whose one action is that of the segment before it."""
         fixed = np.flatnonzero(~self.is_threshold)
         spans = np.diff(self.edges[fixed]).repeat(np.diff(fixed))
         is_kept = np.diff(self.edges) > 2 * _MIN_SEGMENT_WIDTH * spans
+        for index, (earlier, segment) in enumerate(itertools.pairwise(self.segments), start=1):
+            is_repeat = np.array_equal([earlier.floor, earlier.ceiling], [segment.floor, segment.floor]) and not len(segment.free_coordinates)
+            is_kept[index] &= not (is_repeat and self.is_threshold[index] and is_kept[index - 1])
         if is_kept.all():
             return self
         # The first segment that is kept between two fixed edges begins at the first of them.

@@ -54,8 +54,8 @@ _JUMP_PERSISTENCE = 0.7
 # Bisection takes over once the change on one side of a jump is below this fraction of the jump.
 _MAX_SLOPE_BESIDE_JUMP = 0.1
 _JUMP_HALVINGS = 45  # These locate it to rounding.
-# With fewer functions than this, a call's overhead outweighs its arithmetic, so each call makes three halvings.
-_FEW_FUNCTIONS = 512
+# A call's overhead equals the arithmetic for about this many points, so a few functions get several halvings in each.
+_POINTS_PER_CALL = 2048
 # A break that is no jump, and lies within this fraction of an end, is a singularity there, like that of a square root.
 # The interval is then split at the second fraction from that end.
 _SINGULARITY_DISTANCE = 2.0**-20
@@ -256,7 +256,7 @@ def _bisect_jumps(function: Callable[[Array], Array], triples: Array) -> tuple[A
     """Returns `[2, count]` brackets around the largest change of each function, and whether that is really a jump."""
     count = triples.shape[-1]
     columns = np.arange(count)
-    halvings_per_call = 3 if count < _FEW_FUNCTIONS else 1
+    halvings_per_call = next(halvings for halvings in (5, 3, 1) if halvings == 1 or count * 2**halvings <= _POINTS_PER_CALL)
     inner_steps = np.arange(1, 2**halvings_per_call)[:, None]
     first_changes = np.abs(np.diff(triples[1], axis=0))
     cells = first_changes.argmax(axis=0)

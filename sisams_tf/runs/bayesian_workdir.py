@@ -160,9 +160,9 @@ class BayesianWorkdir:
         self.write_checkpoint()
         solver, game = self._solver, self._solver.game
         summaries = []
-        if solver.latest_regrets:
+        if profile := solver.measure_latest():
             summaries += regret_summaries(
-                {player: measured.regret for player, measured in enumerate(solver.latest_regrets.regrets)}, phase
+                {player: measured.regret for player, measured in enumerate(profile.regrets)}, phase
             )
         if time.monotonic() - self._last_plot_time >= _MIN_SECONDS_BETWEEN_PLOTS:
             policies = list(map(from_curves, solver.latest, game.prior.marginals, game.spaces))
