@@ -19,5 +19,6 @@ Any types. `solver.py` runs these in turn:
     splines         strategies as splines between thresholds
     pooling         which types may share an action
     conditions      the first-order conditions on such splines
+    system          all the players' conditions, weighted for least squares
     refinement      Newton's method, and finer splines
 """

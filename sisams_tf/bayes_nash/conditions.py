@@ -1,4 +1,4 @@
-"""States the conditions for a pure Bayes-Nash equilibrium in splines, for Newton's method to solve by least squares.
+"""States the conditions for a pure Bayes-Nash equilibrium in splines, for one player.
 
 Write U(a, t) for a player's interim payoff from the action a at the type t, and s for its strategy. The residuals are:
 
@@ -9,33 +9,25 @@ Write U(a, t) for a player's interim payoff from the action a at the type t, and
 3. End conditions. The type at each end of a segment gains nothing from a nearby action. In an auction the first-order
    conditions are differential equations, and these supply their boundary conditions, without knowing the game: the
    highest bids are equal, the lowest type of an all-pay auction bids 0, and the first to bid bids the reserve price.
-4. A small penalty on curvature. It continues a strategy smoothly over types that are indifferent, such as those who
-   never trade, and it vanishes as the other residuals do.
 
-Each residual of the first two kinds is divided by the length of its row of the Jacobian. It then measures how far the
-strategy is off, and not how little payoff is at stake, so that types who rarely win are solved as well as the others.
-
-Interchangeable players share a *role*, and have one strategy and one set of conditions.
+`system.py` weights these, and presents them to Newton's method. Interchangeable players share a *role*, and have one
+strategy and one set of conditions.
 """
 
 import dataclasses
-import functools
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
 
-from sisams_tf.bayes_nash.game import BayesianGame
 from sisams_tf.bayes_nash.interim import InterimPayoffs
 from sisams_tf.bayes_nash.sketches import Setting
 from sisams_tf.bayes_nash.splines import SplineStrategy
-from sisams_tf.conditions.base import EquilibriumConditions
 from sisams_tf.core.spaces import Array
 from sisams_tf.private_types.curves import Curves
 from sisams_tf.private_types.distributions import Marginal
 from sisams_tf.private_types.prior import gauss_rule
-from sisams_tf.private_types.quadrature import RuleTrial, SobolRule, TooCostly
+from sisams_tf.private_types.quadrature import RuleTrial, SobolRule
 
 _NODES_PER_COEFFICIENT = 2
 _MIN_NODES_PER_CELL = 3
@@ -72,16 +64,11 @@ _END_DEVIATIONS = np.array([1e-2, 1e-4, 1e-6])
 _MAX_ANCHORS = 4
 _ANCHOR_CLEARANCE = 1e-11
 _END_WEIGHT = 3.0
-# A row's weight is at most this multiple of the median. One whose length is below the second fraction of the median
-# depends on no unknown, and gets the median weight.
-_MAX_RELATIVE_WEIGHT = 1e3
-_NEGLIGIBLE_ROW = 1e-9
-_CURVATURE_WEIGHT = 0.03  # times the size of the other residuals at the start
-_MIN_STEP_METRIC = 1e-6  # It keeps an unknown on which no condition depends from drifting when a step is cut back.
 # A step is refused if it makes the integrals this many times as costly, plus the second number of evaluations. That
 # happens when splines wiggle, so that every integrand has many jumps.
 _MAX_COST_GROWTH = 8
 _MIN_COST_ALLOWANCE = 2000
+_ROUNDING = 4e-15
 _UNDEFINED_RESIDUAL = 1.0  # It stands for a residual whose payoffs are not finite.
 
 
@@ -129,7 +116,7 @@ def tail_weights(positions: Array, marginal: Marginal) -> Array:
     return np.asarray(np.clip(tails / _TAIL_PROBABILITY, _MIN_TAIL_SHARE, 1) ** _TAIL_WEIGHT_POWER)
 
 
-class _RoleConditions:
+class RoleConditions:
     """The residuals of one role. Arrays of actions here are `[variants, count, dim]`."""
 
     def __init__(self, payoffs: InterimPayoffs, strategy: SplineStrategy, setting: Setting, trial: RuleTrial) -> None:
@@ -243,246 +230,78 @@ class _RoleConditions:
         the residuals are smooth. Otherwise there must be a single variant.
         """
         curves = strategies[self._payoffs.player]
-        space, widths, nodes = self._setting.space, self._setting.region.widths, self.nodes
-        indices = np.arange(len(nodes.segments))
-
-        node_positions, actions = self._locate(curves, nodes.segments, nodes.fractions)
-        # A coordinate that is projected, as on a simplex, is moved before the projection, and so stays on its face.
-        centres = np.where(
-            space.continuous_box_mask, actions, self._locate(curves, nodes.segments, nodes.fractions, False)[1]
-        )
-        moves = self._action_steps[:, None] * np.eye(space.dim)[nodes.coordinates]
-        below, above = (self._feasible(curves, nodes.segments, centres + sign * moves) for sign in (-1, 1))
-
+        node_positions, actions, below, above = self._first_order_actions(curves)
         left = self._left_of_thresholds
-        # One of finitely many types is told by its position, which must not reach the next type.
         threshold_positions, left_actions = self._locate(curves, left, np.ones(len(left)))
         _, right_actions = self._locate(curves, left + 1, np.zeros(len(left)))
-
         end_positions, end_actions = self._locate(curves, self._end_segments, self._end_fractions)
         deviations = self._end_deviations(strategies, end_actions, end_choices)
 
-        requests = [
-            (node_positions, below),
-            (node_positions, above),
-            (threshold_positions, left_actions),
-            (threshold_positions, right_actions),
-        ]
-        requests += [(end_positions, each) for each in (end_actions, *deviations)]
-        positions, all_actions = (np.concatenate(arrays, axis=1) for arrays in zip(*requests, strict=True))
-        payoffs = dataclasses.replace(self._payoffs, strategies=strategies)
-        variants = np.arange(len(positions)).repeat(positions.shape[1])
-        values = (
-            payoffs.at(positions.ravel(), all_actions.reshape(-1, space.dim), self._rule, variants, self._max_cost)
-            / payoffs.scale
+        at_below, at_above, at_left, at_right, at_ends, *at_deviations = self._interim_payoffs(
+            strategies,
+            [node_positions] * 2 + [threshold_positions] * 2 + [end_positions] * (1 + len(deviations)),
+            [below, above, left_actions, right_actions, end_actions, *deviations],
         )
-        sizes = np.cumsum([each.shape[1] for each, _ in requests])[:-1]
-        at_below, at_above, at_left, at_right, at_ends, *at_deviations = np.split(
-            values.reshape(positions.shape), sizes, axis=1
-        )
-
-        is_box = space.continuous_box_mask[nodes.coordinates]
-        distances = np.where(is_box, (above - below)[:, indices, nodes.coordinates], 2 * self._action_steps)
-        gradients = (at_above - at_below) / distances * widths[nodes.coordinates]
-        # The residual is the natural map: a step along the gradient, cut short at the floor and the ceiling.
-        own = actions[:, indices, nodes.coordinates]
-        room = [
-            (bound[nodes.coordinates, nodes.segments] - own) / widths[nodes.coordinates]
-            for bound in (curves.floors, curves.ceilings)
-        ]
-        gradients *= self._slopes(curves) if self._setting.jumps.has_moving else 1
-        first_order = np.where(self._is_confined, gradients, np.clip(gradients, *room))
-
-        gains = (
-            np.array([each - at_ends for each in at_deviations]).reshape(-1, *at_ends.shape)
-            if at_ends.size
-            else np.zeros((1, *at_ends.shape))
-        )
+        first_order = self._first_order_residuals(curves, actions, above - below, _difference(at_above, at_below))
+        # The first gain is that of not deviating, so that the largest is never negative.
+        gains = np.array([np.zeros(at_ends.shape), *(_difference(payoffs, at_ends) for payoffs in at_deviations)])
         gains = np.where(np.isfinite(gains), gains, 0)
         if end_choices is None:
-            end_choices = np.where(gains.max(axis=0) > 0, gains.argmax(axis=0), -1)[0]
-        end_gains = np.where(end_choices >= 0, gains.max(axis=0), 0)
-        residuals = np.hstack([first_order, at_left - at_right, end_gains])
+            end_choices = gains.argmax(axis=0)[0] - 1
+        residuals = np.hstack(
+            [
+                first_order,
+                _difference(at_left, at_right),
+                np.where(end_choices >= 0, gains[-1] if len(deviations) == 1 else gains.max(axis=0), 0),
+            ]
+        )
         return np.where(np.isfinite(residuals), residuals, _UNDEFINED_RESIDUAL), end_choices
 
-
-class _System:
-    """What stays the same during one run of Newton's method: the nodes, the rules of integration and the weights."""
-
-    def __init__(
-        self,
-        game: BayesianGame,
-        roles: Sequence[int],
-        strategies: Mapping[int, SplineStrategy],
-        settings: Mapping[int, Setting],
-        rules: Mapping[int, RuleTrial],
-    ) -> None:
-        self._game = game
-        self._roles = roles
-        self._first_strategies = strategies
-        self._sizes = np.cumsum([len(strategy.unknowns) for strategy in strategies.values()])[:-1]
-        # Linked ends are one unknown of the system. `_sources` gives the system's unknown for each of the strategies'.
-        links = np.concatenate([strategy.unknown_links for strategy in strategies.values()])
-        _, self._firsts, self._sources = np.unique(
-            np.where(links < 0, np.arange(len(links)), -1 - links), return_index=True, return_inverse=True
+    def _interim_payoffs(
+        self, strategies: Sequence[Curves], positions: list[Array], actions: list[Array]
+    ) -> list[Array]:
+        """Returns the scaled payoffs of several groups of `[variants, count]` types and their actions, in one call."""
+        all_positions, all_actions = np.hstack(positions), np.hstack(actions)
+        variants = np.arange(len(all_positions)).repeat(all_positions.shape[1])
+        payoffs = dataclasses.replace(self._payoffs, strategies=strategies)
+        values = payoffs.at(
+            all_positions.ravel(),
+            all_actions.reshape(len(variants), all_actions.shape[-1]),
+            self._rule,
+            variants,
+            self._max_cost,
         )
-        scales = [
-            strategy.unknown_scales(settings[role].position_scale, settings[role].region.widths)
-            for role, strategy in strategies.items()
-        ]
-        self.scales = np.concatenate(scales)[self._firsts]
-        self.bounds = np.hstack([strategy.unknown_bounds for strategy in strategies.values()])[:, self._firsts]
-        orderings = linalg.block_diag(*(strategy.monotonicity_matrix for strategy in strategies.values()))
-        identity = np.eye(len(self.scales))
-        is_bounded = np.isfinite(self.bounds)
-        # The unknowns x must satisfy `constraint_matrix @ x >= constraint_bounds`.
-        self.constraint_matrix = np.vstack(
-            [orderings @ identity[self._sources], identity[is_bounded[0]], -identity[is_bounded[1]]]
+        group_ends = np.cumsum([group.shape[1] for group in positions])
+        return np.split(values.reshape(all_positions.shape) / payoffs.scale, group_ends[:-1], axis=1)
+
+    def _first_order_actions(self, curves: Curves) -> tuple[Array, Array, Array, Array]:
+        """Returns the nodes' positions and actions, and the actions a step below and a step above those."""
+        space, nodes = self._setting.space, self.nodes
+        positions, actions = self._locate(curves, nodes.segments, nodes.fractions)
+        # A coordinate that is projected, as on a simplex, is moved before the projection, and so stays on its face.
+        _, unprojected = self._locate(curves, nodes.segments, nodes.fractions, is_clipped=False)
+        centres = np.where(space.continuous_box_mask, actions, unprojected)
+        moves = self._action_steps[:, None] * np.eye(space.dim)[nodes.coordinates]
+        below, above = (self._feasible(curves, nodes.segments, centres + sign * moves) for sign in (-1, 1))
+        return positions, actions, below, above
+
+    def _first_order_residuals(self, curves: Curves, actions: Array, moves: Array, changes: Array) -> Array:
+        """Returns the `[variants, nodes]` residuals, from the `changes` in payoff that the `moves` in action make."""
+        setting, nodes = self._setting, self.nodes
+        entries = (slice(None), np.arange(len(nodes.segments)), nodes.coordinates)
+        widths = setting.region.widths[nodes.coordinates]
+        distances = np.where(
+            setting.space.continuous_box_mask[nodes.coordinates], moves[entries], 2 * self._action_steps
         )
-        self.constraint_bounds = np.concatenate(
-            [np.zeros(len(orderings)), self.bounds[0, is_bounded[0]], -self.bounds[1, is_bounded[1]]]
+        gradients = changes / distances * widths * (self._slopes(curves) if setting.jumps.has_moving else 1)
+        # Where types may pool, the residual is the natural map: a step along the gradient that ends at the bounds.
+        lowest, highest = (
+            (bound[nodes.coordinates, nodes.segments] - actions[entries]) / widths
+            for bound in (curves.floors, curves.ceilings)
         )
-        profile = self._curves(self.unknowns_of(strategies)[None])
-        self.by_role = {
-            role: _RoleConditions(InterimPayoffs.measure(game, role, profile), strategy, settings[role], rules[role])
-            for role, strategy in strategies.items()
-        }
-        self.step = max(conditions.steps.unknown for conditions in self.by_role.values())
-
-    def _curves(self, unknowns: Array) -> list[Curves]:
-        parts = zip(
-            self._first_strategies.items(), np.split(unknowns[:, self._sources], self._sizes, axis=1), strict=True
-        )
-        curves = {role: strategy.to_curves(self._game.spaces[role], part) for (role, strategy), part in parts}
-        return [curves[role] for role in self._roles]
-
-    def unknowns_of(self, strategies: Mapping[int, SplineStrategy]) -> Array:
-        """Returns the system's unknowns, in which linked ends have their mean."""
-        unknowns = np.concatenate([strategy.unknowns for strategy in strategies.values()])
-        return np.asarray(np.clip(np.bincount(self._sources, unknowns) / np.bincount(self._sources), *self.bounds))
-
-    def strategies_at(self, unknowns: Array) -> dict[int, SplineStrategy]:
-        parts = zip(self._first_strategies.items(), np.split(unknowns[self._sources], self._sizes), strict=True)
-        return {role: strategy.with_unknowns(part) for (role, strategy), part in parts}
-
-    def residuals(self, unknowns: Array, end_choices: Sequence[Array | None]) -> tuple[Array, list[Array]]:
-        """Returns all the roles' unweighted residuals at `[variants, unknowns]`, and the deviations of their ends."""
-        profile = self._curves(unknowns)
-        results = [
-            conditions.residuals(profile, choices)
-            for conditions, choices in zip(self.by_role.values(), end_choices, strict=True)
-        ]
-        return np.hstack([residuals for residuals, _ in results]), [choices for _, choices in results]
-
-    @functools.cached_property
-    def curvature_matrix(self) -> Array:
-        """`[rows, unknowns]`, which gives the curvature of every spline from the scaled unknowns."""
-        blocks = []
-        for strategy in self._first_strategies.values():
-            blocks.append(np.zeros((0, strategy.is_threshold.sum())))
-            blocks += [
-                np.kron(segment.curvature_matrix, np.eye(len(segment.free_coordinates)))
-                for segment in strategy.segments
-            ]
-        return np.asarray(linalg.block_diag(*blocks) @ np.eye(len(self.scales))[self._sources])
+        return np.where(self._is_confined, gradients, np.clip(gradients, lowest, highest))
 
 
-class SplineConditions(EquilibriumConditions):
-    """The conditions at one profile of splines. There are more residuals than unknowns."""
-
-    needs_damping = True
-    tolerance = 1e-11
-
-    def __init__(self, system: _System, unknowns: Array, weighted_like: "SplineConditions | None" = None) -> None:
-        """Evaluates the conditions, with the weights of `weighted_like`, or else with fresh ones."""
-        self._system = system
-        self._unknowns = unknowns
-        (self._unweighted,), self._end_choices = system.residuals(unknowns[None], [None] * len(system.by_role))
-        self._weights: Array = weighted_like._weights if weighted_like else self._choose_weights()
-        self._latest_jacobian: Array = weighted_like._latest_jacobian if weighted_like else np.zeros(0)
-        self._weighted = self._weights * self._unweighted
-        self._smoothing: float = (
-            weighted_like._smoothing
-            if weighted_like
-            else _CURVATURE_WEIGHT * min(float(np.linalg.norm(self._weighted)), 1)
-        )
-        self.residual = np.append(
-            self._weighted, self._smoothing * system.curvature_matrix @ (unknowns / system.scales)
-        )
-
-    @classmethod
-    def at(
-        cls,
-        game: BayesianGame,
-        roles: Sequence[int],
-        strategies: Mapping[int, SplineStrategy],
-        settings: Mapping[int, Setting],
-        rules: Mapping[int, RuleTrial],
-    ) -> Self:
-        """Returns the conditions at the roles' strategies, with each role's setting and rule of integration."""
-        system = _System(game, roles, strategies, settings, rules)
-        return cls(system, system.unknowns_of(strategies))
-
-    @property
-    def strategies(self) -> dict[int, SplineStrategy]:
-        return self._system.strategies_at(self._unknowns)
-
-    @functools.cached_property
-    def _unweighted_jacobian(self) -> Array:
-        """Forward differences in the scaled unknowns, which are all evaluated together as variants of the profile."""
-        system = self._system
-        steps = np.where(self._unknowns + system.step * system.scales > system.bounds[1], -system.step, system.step)
-        moves = np.vstack([np.zeros(len(steps)), np.diag(steps * system.scales)])
-        residuals, _ = system.residuals(self._unknowns + moves, self._end_choices)
-        return np.asarray((residuals[1:] - residuals[0]).T / steps)
-
-    def _choose_weights(self) -> Array:
-        fixed_weights = np.concatenate([conditions.fixed_weights for conditions in self._system.by_role.values()])
-        is_end = np.concatenate([conditions.is_end_condition for conditions in self._system.by_role.values()])
-        lengths = np.linalg.norm(self._unweighted_jacobian, axis=1)
-        is_live = ~is_end & (lengths > _NEGLIGIBLE_ROW * min(lengths.max(initial=0), 1))
-        typical = np.median(lengths[is_live]) if is_live.any() else 1.0
-        lengths = np.where(is_live, np.maximum(lengths, typical / _MAX_RELATIVE_WEIGHT), typical)
-        return np.asarray(fixed_weights / np.where(is_end, 1, lengths))
-
-    def jacobian(self) -> Array:
-        self._latest_jacobian = np.vstack(
-            [self._weights[:, None] * self._unweighted_jacobian, self._smoothing * self._system.curvature_matrix]
-        )
-        return self._latest_jacobian
-
-    def take_step(self, step: Array) -> Self:
-        """Takes the step or, if that would break a constraint, the feasible one that has most nearly its effect."""
-        system = self._system
-        matrix = system.constraint_matrix * system.scales
-        shortfalls = system.constraint_bounds - system.constraint_matrix @ self._unknowns - matrix @ step
-        if (shortfalls > 0).any():
-            metric = np.vstack([self._latest_jacobian, (_MIN_STEP_METRIC + self.error / 100) * np.eye(len(step))])
-            step = step + _least_correction(metric, matrix, shortfalls)
-        unknowns = system.unknowns_of(system.strategies_at(self._unknowns + step * system.scales))
-        try:
-            return type(self)(system, unknowns, weighted_like=self)
-        except TooCostly:
-            return self
-
-    @property
-    def largest_residual(self) -> float:
-        """About how far the worst action is from meeting its condition, as a fraction of the region."""
-        return float(np.abs(self._weighted).max(initial=0))
-
-
-def _least_correction(metric: Array, matrix: Array, shortfalls: Array) -> Array:
-    """Returns the d that minimises the norm of `metric @ d` subject to `matrix @ d >= shortfalls`.
-
-    This is Lawson and Hanson's (1974) reduction of least distance programming to non-negative least squares.
-    """
-    triangle = np.linalg.qr(metric, mode="r")
-    normals = linalg.solve_triangular(triangle, matrix.T, trans="T")
-    lengths = np.maximum(np.linalg.norm(normals, axis=0), 1e-300)
-    distances = shortfalls / lengths
-    system = np.vstack([normals / lengths, distances / distances.max()])
-    target = np.append(np.zeros(len(normals)), 1)
-    residual = system @ optimize.nnls(system, target, maxiter=100 * len(distances))[0] - target
-    if not residual[-1] < 0:  # The constraints contradict each other, and are left to the clipping of the unknowns.
-        return np.zeros(len(normals))
-    return np.asarray(linalg.solve_triangular(triangle, -distances.max() * residual[:-1] / residual[-1]))
+def _difference(first: Array, second: Array) -> Array:
+    """Returns a difference of payoffs, or 0 if it is only rounding. An indifferent type then imposes no condition."""
+    return np.where(np.abs(first - second) < _ROUNDING * np.abs(first), 0, first - second)

@@ -224,7 +224,10 @@ class BayesianGame:
             actions.append(space.project(np.where(space.discrete_mask, sample, scaled)))
         if has_ties:
             is_tied = rng.random((len(actions), count, 1)) < np.linspace(0.3, 1.2, count)[:, None]
-            actions = [np.where(is_tied[player], actions[self.spaces.index(space)], actions[player]) for player, space in enumerate(self.spaces)]
+            actions = [
+                np.where(is_tied[player], actions[self.spaces.index(space)], actions[player])
+                for player, space in enumerate(self.spaces)
+            ]
         return as_batch(self.random_arguments(actions, rng))
 
     @functools.cached_property

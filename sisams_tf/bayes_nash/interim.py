@@ -25,7 +25,7 @@ _SPREAD_LEVELS = (0.02, 0.98)
 _FLOAT32_ROUNDING = 2e-5  # a seventh difference of numbers that have single precision, relative to them
 _TRIAL_ROW_COUNT = 8
 _TARGET_ERROR = 1e-9  # of an integral, as a fraction of the payoffs' scale
-_MAX_SECONDS_PER_INTEGRAL = 2.5e-3
+_MAX_SECONDS_PER_INTEGRAL = 6e-3
 _MIN_EVALUATIONS_PER_INTEGRAL = 512
 _MEAN_COST_FACTOR = 16  # A player's mean payoff has one more variable, and may cost this many times as much.
 

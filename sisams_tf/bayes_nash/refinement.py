@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sisams_tf.bayes_nash.conditions import SplineConditions, tail_weights
+from sisams_tf.bayes_nash.conditions import tail_weights
 from sisams_tf.bayes_nash.game import BayesianGame
 from sisams_tf.bayes_nash.interim import InterimPayoffs
 from sisams_tf.bayes_nash.sketches import Setting
 from sisams_tf.bayes_nash.splines import SplineStrategy
+from sisams_tf.bayes_nash.system import SplineConditions
 from sisams_tf.conditions.newton import newton_iterates
 from sisams_tf.core.spaces import Array
 from sisams_tf.private_types.quadrature import TooCostly
@@ -77,12 +78,6 @@ def solve_level(
             break
         conditions = _run_newton(start)
         solved, residual = conditions.strategies, conditions.largest_residual
-        import os
-
-        if os.environ.get("DEBUG") == "2":
-            print(
-                f"      newton {start.error:.1e} -> {conditions.error:.1e} {residual:.1e} at {np.abs(conditions._weighted).argmax()}/{len(conditions._weighted)}"
-            )
         splines = {role: spline.simplified() for role, spline in solved.items()}
         has_same_segments = all(splines[role] is solved[role] for role in splines)
         if has_same_segments and (not conditions.improves_on(start, _RUN_PROGRESS) or residual < _NEGLIGIBLE_RESIDUAL):
@@ -107,7 +102,8 @@ def finer_splines(
 ) -> list[SplineStrategy]:
     """Returns the splines for a level: of a higher degree, or with more knots where their errors are largest.
 
-    A cell that gets more knots is cut into this many `parts`. The result is empty if every segment has a single action, so that there is nothing to refine.
+    A cell that gets more knots is cut into this many `parts`. The result is empty if every segment has a single action,
+    so that there is nothing to refine.
     """
     errors: dict[tuple[int, int], Array] = {}  # of each cell, by role and segment
     for role, spline in splines.items():

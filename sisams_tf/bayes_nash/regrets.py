@@ -330,6 +330,7 @@ class _RegretSearch:
                 precision *= 10
             size = ClimbSize(4 if self._trial.cost < _CHEAP_INTEGRAL_COST else 1, _CLIMB_RESOLUTION)
             ends = climb(objective, space, starts, np.full(len(types), precision), size)
+            ends = ends.select(ends.values > best_values[ends.functions])  # A climb that only ties changes nothing.
             responses, best_values = best_of_each(ends, responses, best_values)
 
         gains = best_values - values

@@ -215,7 +215,11 @@ def fit_splines(sketch: Sketch, setting: Setting, degree: int, allows_densities:
             neighbour = points[0] + (1 if low == edges[0] else -1)
             facing = np.clip(sketch.actions[neighbour], floor, ceiling)
             if (facing != sketch.actions[neighbour]).all():
-                fractions, actions, weights = np.append(fractions, low == edges[0]), np.vstack([actions, facing]), weights.repeat(2)
+                fractions, actions, weights = (
+                    np.append(fractions, low == edges[0]),
+                    np.vstack([actions, facing]),
+                    weights.repeat(2),
+                )
         segments.append(Segment.fit(own_degree, knots, fractions, actions, weights, floor, ceiling))
     is_threshold = np.concatenate([[False], ~is_fixed_edge[starts[1:] - 1], [False]])
     return SplineStrategy(edges, is_threshold, segments)

@@ -15,7 +15,6 @@ numbers depend only on the seed and on its number, and its size on the game, so 
 
 import dataclasses
 import math
-import os
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -41,8 +40,6 @@ from sisams_tf.private_types.curves import Curves
 from sisams_tf.private_types.policy import as_curves, from_curves
 from sisams_tf.private_types.user_policies import without_projection
 from sisams_tf.solver.settings import Settings
-
-DEBUG = int(os.environ.get("DEBUG", 0))
 
 # Each attempt has a grid of this size, cut to fit in about this many seconds.
 _GRIDS = (
@@ -251,7 +248,13 @@ class BayesianSolver:
         phase = "verify" if profile.relative_gain <= _MAX_KEPT_START_GAIN else "spline"
         # A start whose splines never get a smaller residual than this stays the candidate.
         residual = max(math.sqrt(profile.relative_gain), _SMALL_RESIDUAL)
-        return self._with_attempt(phase=phase, regions=regions, sketches=sketches, candidate=start, residual=residual if profile.merit <= FALLBACK_TOLERANCE else math.inf)
+        return self._with_attempt(
+            phase=phase,
+            regions=regions,
+            sketches=sketches,
+            candidate=start,
+            residual=residual if profile.merit <= FALLBACK_TOLERANCE else math.inf,
+        )
 
     def _solve_on_grid(self, rng: np.random.Generator) -> BayesianState:
         game, roles = self.game, self._roles
@@ -280,7 +283,6 @@ class BayesianSolver:
         evaluations = game.evaluation_count - evaluations_before
 
         self.latest = self._by_player([spline.to_curves(game.spaces[role]) for role, spline in solved.splines.items()])
-        if DEBUG: print(f"   level {attempt.level} unknowns {[len(s.unknowns) for s in solved.splines.values()]} res {solved.residual:.1e} cost {solved.integral_cost:.0f} s {evaluations / game.evaluations_within(1):.2f}", flush=True)
         has_progressed = solved.residual < _PROGRESS_FRACTION * attempt.residual or attempt.level < len(DEGREES)
         stalled_levels = 0 if has_progressed else attempt.stalled_levels + 1
         finer = self._finer_if_worthwhile(solved, settings, evaluations) if stalled_levels < _MAX_STALLED_LEVELS else []
@@ -317,7 +319,9 @@ class BayesianSolver:
         level = self.state.attempt.level + 1
         if solved.residual <= _RESIDUAL_PER_TOLERANCE * self.settings.tolerance or level == _MAX_LEVELS:
             return []
-        finer = finer_splines(solved.splines, settings, level, parts=3 if solved.integral_cost <= _MAX_CHEAP_COST else 2)
+        finer = finer_splines(
+            solved.splines, settings, level, parts=3 if solved.integral_cost <= _MAX_CHEAP_COST else 2
+        )
         # A level's cost is about in proportion to the square of its unknowns.
         growth = sum(len(spline.unknowns) for spline in finer) / max(
             sum(len(spline.unknowns) for spline in solved.splines.values()), 1
@@ -344,14 +348,18 @@ class BayesianSolver:
             return dataclasses.replace(state, attempt=BayesianAttempt(attempt.number, "mixture", grid=attempt.grid))
         # A start that Newton's method could not improve is no reason to settle for a looser tolerance.
         accepts_fallback = bool(attempt.grid) or attempt.residual < _SMALL_RESIDUAL
-        return dataclasses.replace(state, attempt=BayesianAttempt(attempt.number + 1, "grid"), accepts_fallback=accepts_fallback)
+        return dataclasses.replace(
+            state, attempt=BayesianAttempt(attempt.number + 1, "grid"), accepts_fallback=accepts_fallback
+        )
 
     def _retry_after(self, profile: MeasuredProfile) -> BayesianAttempt | None:
-        """Returns the attempt set to solve its splines in another shape, or None if that is needless or has been done."""
+        """Returns the attempt set to solve its splines in another shape, or None if there is no need or no way."""
         attempt = self.state.attempt
         if profile.relative_gain <= self.settings.tolerance or not attempt.grid:
             return None
-        retry = BayesianAttempt(attempt.number, "spline", attempt.regions, attempt.grid, attempt.reshapings, attempt.sketches)
+        retry = BayesianAttempt(
+            attempt.number, "spline", attempt.regions, attempt.grid, attempt.reshapings, attempt.sketches
+        )
         is_acceptable = profile.merit <= applied_tolerance(profile, self.settings)[0]
         if attempt.has_guesses and not attempt.reshapings and not is_acceptable:
             return dataclasses.replace(retry, allows_guesses=False)

@@ -75,10 +75,12 @@ class Segment:
         return np.flatnonzero(self.floor < self.ceiling)
 
     def action_scales(self, widths: Array) -> Array:
-        """Returns the `[dim]` units of its actions: the region's `widths`, or less for a confined spline that is narrow."""
+        """Returns the `[dim]` units of its actions: the region's `widths`, or less for a narrow confined spline."""
         if not self.is_confined:
             return widths
-        return np.asarray(np.clip(_SCALE_PER_RANGE * np.ptp(self.coefficients, axis=0), _MIN_RELATIVE_SCALE * widths, widths))
+        return np.asarray(
+            np.clip(_SCALE_PER_RANGE * np.ptp(self.coefficients, axis=0), _MIN_RELATIVE_SCALE * widths, widths)
+        )
 
     @property
     def cell_edges(self) -> Array:
@@ -189,7 +191,8 @@ class SplineStrategy:
     def unknown_scales(self, position_scale: float, widths: Array) -> Array:
         """Returns the unit of each unknown, from that of a position and the region's `[dim]` widths."""
         parts = [
-            np.tile(segment.action_scales(widths)[segment.free_coordinates], len(segment.coefficients)) for segment in self.segments
+            np.tile(segment.action_scales(widths)[segment.free_coordinates], len(segment.coefficients))
+            for segment in self.segments
         ]
         return np.concatenate([np.full(self.is_threshold.sum(), position_scale), *parts])
 
@@ -232,7 +235,9 @@ class SplineStrategy:
         spans = np.diff(self.edges[fixed]).repeat(np.diff(fixed))
         is_kept = np.diff(self.edges) > 2 * _MIN_SEGMENT_WIDTH * spans
         for index, (earlier, segment) in enumerate(itertools.pairwise(self.segments), start=1):
-            is_repeat = np.array_equal([earlier.floor, earlier.ceiling], [segment.floor, segment.floor]) and not len(segment.free_coordinates)
+            is_repeat = np.array_equal([earlier.floor, earlier.ceiling], [segment.floor, segment.floor]) and not len(
+                segment.free_coordinates
+            )
             is_kept[index] &= not (is_repeat and self.is_threshold[index] and is_kept[index - 1])
         if is_kept.all():
             return self

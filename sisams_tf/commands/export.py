@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None) -> int:
         if any(isinstance(strategy, Policy) for strategy in strategies):
             raise InputError(
                 "--csv lists atoms, and these strategies depend on private types; "
-"use python -m sisams_tf.sample for a table of types and actions."
+                "use python -m sisams_tf.sample for a table of types and actions."
             )
         require_writable(args.csv.parent, "folder")
     if args.export_dir:

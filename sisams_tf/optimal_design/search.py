@@ -54,7 +54,8 @@ from sisams_tf.stages.batched_search import (
 
 _SAMPLE_COUNT = 48  # for each of the first four free entries
 _PRIVATE_TYPES_SAMPLE_COUNT = 10
-# One solve may take this fraction of the time limit. It can be hard at extreme values, such as a very high reserve price.
+# One solve may take this fraction of the time limit. It can be hard at extreme values, such as a very high reserve
+# price.
 _PRIVATE_TYPES_SOLVE_FRACTION = 1 / 8
 _MODEL_EVALUATIONS = 20  # by COBYQA, for each free entry
 _MODEL_RESOLUTION = 3e-3  # its last step, as a fraction of the distance between the sampled points
@@ -173,7 +174,9 @@ class _DesignSearch:
         self._best: _Trial | None = None
         self._errors: list[InputError] = []
         self._precision = 0.0
-        self._max_solve_seconds = clock.time_limit * _PRIVATE_TYPES_SOLVE_FRACTION if free.game._information else math.inf
+        self._max_solve_seconds = (
+            clock.time_limit * _PRIVATE_TYPES_SOLVE_FRACTION if free.game._information else math.inf
+        )
         self._sample_count = _PRIVATE_TYPES_SAMPLE_COUNT if free.game._information else _SAMPLE_COUNT
 
     def _solve_at(self, point: Array) -> _Trial | None:
@@ -186,7 +189,9 @@ class _DesignSearch:
         try:
             game = self._free.game_at(point)
             with deadline(min(seconds_left(), self._max_solve_seconds)):
-                equilibrium = self._finder.solve_from(game, nearest.equilibrium if nearest else None, None if nearest else self._start)
+                equilibrium = self._finder.solve_from(
+                    game, nearest.equilibrium if nearest else None, None if nearest else self._start
+                )
             mean = self._outcome.mean(equilibrium) if equilibrium else None
         except InputError as error:
             self._errors.append(error)

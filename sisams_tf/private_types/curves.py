@@ -22,6 +22,9 @@ import numpy as np
 from sisams_tf.core.spaces import Array
 from sisams_tf.metagame.strategy import Strategy
 
+_CLIPPING_SCAN_SIZE = 65
+_CLIPPING_HALVINGS = 40
+_CLIPPING_MARGIN = 1e-13  # relative to the actions. A polynomial that passes a bound by less is only rounded.
 _MAX_SEPARATE_SEGMENTS = 16
 _ADJOINING_GAP = 1e-14  # relative to the actions
 
@@ -147,6 +150,31 @@ class Curves:
             return np.moveaxis(self.project(np.moveaxis(actions, 0, -1)), -1, 0) if self.project else actions
 
         return actions_at
+
+    @functools.cached_property
+    def clipping_points(self) -> Array:
+        """`[variants, count]`, the positions at which a polynomial crosses a floor or a ceiling, and so has a kink."""
+        variants, branches = np.arange(len(self.low))[:, None], np.flatnonzero(~self.is_constant)
+        fractions = np.linspace(0, 1, _CLIPPING_SCAN_SIZE)[:, None]
+
+        def is_clipped(branches: Array, variants: Any, fractions: Array) -> Array:
+            positions = self.low[variants, branches] + fractions * (self.high - self.low)[variants, branches]
+            actions = self.along(branches, variants, is_clipped=False)(positions)
+            margins = _CLIPPING_MARGIN * np.abs(self.coefficients[0]).max() + 1e-300
+            floors, ceilings = self.floors[:, None, branches] - margins, self.ceilings[:, None, branches] + margins
+            return np.asarray((actions < floors) | (actions > ceilings))
+
+        scanned = is_clipped(branches, 0, fractions)  # [dim, fractions, branches]
+        coordinates, cells, indices = (np.tile(each, len(variants)) for each in np.nonzero(np.diff(scanned, axis=1)))
+        of_variant = variants.repeat(len(cells) // len(variants))
+        low, high = fractions[cells, 0], fractions[cells + 1, 0]
+        for _ in range(_CLIPPING_HALVINGS * bool(len(cells))):
+            middle = (low + high) / 2
+            at_middle = is_clipped(branches[indices], of_variant, middle[None])[coordinates, 0, np.arange(len(cells))]
+            is_like_low = at_middle == scanned[coordinates, cells, indices]
+            low, high = np.where(is_like_low, middle, low), np.where(is_like_low, high, middle)
+        entries = of_variant, branches[indices]
+        return np.asarray(self.low[entries] + low * (self.high - self.low)[entries]).reshape(len(variants), -1)
 
     @functools.cached_property
     def first_of_interval(self) -> Array:

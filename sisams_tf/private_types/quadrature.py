@@ -45,19 +45,20 @@ _MAX_SCANNED_INTERVALS = 2**14  # at a time, which bounds the memory
 _MAX_SAMPLED_PROFILES = 2**17
 # These are the orders and the tolerances of the Gauss rules that are tried, and the numbers of parts.
 _SINGLE_VARIABLE_ACCURACY = (7, 1e-9)
-_NESTED_ACCURACIES = ((3, 1e-8), (5, 1e-8), (8, 1e-9))
+_NESTED_ACCURACIES = ((3, 1e-7), (5, 1e-8), (8, 1e-9))
 _PART_COUNTS = (1, 8, 64)
 # A rule that takes more than the inverse of this factor of the allowed cost is kept, if its error is at most the
 # second.
-_COST_GROWTH = 4
+_COST_GROWTH = 8
 _ACCEPTABLE_ERROR = 1e-5
+_GAUSS_PREFERENCE = 5  # Sampling is chosen only if its error is this many times smaller.
 # A Gauss rule is checked against this many Sobol samples, of at most the second size. It has missed something if it is
 # further from their mean than the third multiple of their own spread.
 _CHECK_SAMPLE_COUNT = 3
 _MAX_CHECK_SAMPLE_SIZE = 4096
 _CHECK_MARGIN = 4
 _EXTRA_STATE_ORDER = 3  # The state's integrand includes the densities of all the types, and so needs more nodes.
-_STATE_TOLERANCE_FACTOR = 1e4  # That integrand is continuous in the state, so only clear kinks need a split.
+_STATE_TOLERANCE_FACTOR = 1e3  # That integrand is continuous in the state, so only clear kinks need a split.
 # The secant method has found a tie once its step is this fraction of the bracket. Its error is then far smaller still.
 _TIE_PRECISION = 1e-11
 _MAX_SECANT_STEPS = 10
@@ -235,10 +236,12 @@ class Integrator:
             trials.append(best._replace(error=max(best.error, missed)))
             if not missed:
                 break
-        if not trials or trials[-1].error > target:
-            trials.append(self._try_rule(rows, SobolRule(_sample_size(max_cost)), math.inf))
-        # A dearer rule must be more accurate in proportion to be preferred.
-        return min(trials, key=lambda trial: max(trial.error, target) * trial.cost)
+        best = min(trials, key=lambda trial: trial.error, default=None)
+        if best and best.error <= max(target, _ACCEPTABLE_ERROR):
+            return best
+        # Where the function jumps, a sample's mean does too, and so is useless for derivatives unless it must serve.
+        sampled = self._try_rule(rows, SobolRule(_sample_size(max_cost)), math.inf)
+        return best if best and best.error < _GAUSS_PREFERENCE * sampled.error else sampled
 
     def _best_gauss_trial(self, rows: Rows, max_cost: float, target: float, parts: int) -> RuleTrial | None:
         variable_count = len(self._strategies) - (rows.player is not None) + self._prior.has_state
@@ -464,7 +467,7 @@ class Integrator:
         return _sum_by_owner(inner * weights, owners[intervals], len(draws.states))
 
     def _player_intervals(self, draws: _Draws, player: int) -> tuple[Intervals, Array]:
-        """Returns, for each draw, the parts into which the panels of a player's distribution cut its branches.
+        """Returns, for each draw, a player's branches, cut at their kinks and at its distribution's panels.
 
         The second result is the branch of each part.
         """
@@ -474,12 +477,17 @@ class Integrator:
         high = np.minimum(curves.high[draws.variants], last[:, None])
         owners, branches = np.nonzero(low < high)
         low, high = low[owners, branches], high[owners, branches]
-        if len(distribution.edges) == 2 or distribution.values:  # A branch never spans two of finitely many types.
-            return Intervals(owners, low, high), branches
-        edges = first[owners, None] + distribution.edges * (last - first)[owners, None]
-        low, high = np.maximum(low[:, None], edges[:, :-1]), np.minimum(high[:, None], edges[:, 1:])
-        parts, panels = np.nonzero(low < high)
-        return Intervals(owners[parts], low[parts, panels], high[parts, panels]), branches[parts]
+        # A branch never spans two of finitely many types, so their panels cut nothing.
+        inner_edges = np.zeros(0) if distribution.values else distribution.edges[1:-1]
+        cuts = np.hstack(
+            [
+                first[owners, None] + inner_edges * (last - first)[owners, None],
+                curves.clipping_points[draws.variants[owners]],
+            ]
+        )
+        edges = np.column_stack([low, np.clip(np.sort(cuts, axis=1), low[:, None], high[:, None]), high])
+        parts, cells = np.nonzero(edges[:, :-1] < edges[:, 1:])
+        return Intervals(owners[parts], edges[parts, cells], edges[parts, cells + 1]), branches[parts]
 
     def _sample(self, rows: Rows, draws: _Draws, players: list[int], rule: SobolRule) -> Array:
         """Returns the `[entries, count]` means over Sobol points."""

@@ -256,7 +256,9 @@ def _bisect_jumps(function: Callable[[Array], Array], triples: Array) -> tuple[A
     """Returns `[2, count]` brackets around the largest change of each function, and whether that is really a jump."""
     count = triples.shape[-1]
     columns = np.arange(count)
-    halvings_per_call = next(halvings for halvings in (5, 3, 1) if halvings == 1 or count * 2**halvings <= _POINTS_PER_CALL)
+    halvings_per_call = next(
+        halvings for halvings in (5, 3, 1) if halvings == 1 or count * 2**halvings <= _POINTS_PER_CALL
+    )
     inner_steps = np.arange(1, 2**halvings_per_call)[:, None]
     first_changes = np.abs(np.diff(triples[1], axis=0))
     cells = first_changes.argmax(axis=0)
