@@ -4,6 +4,7 @@ What all methods use:
 
     game            the prior, and a fast way to compute payoffs
     interim         what one type expects from an action
+    jumps           where a payoff jumps
     regrets         each type's best response, and the mean regret
     verdict         the tolerance that a profile must meet
     solutions       the `Solution` that the user gets

@@ -17,8 +17,10 @@ import numpy as np
 from sisams_tf.core.errors import InputError, logger
 from sisams_tf.core.game import Game, WorkingGame
 from sisams_tf.core.information import ex_post_function
+from sisams_tf.core.parameters import bind_parameters
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.core.user_functions import accepted_keywords, declare_keywords, select_payoffs
+from sisams_tf.evaluation.outcomes import with_fresh_seeds
 from sisams_tf.formulas.rewriting import formula_digest
 from sisams_tf.private_types.prior import Prior
 from sisams_tf.private_types.sampling import Arguments, as_batch, player_arguments, state_arguments
@@ -27,7 +29,7 @@ from sisams_tf.utilities.backend_selection import BackendSelection
 from sisams_tf.utilities.black_box import BlackBox
 from sisams_tf.utilities.call_budget import DEFAULT_TIME_LIMIT, CallBudget
 from sisams_tf.utilities.diagnostics import BackendMismatch, explain_utility_error
-from sisams_tf.utilities.direct_calls import DirectCalls
+from sisams_tf.utilities.direct_function import DirectFunction
 from sisams_tf.utilities.formula_utility import FormulaUtility
 from sisams_tf.utilities.utility import Utility, flatten_to_profiles
 
@@ -37,10 +39,18 @@ T = TypeVar("T")
 # share of the formula. The figures include the quadrature's own arithmetic. No clock is read, so that runs repeat.
 _SECONDS_PER_EVALUATION = 1.5e-7
 _SECONDS_PER_TERM = 1.5e-9
-_SYMMETRY_SAMPLE_SIZE = 64
+_MIN_DIRECT_CALL_SECONDS = 2.0**-16  # A call on one profile takes this long with the package's own overhead.
+_TRIAL_PROFILE_COUNT = 8
+# Two players are compared on this many profiles, or on as many as take the third number of seconds. The verdict treats
+# them as interchangeable only after at least the second number, which is more than its own search would try.
+_SYMMETRY_SAMPLE_SIZE = 2**16
+_MIN_TRUSTED_SYMMETRY_SAMPLE = 2**13
+_SYMMETRY_SECONDS = 0.3
+# Half of the sampled types lie in the tails, down to this power of ten.
+_TAIL_DECADES = 8
 _SYMMETRY_TOLERANCE = 1e-10  # relative to the payoffs
 # The sampled actions are scaled toward 0 by up to this many powers of ten, in case the bounds are generous.
-_SAMPLED_DECADES = 4
+_SAMPLED_DECADES = 6
 
 
 def prior_of(game: Game) -> Prior:
@@ -67,16 +77,28 @@ def backend_options(game: Game) -> dict[str, Any]:
 def ex_post_game(game: Game, prior: Prior) -> Game:
     """Returns the game in which the types and the state are the actions of further players."""
     spaces = [*(space.unconstrained for space in game.spaces), *prior.private_spaces]
-    options = backend_options(game)
-    full_game = Game(spaces, _ex_post_utility(game, prior, returns_all=True), **options)
-    if not game.symmetric:
-        return full_game
-    try:  # The utility of a symmetric game may return player 0's payoff alone.
-        DirectCalls(WorkingGame(full_game))
-    except InputError as error:
-        if "number of payoffs that the utility returned is 1;" in str(error):
-            return Game(spaces, _ex_post_utility(game, prior, returns_all=False), **options)
-    return full_game
+    count = _count_payoffs(game, prior, spaces)
+    if count != game.players and not (game.symmetric and count == 1):
+        raise InputError(
+            f"The game has {game.players} players, and the number of payoffs that the utility returned is {count}; "
+            "return a tuple with one payoff per player."
+        )
+    return Game(spaces, _ex_post_utility(game, prior, returns_all=count > 1), **backend_options(game))
+
+
+def _count_payoffs(game: Game, prior: Prior, spaces: Sequence[Space]) -> int:
+    """Returns how many numbers the utility gives for one profile. In a symmetric game it may give player 0's alone."""
+    function = ex_post_function(game.utility, prior.has_type, prior.has_state, game._parameters)
+    function = bind_parameters(function, game._parameters, len(spaces))
+    rng = np.random.default_rng(0)
+    profiles = np.hstack([rng.permutation(space.sample(rng, _TRIAL_PROFILE_COUNT)) for space in spaces])
+    try:
+        called = DirectFunction(
+            with_fresh_seeds(function) if game.stochastic else function, spaces, "the utility", profiles
+        )
+    except InputError:  # The backend tries more ways to call it, and explains a failure better.
+        return game.players
+    return math.prod(called.result_shape)
 
 
 def _ex_post_utility(game: Game, prior: Prior, returns_all: bool) -> Callable[..., Any]:
@@ -151,7 +173,10 @@ class BayesianGame:
     @property
     def notices(self) -> list[str]:
         """What the user should know about how the payoffs are computed."""
-        return list(filter(None, [self.selection.notice]))
+        notice = self.selection.notice or ""
+        if "the actions (" in notice:
+            notice += " In that list, the actions are followed by the types and any state."
+        return [notice] if notice else []
 
     def log_notices(self) -> None:
         """Logs the notices that have not been logged for this game before."""
@@ -165,7 +190,7 @@ class BayesianGame:
         if not isinstance(self.utility, BlackBox):
             return 0.0
         measured = CallBudget.from_measured_cost(self.utility.seconds_per_profile, self._time_limit).seconds_per_call
-        return self._stored_call_seconds or measured
+        return self._stored_call_seconds or max(measured, _MIN_DIRECT_CALL_SECONDS * self.utility.is_unbatched)
 
     def evaluations_within(self, seconds: float) -> float:
         """Returns how many payoffs may be computed by a task that should take about this long.
@@ -203,58 +228,68 @@ class BayesianGame:
                 self.selection.fall_back(mismatch)
                 self.log_notices()
 
-    def random_arguments(self, actions: Sequence[Array], rng: np.random.Generator) -> Arguments:
-        """Returns each player's `[count, dim]` actions together with a state and types from the prior."""
-        states = self.prior.state.quantile(rng.random(len(actions[0])), np.zeros(()))
+    def random_arguments(
+        self, actions: Sequence[Array], rng: np.random.Generator, tail_share: float = 0.0
+    ) -> Arguments:
+        """Returns each player's `[count, dim]` actions with a random state and types, of which a share is extreme."""
+        count = len(actions[0])
+
+        def levels() -> Array:
+            in_tails = np.abs(rng.integers(2, size=count) - 10 ** -rng.uniform(0, _TAIL_DECADES, count))
+            return np.where(rng.random(count) < tail_share, in_tails, rng.random(count))
+
+        states = self.prior.state.quantile(levels(), np.zeros(()))
         arguments = state_arguments(self.prior, states)
         for player, distribution in enumerate(self.prior.types):
-            positions = distribution.quantile(rng.random(len(states)), states)
+            positions = distribution.quantile(levels(), states)
             arguments |= player_arguments(self.prior, player, actions[player].T, positions)
         return arguments
 
-    def probe_batch(self, has_ties: bool) -> list[Array]:
+    def probe_batch(self, count: int, has_ties: bool = False) -> list[Array]:
         """Returns a fixed sample of profiles at all scales. With `has_ties`, equal players often play alike."""
         rng = np.random.default_rng(0)
-        count = _SYMMETRY_SAMPLE_SIZE
-        factors = np.minimum(10 ** rng.uniform(-_SAMPLED_DECADES, _SAMPLED_DECADES / 2, (count, 1)), 1)
+        factors = np.minimum(10 ** rng.uniform(-_SAMPLED_DECADES, _SAMPLED_DECADES / 3, (count, 1)), 1)
         actions: list[Array] = []
         for space in (space.unconstrained for space in self.spaces):
             sample = rng.permutation(space.sample(rng, count))
             scaled = space.nearest_to_zero + factors * (sample - space.nearest_to_zero)
             actions.append(space.project(np.where(space.discrete_mask, sample, scaled)))
         if has_ties:
-            is_tied = rng.random((len(actions), count, 1)) < np.linspace(0.3, 1.2, count)[:, None]
+            is_tied = rng.random((len(actions), count, 1)) < np.linspace(-1, 1.2, count)[:, None]
             actions = [
                 np.where(is_tied[player], actions[self.spaces.index(space)], actions[player])
                 for player, space in enumerate(self.spaces)
             ]
-        return as_batch(self.random_arguments(actions, rng))
+        return as_batch(self.random_arguments(actions, rng, tail_share=0.5))
+
+    @property
+    def _symmetry_sample_size(self) -> int:
+        return int(np.clip(self.evaluations_within(_SYMMETRY_SECONDS) / self.game.players, 32, _SYMMETRY_SAMPLE_SIZE))
 
     @functools.cached_property
     def roles(self) -> list[int]:
-        """For each player, the first player who is interchangeable with it, apart from how ties are broken."""
-        return self._first_interchangeable(self.probe_batch(has_ties=False))
+        """For each player, the first player who appears interchangeable with it, apart from how ties are broken."""
+        return self._first_interchangeable(has_ties=False)
 
     @functools.cached_property
     def exact_roles(self) -> list[int]:
-        """For each player, the first player who is interchangeable with it even where actions tie."""
-        at_ties = self._first_interchangeable(self.probe_batch(has_ties=True))
+        """For each player, the first player whom a large sample shows to be interchangeable with it, even at ties."""
+        if self._symmetry_sample_size < _MIN_TRUSTED_SYMMETRY_SAMPLE and not self.game.symmetric:
+            return list(range(self.game.players))
+        at_ties = self._first_interchangeable(has_ties=True)
         return [role if role == self.roles[player] else player for player, role in enumerate(at_ties)]
 
-    def _first_interchangeable(self, batch: list[Array]) -> list[int]:
-        players = range(self.game.players)
-        payoffs = np.array([self.payoffs(player, batch) for player in players])
-        roles = list(players)
-        for first, second in itertools.combinations(players, 2):
-            if roles[first] != first or roles[second] != second:
+    def _first_interchangeable(self, has_ties: bool) -> list[int]:
+        """Returns roles in which a player earns what its role's first player did, after they have changed places."""
+        roles = list(range(self.game.players))
+        batch = functools.cache(lambda: self.probe_batch(self._symmetry_sample_size, has_ties))
+        payoffs = functools.cache(lambda player: self.payoffs(player, batch()))
+        for first, second in itertools.combinations(range(self.game.players), 2):
+            if roles[first] != first or roles[second] != second or self.spaces[first] != self.spaces[second]:
                 continue
-            if self.spaces[first] != self.spaces[second] or not self.prior.types[first].equals(
-                self.prior.types[second]
-            ):
-                continue
-            order = _swapped_places(self.prior, first, second)
-            swapped = np.array([self.payoffs(order[player], [batch[place] for place in order]) for player in players])
-            magnitude = np.median(np.abs(np.nan_to_num(payoffs, neginf=0)))
-            if np.allclose(payoffs, swapped, rtol=_SYMMETRY_TOLERANCE, atol=_SYMMETRY_TOLERANCE * magnitude):
-                roles[second] = first
+            if self.prior.types[first].equals(self.prior.types[second]):
+                swapped = self.payoffs(second, [batch()[place] for place in _swapped_places(self.prior, first, second)])
+                margin = _SYMMETRY_TOLERANCE * np.median(np.abs(np.nan_to_num(swapped, neginf=0)))
+                if np.allclose(payoffs(first), swapped, rtol=_SYMMETRY_TOLERANCE, atol=margin):
+                    roles[second] = first
         return roles

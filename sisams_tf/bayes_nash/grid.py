@@ -36,7 +36,7 @@ class GridSize(NamedTuple):
         types: The number of equally likely ranges into which a continuous type is cut.
         actions: The number of actions on an interval. A vector action gets more.
         samples: The number of draws of the rivals in an iteration.
-        iterations: The number of iterations.
+        iterations: The number of iterations. A longer run takes shorter steps.
     """
 
     types: int
@@ -54,6 +54,7 @@ _MIN_SIZE = GridSize(types=4, actions=9, samples=2, iterations=12)
 _REGION_SEARCH_SIZE = GridSize(types=12, actions=25, samples=16, iterations=48)
 _REGION_SEARCH_SECONDS = 0.2  # for each of its runs
 _MAX_REGION_CHANGES = 16
+_MAX_REVERSALS = 2
 # In one change a region shrinks or grows by at most this factor. It is kept if it would shrink by less than the second.
 _MAX_REGION_FACTOR = 8
 _MIN_REGION_FACTOR = 1.6
@@ -69,6 +70,10 @@ _LOSS_QUANTILE = 0.25
 _UNIT_LIMITS = (0.02, 4.0)
 _MAX_LOSS = 30
 _UNIT_MEMORY = 0.9  # The units follow an exponential moving average of the payoffs with this weight.
+# Play that cycles averages out only if the steps are short. In a run that is longer than this, they are shortened by
+# the second power of the ratio.
+_SHORT_RUN_ITERATIONS = 240
+_STEP_SIZE_POWER = 0.25
 _STEP_SIZE = 0.7  # It is divided by the square root of the iteration's number.
 # An action counts as chosen by a type if it has this fraction of the probability of the likeliest.
 _CHOSEN_FRACTION = 0.05
@@ -112,9 +117,11 @@ def find_regions(game: BayesianGame, roles: Sequence[int], rng: np.random.Genera
     if all(game.spaces[role].count <= _MAX_LISTED_ACTIONS for role in regions):
         return regions
     size = _REGION_SEARCH_SIZE.within(game.evaluations_within(_REGION_SEARCH_SECONDS) / len(regions))
+    has_shrunk = dict.fromkeys(regions, False)
+    reversals = dict.fromkeys(regions, 0)  # how often each region has had to grow just after shrinking
     for _ in range(_MAX_REGION_CHANGES):
-        strategies = run_dual_averaging(game, roles, regions, size, rng)
-        chosen = {role: _chosen_box(game.spaces[role], strategies[role]) for role in regions}
+        strategies = run_dual_averaging(game, roles, regions, size, rng, offers_origin=True)
+        chosen = {role: _chosen_box(game.spaces[role], regions[role], strategies[role]) for role in regions}
         # A player whose types all choose the same action, such as 0, says nothing about the scale of its actions.
         is_pooled = {role: box.low == box.high for role, box in chosen.items()}
         is_anyone_spread = any(not pooled.all() for pooled in is_pooled.values())
@@ -122,24 +129,34 @@ def find_regions(game: BayesianGame, roles: Sequence[int], rng: np.random.Genera
             role: _fit_region(game.spaces[role], regions[role], chosen[role], strategies[role].steps, is_anyone_spread)
             for role in regions
         }
+        for role, region in regions.items():
+            has_grown = (fitted[role].low < region.low).any() or (fitted[role].high > region.high).any()
+            reversals[role] += bool(has_grown and has_shrunk[role])
+            has_shrunk[role] = not has_grown and not np.array_equal(fitted[role], region)
+            if reversals[role] >= _MAX_REVERSALS:  # Its play cycles, and the region must hold the whole cycle.
+                fitted[role] = Region(
+                    np.minimum(fitted[role].low, region.low), np.maximum(fitted[role].high, region.high)
+                )
         if all(np.array_equal(fitted[role], regions[role]) for role in regions):
             return regions
         regions = fitted
     return regions if is_anyone_spread else first_regions
 
 
-def _chosen_box(space: Space, strategy: GridStrategy) -> Region:
+def _chosen_box(space: Space, region: Region, strategy: GridStrategy) -> Region:
     """Returns the smallest box that holds every type's choices.
 
     A type that is indifferent among many actions, as a bidder who never wins is, counts with the one nearest to 0.
+    One that chooses to leave the region counts with the nearest edge.
     """
     is_chosen = strategy.probabilities >= _CHOSEN_FRACTION * strategy.probabilities.max(axis=1, keepdims=True)
     is_best = strategy.losses == 0
     distances = np.abs(strategy.actions - space.nearest_to_zero).sum(axis=1)
-    nearest_best = np.where(is_best, distances, np.inf).argmin(axis=1)
-    is_indifferent = is_best.sum(axis=1) > 1
+    is_inside = ((region.low <= strategy.actions) & (strategy.actions <= region.high)).all(axis=1)
+    nearest_best = np.where(is_best & is_inside, distances, np.inf).argmin(axis=1)
+    is_indifferent = (is_best.sum(axis=1) > 1) & (is_best & is_inside).any(axis=1)
     chosen = strategy.actions[np.append(np.nonzero(is_chosen[~is_indifferent])[1], nearest_best[is_indifferent])]
-    return Region(chosen.min(axis=0), chosen.max(axis=0))
+    return Region(*np.clip([chosen.min(axis=0), chosen.max(axis=0)], *region))
 
 
 def _fit_region(space: Space, region: Region, chosen: Region, steps: Array, keeps_pooled: bool) -> Region:
@@ -179,7 +196,15 @@ def _action_grid(space: Space, region: Region, count: int, rng: np.random.Genera
 class _Learner:
     """One role's grid, scores and present strategy."""
 
-    def __init__(self, game: BayesianGame, role: int, region: Region, size: GridSize, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        game: BayesianGame,
+        role: int,
+        region: Region,
+        size: GridSize,
+        rng: np.random.Generator,
+        offers_origin: bool,
+    ) -> None:
         marginal = game.prior.marginals[role]
         if marginal.is_finite:
             self.edges, self.positions = marginal.positions, marginal.positions[:-1] + 0.5
@@ -188,7 +213,12 @@ class _Learner:
             self.edges, self.positions = quantiles[::2], quantiles[1::2]
             self.edges[[0, -1]] = marginal.positions[[0, -1]]
         self.space = game.spaces[role]
+        self._step_size = _STEP_SIZE * min(1, (_SHORT_RUN_ITERATIONS / size.iterations) ** _STEP_SIZE_POWER)
         self.actions, self.steps = _action_grid(self.space, region, size.actions, rng)
+        if offers_origin and self.space.is_interval:
+            self.actions = distinct_rows(
+                np.vstack([self.actions, self.space.project(self.space.nearest_to_zero[None])])
+            )
         shape = (len(self.positions), len(self.actions))
         self.probabilities = np.full(shape, 1 / len(self.actions))
         self._scores = np.zeros(shape)
@@ -224,7 +254,7 @@ class _Learner:
         ranks = np.minimum(first + (_LOSS_QUANTILE * (last - first)).astype(int), last - 1)
         units = excess[np.arange(len(excess)), ranks]
         units = np.clip(units, *np.multiply(_UNIT_LIMITS, np.median(units[units > 0]) if units.any() else 1))
-        self._scores -= _STEP_SIZE / np.sqrt(iteration) * np.minimum(losses / units[:, None], _MAX_LOSS)
+        self._scores -= self._step_size / np.sqrt(iteration) * np.minimum(losses / units[:, None], _MAX_LOSS)
         weights = np.exp(self._scores - self._scores.max(axis=1, keepdims=True))
         self.probabilities = weights / weights.sum(axis=1, keepdims=True)
         if is_averaged:
@@ -243,11 +273,20 @@ def _stratified(rng: np.random.Generator, count: int) -> Array:
 
 
 def run_dual_averaging(
-    game: BayesianGame, roles: Sequence[int], regions: Mapping[int, Region], size: GridSize, rng: np.random.Generator
+    game: BayesianGame,
+    roles: Sequence[int],
+    regions: Mapping[int, Region],
+    size: GridSize,
+    rng: np.random.Generator,
+    offers_origin: bool = False,
 ) -> dict[int, GridStrategy]:
-    """Returns each role's strategy, after starting from the uniform one on its region."""
+    """Returns each role's strategy, after starting from the uniform one on its region.
+
+    With `offers_origin`, a type may also take the action nearest to 0, wherever its region is. That lets it drop out of
+    a bidding war, which would otherwise drive the region ever higher.
+    """
     prior = game.prior
-    learners = {role: _Learner(game, role, region, size, rng) for role, region in regions.items()}
+    learners = {role: _Learner(game, role, region, size, rng, offers_origin) for role, region in regions.items()}
     for iteration in range(1, size.iterations + 1):
         check_interrupt()
         for role, learner in learners.items():

@@ -3,9 +3,10 @@
 A type's *regret* is the most that it gains by changing its action, given its beliefs. A player's regret is the mean
 over its types. For each player, the measurement has four parts:
 
-1. It picks types at random points, and at both sides of every threshold of the strategy.
+1. It picks types at random points, and at both sides of every threshold of the strategy and every jump of the payoff.
 2. It searches each type's best response over the whole action space. It samples the space at all scales, adds the
-   actions at which payoffs jump, and then climbs from the best few and from the type's own action.
+   actions at which payoffs jump, and those that do best among thousands against a few plays of the rivals. It then
+   climbs from the best few and from the type's own action.
 3. It computes each gain again with a rule of integration that shares no nodes with the first. The difference is the
    error of integrating over the rivals.
 4. It averages the gains by an adaptive Simpson rule in the types' quantiles. Its error comes from comparing it with the
@@ -22,7 +23,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sisams_tf.bayes_nash.game import BayesianGame
-from sisams_tf.bayes_nash.interim import InterimPayoffs, Region, find_jumps, played_region
+from sisams_tf.bayes_nash.interim import InterimPayoffs, Region, played_region
+from sisams_tf.bayes_nash.jumps import find_jumps
 from sisams_tf.core.spaces import Array
 from sisams_tf.core.spaces.base import quasi_random_unit_points
 from sisams_tf.evaluation.regret import STANDARD_ERROR_MARGIN
@@ -32,6 +34,7 @@ from sisams_tf.private_types.quadrature import GaussRule, SobolRule
 from sisams_tf.private_types.sampling import sample_plays
 from sisams_tf.stages.batched_search import (
     ClimbSize,
+    Objective,
     Starts,
     best_of_each,
     climb,
@@ -69,6 +72,10 @@ _SAMPLE_FACTOR_FOR_FINITE_TYPES = 16  # They are few, so each can have a larger 
 _MAX_ENUMERATED_ACTIONS = 1024
 _CLIMB_EVALUATIONS = 60  # roughly what one type's climbs take, for each of the first four coordinates
 _MAX_PEAKS = 4
+_SCREENING_RULE = SobolRule(8)
+_MAX_SCREENED_ACTIONS = 4096
+_SCREENING_SECONDS = 0.4
+_SCREENED_STARTS = 2  # for each type
 _MAX_RIVAL_ATOMS = 32
 # A peak is climbed if it would be the best action after rising this many times as far as it stands above its
 # neighbours.
@@ -177,6 +184,10 @@ class _RegretSearch:
         self._marginal = game.prior.marginals[payoffs.player]
         self._strategy = payoffs.strategies[payoffs.player]
         self._region = regions[payoffs.player]
+        widened = [
+            region.widened(self._space) if player == payoffs.player else region for player, region in enumerate(regions)
+        ]
+        self._jumps = find_jumps(game, payoffs.player, widened)
         self._trial = payoffs.choose_rule(rng)
         self._rule = self._trial.rule
         if isinstance(self._rule, SobolRule):  # The solver must not have trained on the same points.
@@ -188,15 +199,14 @@ class _RegretSearch:
         if self._marginal.is_finite:
             max_samples *= _SAMPLE_FACTOR_FOR_FINITE_TYPES
         sample_size = int(np.clip(integrals / type_count / 8, _MIN_SAMPLES, max_samples))
-        self._samples, self._is_in_region = self._sample_actions(sample_size, regions)
+        self._samples, self._is_in_region = self._sample_actions(sample_size)
         self._max_types = integrals / (len(self._samples) + _CLIMB_EVALUATIONS * min(self._space.dim, 4))
 
-    def _sample_actions(self, count: int, regions: Sequence[Region]) -> tuple[Array, Array]:
+    def _sample_actions(self, count: int) -> tuple[Array, Array]:
         """Returns the actions that every type tries, and which of them are the even sample of the region of play."""
         game, space, region = self._game, self._space, self._region
         if space.count <= _MAX_ENUMERATED_ACTIONS:
             return space.members(), np.ones(int(space.count), bool)
-        player = self._payoffs.player
         parts = [
             region.points(space, quasi_random_unit_points(self._rng, count, space.dim)),
             sample_actions(space, self._rng, count),
@@ -211,7 +221,7 @@ class _RegretSearch:
             ends = [strategy.along(branches)(end[0, branches]).T for end in (strategy.low, strategy.high)]
             offset = np.maximum(1e-12 * region.widths, space.spacing)
             parts += [end + sign * offset for end in ends for sign in (-1, 1)]
-        for coordinate, sides in enumerate(find_jumps(game, player, regions).fixed):
+        for coordinate, sides in enumerate(self._jumps.fixed):
             parts.append(np.where(np.arange(space.dim) == coordinate, sides.reshape(-1, 1), parts[0][:1]))
         samples = distinct_rows(space.project(np.vstack(parts)))
         return samples, np.arange(len(samples)) < len(distinct_rows(parts[0]))
@@ -257,7 +267,9 @@ class _RegretSearch:
         is_unbounded = ~np.isfinite(marginal.distribution.support)
         tail_levels = _TAIL_LEVELS if panel_count > 2 * len(_TAIL_LEVELS) else _TAIL_LEVELS[-1:]
         tails = np.stack([tail_levels, 1 - tail_levels])[is_unbounded].ravel()
-        edges = np.unique(np.clip(np.concatenate([[0, 1], edges, thresholds, tails]), 0, 1))
+        edges = np.unique(
+            np.clip(np.concatenate([[0, 1], edges, thresholds, marginal.cdf(self._jumps.in_type), tails]), 0, 1)
+        )
         low, high = edges[:-1], edges[1:]
 
         fractions = np.clip(np.linspace(0, 1, 5), _END_MARGIN, 1 - _END_MARGIN)
@@ -325,6 +337,8 @@ class _RegretSearch:
         responses, best_values = best_of_each(own, samples[sampled.argmax(axis=1)], sampled.max(axis=1))
         if len(samples) < space.count:
             starts = own.select(np.isfinite(own.values)).joined_with(self._promising_peaks(sampled, own, best_values))
+            if self._effort.is_verdict:
+                starts = starts.joined_with(self._screened_starts(positions, best_values, objective))
             precision = max(_ROUNDING, self._trial.error / 1000, self._payoffs.rounding / 100) * self._payoffs.scale
             if not self._effort.is_verdict:
                 precision *= 10
@@ -349,6 +363,29 @@ class _RegretSearch:
             axis=1
         )
         return _TypeResults(positions, gains, np.where(errors > rounding, errors, 0), typical_losses, responses)
+
+    def _screened_starts(self, positions: Array, best_values: Array, objective: Objective) -> Starts:
+        """Returns the actions that beat each type's best so far, among those that a dense but noisy search favours.
+
+        A few draws of the rivals cost far less than an integral, and show a narrow window of much higher payoffs.
+        """
+        space, region = self._space, self._region
+        affordable = self._game.evaluations_within(_SCREENING_SECONDS) / (_SCREENING_RULE.count * len(positions))
+        count = int(np.clip(affordable, _MIN_SAMPLES, _MAX_SCREENED_ACTIONS))
+        wider = region.widened(space)
+        actions = np.vstack(
+            [
+                wider.points(space, quasi_random_unit_points(self._rng, count, space.dim)),
+                sample_actions(space, self._rng, count // 4),
+            ]
+        )
+        types = np.arange(len(positions))
+        noisy = self._payoffs.at(positions.repeat(len(actions)), np.tile(actions, (len(types), 1)), _SCREENING_RULE)
+        favoured = np.argsort(-noisy.reshape(len(types), -1), axis=1, kind="stable")[:, :_SCREENED_STARTS].ravel()
+        types = types.repeat(_SCREENED_STARTS)
+        steps = np.tile(wider.widths / count ** (1 / space.dim), (len(types), 1))
+        starts = Starts(types, actions[favoured], objective(types, actions[favoured]), steps)
+        return starts.select(starts.values > best_values[types])
 
     def _promising_peaks(self, sampled: Array, own: Starts, best_values: Array) -> Starts:
         """Returns the local maxima of the `[types, samples]` payoffs from which a climb might find something better."""

@@ -5,7 +5,8 @@ responses. What matters most is where it jumps. A new segment begins:
 
 - where a discrete coordinate changes;
 - where the action crosses a fixed jump of the payoff, such as a reserve price;
-- where it changes by far more than it does nearby.
+- where it changes by far more than it does nearby;
+- where the payoff itself jumps in the type.
 
 The first two divide the actions into *regimes*. One of finitely many types is sketched as the quantile function of its
 mixed strategy.
@@ -16,12 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sisams_tf.bayes_nash.grid import GridStrategy
-from sisams_tf.bayes_nash.interim import Jumps, Region
+from sisams_tf.bayes_nash.interim import Region
+from sisams_tf.bayes_nash.jumps import Jumps
 from sisams_tf.bayes_nash.regrets import PlayerRegret
 from sisams_tf.bayes_nash.splines import Segment, SplineStrategy
 from sisams_tf.core.spaces import Array, Space
 from sisams_tf.private_types.curves import Curves
 from sisams_tf.private_types.distributions import Marginal
+from sisams_tf.private_types.policy import summarise_actions
 
 _POINTS_PER_FINITE_TYPE = 32
 _POINTS_PER_CURVE = 64  # when a strategy that is already continuous is sketched
@@ -32,6 +35,7 @@ _CLUSTER_RADIUS = 0.2
 _JUMP_UNCERTAINTIES = 3
 _JUMP_NEIGHBOUR_CHANGES = 3
 _CURVE_UNCERTAINTY = 0.005  # as a fraction of the region
+_PURIFIED_UNCERTAINTY = 0.07
 # One of finitely many types mixes with a density if its actions spread over more than this many uncertainties.
 _MIN_DENSITY_WIDTH = 10
 # A range of types this many times as wide as their interquartile range has a long tail, and gets knots from the start.
@@ -132,6 +136,27 @@ def sketch_grid(strategy: GridStrategy, setting: Setting) -> Sketch:
     return Sketch(strategy.edges, strategy.positions, means, np.sqrt(variances + (step / 2) ** 2))
 
 
+def sketch_purified(curves: Curves, setting: Setting) -> Sketch:
+    """Returns the monotone pure strategy whose actions have the same distribution as those of a mixed one.
+
+    If a continuous type matters little to the payoffs, it can do the mixing, as in Harsanyi's purification.
+    """
+    sketch = sketch_curves(curves, setting)
+    if setting.marginal.is_finite:
+        return sketch
+    actions, probabilities = summarise_actions(curves, setting.marginal)
+    order = np.lexsort(actions[::-1])
+    is_decreasing = np.cov(np.arange(len(sketch.actions)), sketch.actions[:, 0])[0, 1] < 0
+    edges = setting.marginal.quantile(np.linspace(0, 1, _POINTS_PER_CURVE + 1))
+    edges[[0, -1]] = sketch.edges[[0, -1]]
+    levels = (np.arange(_POINTS_PER_CURVE) + 0.5) / _POINTS_PER_CURVE
+    picks = order[np.searchsorted(probabilities[order].cumsum()[:-1], 1 - levels if is_decreasing else levels)]
+    # A gap in the grid's mixture of continuous actions is no evidence of a jump.
+    return Sketch(
+        edges, setting.marginal.quantile(levels), actions.T[picks], np.full(len(levels), _PURIFIED_UNCERTAINTY)
+    )
+
+
 def sketch_curves(curves: Curves, setting: Setting) -> Sketch:
     """Returns the actions of a strategy at many types, among which are those on each side of its thresholds."""
     marginal = setting.marginal
@@ -169,12 +194,27 @@ def with_distant_responses(curves: Curves, regret: PlayerRegret, setting: Settin
     return Sketch(edges, positions, actions, np.full(len(positions), _CURVE_UNCERTAINTY))
 
 
+def _with_edges_at(sketch: Sketch, positions: Array) -> Sketch:
+    """Returns the same sketch with these among its edges. Each takes the place of an edge that it nearly equals."""
+    if not len(positions):
+        return sketch
+    cell_widths = np.diff(sketch.edges)
+    is_near = (
+        np.abs(sketch.edges[1:-1, None] - positions).min(axis=1) < np.minimum(cell_widths[:-1], cell_widths[1:]) / 2
+    )
+    edges = np.union1d(sketch.edges[np.concatenate([[True], ~is_near, [True]])], positions)
+    centres = (edges[:-1] + edges[1:]) / 2
+    cells = np.searchsorted(sketch.edges[1:-1], centres)
+    return Sketch(edges, centres, sketch.actions[cells], sketch.uncertainties[cells])
+
+
 def fit_splines(sketch: Sketch, setting: Setting, degree: int, allows_densities: bool) -> SplineStrategy:
     """Cuts a sketch into segments, and fits a spline of this degree to each.
 
     One of finitely many types gets single actions, unless `allows_densities` and its actions are widely spread.
     """
     is_finite = setting.marginal.is_finite
+    sketch = _with_edges_at(sketch, setting.jumps.in_type)
     changes = setting.distances(sketch.actions[:-1], sketch.actions[1:])
     padded = np.pad(changes, 1)
     # The changes beside a jump are compared as slopes, since the types need not be evenly spaced.
@@ -184,7 +224,7 @@ def fit_splines(sketch: Sketch, setting: Setting, degree: int, allows_densities:
     is_jump = changes > _JUMP_UNCERTAINTIES * uncertainties + _JUMP_NEIGHBOUR_CHANGES * beside * (not is_finite)
     allows_densities = allows_densities and is_finite and setting.space.is_interval and setting.jumps.has_moving
     is_jump &= not allows_densities  # The grid gives a density unevenly, with gaps that mean nothing.
-    is_fixed_edge = is_finite & (sketch.edges[1:-1] % 1 == 0)
+    is_fixed_edge = sketch.edges[1:-1] % 1 == 0 if is_finite else np.isin(sketch.edges[1:-1], setting.jumps.in_type)
     is_break = is_jump | is_fixed_edge | np.diff(setting.regimes(sketch.actions), axis=0).any(axis=1)
     starts = np.flatnonzero(np.append(True, is_break))
     edges = np.append(sketch.edges[starts], sketch.edges[-1])

@@ -5,8 +5,9 @@ An *attempt* goes through these phases, each of which takes one round or more:
 1. "grid": Dual averaging on a grid gives a rough strategy, which may be mixed. A user's start may take its place.
 2. "spline": Newton's method solves the first-order conditions, in ever finer splines. The simplest that is accurate
    ends this phase. So where equilibria form a continuum, as in a double auction, a linear one is found if there is one.
-3. "verify": The best of those splines gets the verdict, on fresh types and points. If it fails while some types would
-   rather play a distant action, the strategy is *reshaped* to give them that, and phase 2 begins again.
+3. "verify": The best of those splines gets the verdict, on fresh types and points. If it fails, phase 2 begins again:
+   first without guesses about the splines' shape, then from a purification of the grid's mixture, and then *reshaped*,
+   with types switched to any distant actions that they would rather play.
 4. "mixture": If the splines have failed, the grid's own strategy gets the verdict.
 
 The next attempt uses a finer grid. Interchangeable players share a *role*, and have one strategy. A round's random
@@ -21,7 +22,8 @@ import numpy as np
 
 from sisams_tf.bayes_nash.game import BayesianGame
 from sisams_tf.bayes_nash.grid import GridSize, find_regions, run_dual_averaging
-from sisams_tf.bayes_nash.interim import Region, find_jumps, played_region
+from sisams_tf.bayes_nash.interim import Region, played_region
+from sisams_tf.bayes_nash.jumps import find_jumps
 from sisams_tf.bayes_nash.pooling import decide_pooling, keep_monotone, link_ends
 from sisams_tf.bayes_nash.refinement import DEGREES, SolvedLevel, degree_at, finer_splines, solve_level
 from sisams_tf.bayes_nash.regrets import QUICK, first_alike, measure_regrets
@@ -31,6 +33,7 @@ from sisams_tf.bayes_nash.sketches import (
     fit_splines,
     sketch_curves,
     sketch_grid,
+    sketch_purified,
     with_distant_responses,
 )
 from sisams_tf.bayes_nash.splines import SplineStrategy
@@ -84,6 +87,7 @@ class BayesianAttempt:
         grid: Each role's strategy on the grid, unless the attempt began from the user's start.
         reshapings: How many times its strategy has been reshaped.
         sketches: The fields of each role's `Sketch`, the rough strategy from which the splines began.
+        is_purified: Whether the sketches let a continuous type do the grid's mixing.
         allows_guesses: Whether the splines may be kept monotone, and their ends linked, as `pooling.py` describes.
         level: How many families of splines have been solved from the sketches.
         has_guesses: Whether the latest relies on any such guess.
@@ -100,6 +104,7 @@ class BayesianAttempt:
     grid: list[Curves] = dataclasses.field(default_factory=list)
     reshapings: int = 0
     sketches: list[list[Array]] = dataclasses.field(default_factory=list)
+    is_purified: bool = False
     allows_guesses: bool = True
     level: int = 0
     has_guesses: bool = False
@@ -259,6 +264,8 @@ class BayesianSolver:
     def _solve_on_grid(self, rng: np.random.Generator) -> BayesianState:
         game, roles = self.game, self._roles
         regions = find_regions(game, roles, rng)
+        if self.state.attempt.number:  # The short runs that found the regions may have caught a cycle at one extreme.
+            regions = {role: region.widened(game.spaces[role]) for role, region in regions.items()}
         size, seconds = _GRIDS[self.state.attempt.number]
         if any(marginal.is_finite for marginal in game.prior.marginals):
             size = size._replace(iterations=_MIXING_ITERATIONS_FACTOR * size.iterations)
@@ -361,25 +368,40 @@ class BayesianSolver:
             attempt.number, "spline", attempt.regions, attempt.grid, attempt.reshapings, attempt.sketches
         )
         is_acceptable = profile.merit <= applied_tolerance(profile, self.settings)[0]
-        if attempt.has_guesses and not attempt.reshapings and not is_acceptable:
-            return dataclasses.replace(retry, allows_guesses=False)
+        if not (attempt.reshapings or is_acceptable):
+            if attempt.has_guesses and not attempt.is_purified:
+                return dataclasses.replace(retry, allows_guesses=False)
+            if not attempt.is_purified and not self.game.prior.has_finite_types:
+                settings = self._role_settings(attempt.regions)
+                sketches = [list(sketch_purified(*pair)) for pair in zip(attempt.grid, settings.values(), strict=True)]
+                return dataclasses.replace(retry, sketches=sketches, is_purified=True)
         # A threshold that is missing may cost so little that a fallback tolerance would hide it.
         if attempt.reshapings == _MAX_RESHAPINGS or (is_acceptable and not attempt.is_cheap):
             return None
-        sketches = self._reshaped_sketches(profile)
-        return dataclasses.replace(retry, sketches=sketches, reshapings=attempt.reshapings + 1) if sketches else None
+        is_best_usable = attempt.is_purified and self.state.best and self.state.best.merit < profile.merit
+        return self._reshaped(retry, self.state.best if is_best_usable and self.state.best else profile)
 
-    def _reshaped_sketches(self, profile: MeasuredProfile) -> list[list[Array]]:
-        """Returns sketches in which types take their distant best responses, or none if no type has one."""
-        settings = self._role_settings(self.state.attempt.regions)
+    def _reshaped(self, attempt: BayesianAttempt, profile: MeasuredProfile) -> BayesianAttempt | None:
+        """Returns the attempt with sketches in which types take distant best responses, or None if none has one."""
+        settings = self._role_settings(attempt.regions)
         changed = {
             role: with_distant_responses(profile.strategies[role], profile.regrets[role], setting)
             for role, setting in settings.items()
             if profile.regrets[role].relative_gain > profile.relative_gain / 10
         }
         if not any(changed.values()):
-            return []
-        return [list(changed.get(role) or sketch_curves(profile.strategies[role], settings[role])) for role in settings]
+            return None
+        sketches = [changed.get(role) or sketch_curves(profile.strategies[role], settings[role]) for role in settings]
+        regions = [
+            setting.region.including(sketch.actions, setting.space)
+            for setting, sketch in zip(settings.values(), sketches, strict=True)
+        ]
+        return dataclasses.replace(
+            attempt,
+            regions=list(map(np.array, regions)),
+            sketches=list(map(list, sketches)),
+            reshapings=attempt.reshapings + 1,
+        )
 
     def _verify_grid(self, rng: np.random.Generator) -> BayesianState:
         attempt = self.state.attempt

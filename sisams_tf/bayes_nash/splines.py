@@ -141,8 +141,8 @@ class SplineStrategy:
 
     Attributes:
         edges: `[segments + 1]`, the positions at which the segments meet.
-        is_threshold: `[segments + 1]`, which edges are unknowns. The others are the ends of the range, and the edges
-            between finitely many types.
+        is_threshold: `[segments + 1]`, which edges are unknowns. The others are the ends of the range, the edges
+            between finitely many types, and types at which the payoff jumps.
         segments: The segments.
     """
 

@@ -216,6 +216,8 @@ def fit_curves(actions_at: Callable[[Array], Array], marginal: Marginal, space: 
     for _ in range(_MAX_FITS):
         types = marginal.quantile((np.arange(_CHECK_COUNT) + rng.random(_CHECK_COUNT)) / _CHECK_COUNT)
         actions = actions_at(types)
+        if not np.array_equal(actions_at(types[:: _CHECK_COUNT // 32]), actions[:: _CHECK_COUNT // 32]):
+            break
         low, high = np.quantile(actions, [0.001, 0.999], axis=0)
         scales = np.maximum(high - low, 1e-3 * np.abs(actions).mean(axis=0)) + 1e-300
         curves = _fit_cells(actions_at, marginal, space, edges, scales)

@@ -22,7 +22,7 @@ import numpy as np
 from sisams_tf.bayes_nash.agent_form import MAX_SCENARIOS, AgentForm, has_agent_form
 from sisams_tf.bayes_nash.game import BayesianGame, prior_of
 from sisams_tf.bayes_nash.grid import whole_region
-from sisams_tf.bayes_nash.interim import find_jumps
+from sisams_tf.bayes_nash.jumps import find_jumps
 from sisams_tf.bayes_nash.solutions import build_solution, unevaluated_solution
 from sisams_tf.bayes_nash.solver import BayesianSolver
 from sisams_tf.bayes_nash.verdict import verify
@@ -115,6 +115,11 @@ def solve_bayesian(
             except OutOfTime:
                 return unevaluated_solution(
                     game, prior, list(map(as_curves, start)), settings, **_stop_fields("time_limit")
+                )
+            if (settings.symmetric or game.symmetric) and any(prepared.roles):
+                raise InputError(
+                    f"symmetric is True, but player {next(filter(None, prepared.roles))} differs from player 0 in its "
+                    "space, its types or its payoff; leave out symmetric."
                 )
             if is_general:
                 prepared.log_notices()

@@ -32,6 +32,7 @@ _MIN_SECONDS_BETWEEN_PLOTS = 2.0  # Drawing takes a few tenths of a second.
 # Two priors are compared by their quantiles at these levels, in the states at the same levels.
 _COMPARED_LEVELS = np.array([0.03, 0.27, 0.51, 0.74, 0.98])
 _COMPARISON_TOLERANCE = 1e-9
+_FINGERPRINT_PROFILES = 128
 
 
 def agent_folder(folder: Path, is_checked: bool) -> Path:
@@ -58,7 +59,7 @@ def _prior_summary(prior: Prior) -> list[Any]:
 
 def _fingerprint(game: BayesianGame) -> dict[str, Any]:
     """Returns what identifies a game, as `resume_checks.game_fingerprint` does for one without types."""
-    batch = game.probe_batch(has_ties=False)
+    batch = game.probe_batch(_FINGERPRINT_PROFILES)
     return {
         "spaces": [repr(space) for space in game.spaces],
         "parameters": game.game._parameters.to_json_dict(),

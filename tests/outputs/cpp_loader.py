@@ -1,6 +1,8 @@
 """Runs a sampler through TensorFlow's C++ loader with XLA disabled, as the server does, with no Python TensorFlow.
 
 python cpp_loader.py VERSION_FOLDER < batches.json
+
+A batch is a list of seeds, or a dict with a list for each input.
 """
 
 import ctypes as c
@@ -44,17 +46,39 @@ def main(folder):
     session = call("LoadSessionFromSavedModel", options, None, folder.encode(), tags, 1, graph, c.byref(buffer), status)
     check()
     signature = meta_graph_pb2.MetaGraphDef.FromString(c.string_at(buffer.data, buffer.length)).signature_def
-    feed, fetch = (
-        Output(call("GraphOperationByName", graph, info.name.split(":")[0].encode()), int(info.name.split(":")[1]))
-        for info in (signature["serving_default"].inputs["seed"], signature["serving_default"].outputs["action"])
-    )
-    results = []
+    inputs, outputs = signature["serving_default"].inputs, signature["serving_default"].outputs
+
+    def find(info):
+        operation, index = info.name.split(":")
+        return Output(call("GraphOperationByName", graph, operation.encode()), int(index))
+
+    def as_tensor(name, values):
+        array = np.array(values, np.int64 if name == "seed" else np.float64)
+        dtype = TF_INT64 if name == "seed" else TF_DOUBLE
+        tensor = call("AllocateTensor", dtype, (c.c_int64 * 1)(len(array)), 1, c.c_size_t(array.nbytes))
+        c.memmove(call("TensorData", tensor), array.ctypes.data, array.nbytes)
+        return tensor
+
+    fetch, results = find(outputs["action"]), []
     for batch in json.load(sys.stdin):
-        seeds, answer = np.array(batch, np.int64), c.c_void_p()
-        tensor = call("AllocateTensor", TF_INT64, (c.c_int64 * 1)(len(seeds)), 1, c.c_size_t(seeds.nbytes))
-        c.memmove(call("TensorData", tensor), seeds.ctypes.data, seeds.nbytes)
-        feeds_and_fetches = (c.byref(feed), c.byref(tensor), 1, c.byref(fetch), c.byref(answer), 1)
-        call("SessionRun", session, None, *feeds_and_fetches, None, 0, None, status)
+        request, answer = batch if isinstance(batch, dict) else {"seed": batch}, c.c_void_p()
+        feeds = (Output * len(request))(*(find(inputs[name]) for name in request))
+        tensors = (c.c_void_p * len(request))(*(as_tensor(*entry) for entry in request.items()))
+        call(
+            "SessionRun",
+            session,
+            None,
+            feeds,
+            tensors,
+            len(request),
+            c.byref(fetch),
+            c.byref(answer),
+            1,
+            None,
+            0,
+            None,
+            status,
+        )
         check()
         assert call("TensorType", answer, returns=c.c_int) == TF_DOUBLE
         shape = [

@@ -55,7 +55,7 @@ def initial_solver_model(game, settings):
 
 
 # Players who share constraints do not mix, so river_basin has no step.
-@pytest.mark.parametrize("name", sorted(set(built_in_configs()) - {"hotelling", "river_basin"}))
+@pytest.mark.parametrize("name", sorted(set(built_in_configs()) - {"first_price", "hotelling", "river_basin"}))
 def test_each_shipped_configs_step_lowers_to_loops_of_constant_length(name, monkeypatch):
     game, settings, _ = ConfigSource(name).load()
     report_a_gpu(monkeypatch)

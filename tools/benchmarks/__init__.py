@@ -17,6 +17,7 @@ These compare the package with other solvers:
 - `step_speed`: one SISAMS step in JAX.
 - `many_firms`, `large` and `constrained`: nashopt, on games with many players, many coordinates or constraints.
 - `leader`: nashopt, on a Stackelberg leader of five firms.
+- `auctions`: dual averaging on a grid, on auctions with private values.
 - `finite`: QuantEcon and Nashpy, on normal-form games.
 - `along_a_parameter`: a hand-written continuation loop in SciPy.
 

@@ -12,6 +12,7 @@ wrong answer. The results are in `docs/checks.md`. Read `accuracy.py` first, and
 - `random_peaks` and `nearly_concave` try to make the proofs give a false bound.
 - `random_programs` and `random_rules` check *tracing*, which runs a Python utility on symbolic actions to record the
   formula that the proofs use.
+- `private_types` compares Bayes-Nash equilibria with known ones.
 - `standard_errors` checks the coverage of the standard errors that `calibrate` reports.
 - `kill_test` checks that a killed run resumes exactly.
 

@@ -51,6 +51,8 @@ def independent_exploitability(name, solution):
     """Returns the exploitability of a solution of the named config, or NaN if no independent search covers it."""
     from tools import known_games
 
+    if solution.prior:  # `private_types.py` checks games with types.
+        return np.nan
     if name == "hard_all_pay":
         _, regrets = integrated.values_and_regrets(known_games.numpy_utility(name), solution.strategies)
         return regrets.sum()
@@ -116,7 +118,7 @@ def main():
         results = []
         for seed in range(seed_count):
             solution, seconds = solve_config(name, method=args.method, seed=seed)
-            components = max(map(len, solution.strategies))
+            components = 0 if solution.prior else max(map(len, solution.strategies))
             exploitability = independent_exploitability(name, solution)
             results.append(_Result(exploitability, solution.exploitability, components, seconds, solution.converged))
             false_verdicts += is_false_verdict(solution, exploitability)
