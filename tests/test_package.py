@@ -121,7 +121,9 @@ def test_the_solver_does_not_mention_any_built_in_game():
 
 
 def test_public_names():
-    names = "Ball Box Choice Constraint Evaluation Game InputError Product SISAMS Simplex Solution Sphere Strategy"
+    names = (
+        "Ball Box Choice Constraint Evaluation Game InputError Policy Product SISAMS Simplex Solution Sphere Strategy"
+    )
     assert sorted(st.__all__) == f"{names} calibrate design evaluate follow games make_config sensitivity solve".split()
     assert all(getattr(st, name) for name in st.__all__)
 

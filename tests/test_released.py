@@ -97,6 +97,15 @@ def test_stored_parameters_open():
     assert stored.expect(lambda x, y, tax: tax * (x + y)) == pytest.approx(396)
 
 
+def test_stored_policies_open_and_resume(cli):
+    shutil.copytree(FIXTURES / "format_7/first_price", "run")
+    stored = st.Solution.load("run")
+    assert [stored.strategies[0](1), stored.strategies[1](2)] == pytest.approx([2 / 3, 2 / 3], abs=1e-6)
+    assert stored.expect(lambda weak, strong, types: types[1]) == pytest.approx(1)
+    result = cli("train", "--config=first_price", "--workdir=run")
+    assert result.code == 0 and "Resuming" in result.err
+
+
 def test_stored_stages_open_and_resume(cli):
     shutil.copytree(FIXTURES / "format_6/hotelling", "run")
     stored = st.Solution.load("run")

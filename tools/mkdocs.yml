@@ -44,6 +44,7 @@ nav:
       - how_to/parameters.md
       - how_to/design.md
       - how_to/stages.md
+      - how_to/private_types.md
       - how_to/runs.md
       - how_to/serve.md
       - how_to/devices.md

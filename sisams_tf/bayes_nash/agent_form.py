@@ -152,7 +152,10 @@ class AgentForm:
         return converted
 
     def agent_strategies(self, strategies: Sequence[Policy | Strategy]) -> list[Strategy]:
-        """Returns each agent's strategy, with atoms in place of any uniform segments."""
+        """Returns each agent's strategy, with atoms in place of any uniform segments.
+
+        That suits a start. A profile with segments must not be judged in this form, since it would be another profile.
+        """
         by_type = (
             strategy.finite_strategies if isinstance(strategy, Policy) else [strategy] for strategy in strategies
         )

@@ -117,7 +117,11 @@ def tail_weights(positions: Array, marginal: Marginal) -> Array:
 
 
 class RoleConditions:
-    """The residuals of one role. Arrays of actions here are `[variants, count, dim]`."""
+    """The residuals of one role.
+
+    Arrays of actions here are `[variants, count, dim]`. A variant is a copy of the strategies with one unknown moved,
+    for the Jacobian. A confined spline is one whose coefficients are held within its bounds, so that it is not clipped.
+    """
 
     def __init__(self, payoffs: InterimPayoffs, strategy: SplineStrategy, setting: Setting, trial: RuleTrial) -> None:
         self._payoffs = payoffs
@@ -133,6 +137,8 @@ class RoleConditions:
         scales = np.array([segment.action_scales(widths) for segment in strategy.segments])
         self._action_steps = self.steps.action * scales[nodes.segments, nodes.coordinates]
         if setting.jumps.has_moving and not is_rough:
+            # In an auction the payoff changes as fast as the rivals' bids do. So a finite difference must be small
+            # beside the change in the action from one node to the next.
             changes = self._slopes(payoffs.strategies[payoffs.player])[0] * nodes.spacings * widths[nodes.coordinates]
             changes *= np.diff(strategy.edges)[nodes.segments] / setting.position_scale
             is_atom = np.array([not segment.degree for segment in strategy.segments])[nodes.segments]
@@ -210,7 +216,7 @@ class RoleConditions:
             deviations += [anchors[:, indices, None] + sign * clearance for indices in nearest.T for sign in (-1, 1)]
             bounds = (bound.T[self._end_segments] for bound in (curves.floors, curves.ceilings))
             deviations += [np.where(np.isfinite(bound), bound, actions) for bound in bounds]
-        if choices is not None:
+        if choices is not None:  # Each end keeps the deviation that was chosen for it, so that its residual is smooth.
             deviations = (
                 [np.array(deviations)[choices, :, np.arange(len(choices))].transpose(1, 0, 2)]
                 if len(choices)

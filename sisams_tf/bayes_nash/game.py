@@ -66,7 +66,10 @@ def prior_of(game: Game) -> Prior:
 
 
 def backend_options(game: Game) -> dict[str, Any]:
-    """Returns the arguments that give another `Game` this one's parameters, and its rules for calling the utility."""
+    """Returns the arguments that give another `Game` this one's parameters, and its rules for calling the utility.
+
+    An argument is None where the user left the choice to the solver.
+    """
     return {
         "parameters": game._parameters or None,
         "black_box": True if game.black_box else (None if game.may_take_arrays else False),
@@ -108,7 +111,7 @@ def _ex_post_utility(game: Game, prior: Prior, returns_all: bool) -> Callable[..
     padding = [0.0] * len(prior.private_spaces)
     orders = [_swapped_places(prior, 0, player) for player in players]
 
-    def all_payoffs(*arguments: Any, **keyword_values: Any) -> list[Any]:
+    def payoffs_as_given(*arguments: Any, **keyword_values: Any) -> list[Any]:
         return select_payoffs(function(*arguments, **keyword_values), players, len(players)) + padding
 
     def payoffs_by_symmetry(*arguments: Any, **keyword_values: Any) -> list[Any]:
@@ -116,12 +119,13 @@ def _ex_post_utility(game: Game, prior: Prior, returns_all: bool) -> Callable[..
         return [result[0] if isinstance(result, tuple | list) else result for result in results] + padding
 
     keywords = accepted_keywords(function, game._parameters, len(orders[0]))
-    return declare_keywords(all_payoffs if returns_all else payoffs_by_symmetry, keywords)
+    return declare_keywords(payoffs_as_given if returns_all else payoffs_by_symmetry, keywords)
 
 
 def _swapped_places(prior: Prior, first: int, second: int) -> list[int]:
     """Returns the order of an ex post function's arguments after two players, with their types, have changed places."""
     order = list(range(len(prior.types) + len(prior.private_spaces)))
+    # Only the keys are used, which are the places of a player's action and of its type.
     first_places, second_places = (
         player_arguments(prior, player, np.zeros(1), np.zeros(1)) for player in (first, second)
     )
@@ -163,11 +167,13 @@ class BayesianGame:
 
     @property
     def digest(self) -> str | None:
-        """A hash of the utility's formula and its parameters, or None if it has no formula."""
+        """A hash of the utility's formula, its parameters and the prior, or None if the utility has no formula."""
         if not isinstance(self.utility, FormulaUtility):
             return None
         return hashlib.sha256(
-            repr((formula_digest(self.utility.formula), self.selection.snapshot_variables())).encode()
+            repr(
+                (formula_digest(self.utility.formula), self.selection.snapshot_variables(), self.prior.to_json_dict())
+            ).encode()
         ).hexdigest()
 
     @property
@@ -254,7 +260,7 @@ class BayesianGame:
             sample = rng.permutation(space.sample(rng, count))
             scaled = space.nearest_to_zero + factors * (sample - space.nearest_to_zero)
             actions.append(space.project(np.where(space.discrete_mask, sample, scaled)))
-        if has_ties:
+        if has_ties:  # The first half of the profiles has no ties. They then grow likelier, until all players tie.
             is_tied = rng.random((len(actions), count, 1)) < np.linspace(-1, 1.2, count)[:, None]
             actions = [
                 np.where(is_tied[player], actions[self.spaces.index(space)], actions[player])
@@ -263,7 +269,8 @@ class BayesianGame:
         return as_batch(self.random_arguments(actions, rng, tail_share=0.5))
 
     @property
-    def _symmetry_sample_size(self) -> int:
+    def symmetry_sample_size(self) -> int:
+        """The number of profiles on which two players are compared."""
         return int(np.clip(self.evaluations_within(_SYMMETRY_SECONDS) / self.game.players, 32, _SYMMETRY_SAMPLE_SIZE))
 
     @functools.cached_property
@@ -274,22 +281,35 @@ class BayesianGame:
     @functools.cached_property
     def exact_roles(self) -> list[int]:
         """For each player, the first player whom a large sample shows to be interchangeable with it, even at ties."""
-        if self._symmetry_sample_size < _MIN_TRUSTED_SYMMETRY_SAMPLE and not self.game.symmetric:
+        if self.symmetry_sample_size < _MIN_TRUSTED_SYMMETRY_SAMPLE and not self.game.symmetric:
             return list(range(self.game.players))
         at_ties = self._first_interchangeable(has_ties=True)
         return [role if role == self.roles[player] else player for player, role in enumerate(at_ties)]
 
+    def are_interchangeable_in_play(self, first: int, second: int, plays: list[Array]) -> bool:
+        """Returns whether two players can change places in these plays, and after the first has deviated at random."""
+        deviated = list(plays)
+        deviated[first] = self.probe_batch(plays[first].shape[1])[first]
+        return all(
+            self._match_when_swapped(first, second, batch, self.payoffs(first, batch)) for batch in (plays, deviated)
+        )
+
+    def _match_when_swapped(self, first: int, second: int, batch: list[Array], first_payoffs: Array) -> bool:
+        """Returns whether the second player earns the first's payoffs, once they have swapped actions and types."""
+        swapped = self.payoffs(second, [batch[place] for place in _swapped_places(self.prior, first, second)])
+        margin = _SYMMETRY_TOLERANCE * np.median(np.abs(np.nan_to_num(swapped, neginf=0)))
+        return np.allclose(first_payoffs, swapped, rtol=_SYMMETRY_TOLERANCE, atol=margin)
+
     def _first_interchangeable(self, has_ties: bool) -> list[int]:
         """Returns roles in which a player earns what its role's first player did, after they have changed places."""
         roles = list(range(self.game.players))
-        batch = functools.cache(lambda: self.probe_batch(self._symmetry_sample_size, has_ties))
+        batch = functools.cache(lambda: self.probe_batch(self.symmetry_sample_size, has_ties))
         payoffs = functools.cache(lambda player: self.payoffs(player, batch()))
         for first, second in itertools.combinations(range(self.game.players), 2):
             if roles[first] != first or roles[second] != second or self.spaces[first] != self.spaces[second]:
                 continue
-            if self.prior.types[first].equals(self.prior.types[second]):
-                swapped = self.payoffs(second, [batch()[place] for place in _swapped_places(self.prior, first, second)])
-                margin = _SYMMETRY_TOLERANCE * np.median(np.abs(np.nan_to_num(swapped, neginf=0)))
-                if np.allclose(payoffs(first), swapped, rtol=_SYMMETRY_TOLERANCE, atol=margin):
-                    roles[second] = first
+            if self.prior.types[first].equals(self.prior.types[second]) and self._match_when_swapped(
+                first, second, batch(), payoffs(first)
+            ):
+                roles[second] = first
         return roles

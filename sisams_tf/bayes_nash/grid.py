@@ -160,9 +160,14 @@ def _chosen_box(space: Space, region: Region, strategy: GridStrategy) -> Region:
 
 
 def _fit_region(space: Space, region: Region, chosen: Region, steps: Array, keeps_pooled: bool) -> Region:
-    """Returns the next region, from the box that was `chosen` in the present one, whose grid has these `steps`."""
+    """Returns the next region, from the box that was `chosen` in the present one, whose grid has these `steps`.
+
+    With `keeps_pooled`, a coordinate in which every type chooses the action nearest to 0 stops shrinking at a width of
+    1. Such a choice says nothing about the scale of the actions.
+    """
     widths = region.high - region.low
     steps = np.maximum(steps, space.spacing)
+    # The margin covers the grid's error, limits how fast the region shrinks, and keeps it wider than rounding.
     margins = np.maximum(2 * steps, (chosen.high - chosen.low) / 5)
     margins = np.maximum(margins, (widths / _MAX_REGION_FACTOR - (chosen.high - chosen.low)) / 2)
     margins = np.maximum(margins, _MIN_RELATIVE_WIDTH * np.abs(chosen.high))

@@ -2,6 +2,9 @@
 
 It also measures the scale and the rounding noise of the payoffs near a profile, and the *region* in which a player
 plays.
+
+Types are given by their *positions*, which `private_types/__init__.py` defines. The strategies may have several
+slightly different *variants*, for finite differences, and each integral says which of them the rivals play.
 """
 
 import dataclasses
@@ -22,7 +25,9 @@ from sisams_tf.private_types.sampling import sample_plays
 _PLAY_COUNT = 256  # sampled plays of the game, from which the scale of the payoffs is measured
 _SPREAD_LEVELS = (0.02, 0.98)
 _CHANGE_LEVEL = 0.25
-_FLOAT32_ROUNDING = 2e-5  # a seventh difference of numbers that have single precision, relative to them
+# Roughness is measured by finite differences of order 7. Rounding to single precision makes them this large, relative
+# to the payoffs.
+_FLOAT32_ROUNDING = 2e-5
 _TRIAL_ROW_COUNT = 8
 _TARGET_ERROR = 1e-9  # of an integral, as a fraction of the payoffs' scale
 _MAX_SECONDS_PER_INTEGRAL = 6e-3
@@ -65,6 +70,7 @@ class InterimPayoffs:
         player: The player.
         strategies: Every player's strategy.
         scale: How much the player's payoff varies from one play of the game to another.
+        action_effect: How much it changes in one play when the player alone acts otherwise, or 0 if it never does.
         rounding: The rounding noise in the payoffs, relative to them.
     """
 
@@ -72,6 +78,7 @@ class InterimPayoffs:
     player: int
     strategies: Sequence[Curves]
     scale: float
+    action_effect: float
     rounding: float
 
     @classmethod
@@ -82,16 +89,17 @@ class InterimPayoffs:
         space = game.spaces[player]
         fractions = np.random.default_rng(0).random((_PLAY_COUNT, space.dim))
         batch[player] = played_region(game, player, strategies[player]).points(space, fractions)[None]
-        all_payoffs = np.append(payoffs, game.payoffs(player, batch))
-        finite = all_payoffs[np.isfinite(all_payoffs)]
+        both_samples = np.append(payoffs, game.payoffs(player, batch))
+        finite = both_samples[np.isfinite(both_samples)]
         with np.errstate(invalid="ignore"):
-            changes = np.abs(all_payoffs[_PLAY_COUNT:] - payoffs)
+            changes = np.abs(both_samples[_PLAY_COUNT:] - payoffs)
         changes = changes[np.isfinite(changes) & (changes > 0)]
         scale = _spread(payoffs)
+        action_effect = float(np.quantile(changes, _CHANGE_LEVEL)) if len(changes) else 0.0
         # If every type can reach its ideal, play has no spread. The smaller changes then serve, since the larger may
         # be penalties.
         if len(changes) and scale < np.quantile(changes, _SPREAD_LEVELS[0]):
-            scale = float(np.quantile(changes, _CHANGE_LEVEL))
+            scale = action_effect
         with np.errstate(over="ignore"):
             is_single_precision = (
                 len(np.unique(finite)) > _PLAY_COUNT / 8 and (finite.astype(np.float32) == finite).all()
@@ -101,6 +109,7 @@ class InterimPayoffs:
             player,
             strategies,
             scale or float(np.abs(finite).max(initial=0)) or 1.0,
+            action_effect,
             _FLOAT32_ROUNDING if is_single_precision else 1e-13,
         )
 

@@ -51,6 +51,7 @@ def find_jumps(game: BayesianGame, player: int, regions: Sequence[Region]) -> Ju
     rng = np.random.default_rng(0)
     space, region = game.spaces[player], regions[player]
     # Half of the lines have all the others near the same end of their regions, where they hide the fewest jumps.
+    # A side of 0 is the low end, 1 is the high end, and -1 is anywhere.
     sides = np.resize([-1, 0, -1, 1], _SCANNED_LINES)[:, None]
     actions = []
     for other_space, other_region in zip(game.spaces, regions, strict=True):
@@ -112,11 +113,11 @@ def _scan_for_jumps(
     first_ends, last_ends = np.tile(edges[:-1], len(lines)), np.tile(edges[1:], len(lines))
     pieces = split_into_smooth_pieces(
         lambda indices, channels: along(line_of_part[indices], channels),
-        1,
-        first_ends,
-        last_ends,
-        lambda _, first, last: (last - first) * parts / (high - low),
-        _MIN_JUMP * scale,
+        channel_count=1,  # Each line has one function, the payoff.
+        low=first_ends,
+        high=last_ends,
+        mass=lambda _, first, last: (last - first) * parts / (high - low),
+        tolerance=_MIN_JUMP * scale,
         max_pieces=16,
     )
     inner = np.flatnonzero(pieces.low > first_ends[pieces.intervals])

@@ -13,6 +13,9 @@ over its types. For each player, the measurement has four parts:
    rule on half as many points.
 
 The reported regret includes both errors. Nothing here knows how the profile was found.
+
+Types are given by their positions: a continuous type is its own, and the k-th of finitely many has those from k to
+k + 1. A strategy consists of branches, each of which gives an action to every position in an interval.
 """
 
 import dataclasses
@@ -30,7 +33,8 @@ from sisams_tf.core.spaces.base import quasi_random_unit_points
 from sisams_tf.evaluation.regret import STANDARD_ERROR_MARGIN
 from sisams_tf.private_types.curves import Curves
 from sisams_tf.private_types.policy import summarise_actions
-from sisams_tf.private_types.quadrature import GaussRule, SobolRule
+from sisams_tf.private_types.prior import gauss_rule
+from sisams_tf.private_types.quadrature import Rule, SobolRule
 from sisams_tf.private_types.sampling import sample_plays
 from sisams_tf.stages.batched_search import (
     ClimbSize,
@@ -95,6 +99,8 @@ _NEGLIGIBLE_ERROR = 1e-10
 
 # A payoff range is at most this multiple of the types' mean loss from a typical action in the region of play.
 _MAX_RANGE_PER_LOSS = 20
+_PANELS_PER_PROBABILITY = 256  # in the mean over a density of actions
+_SYMMETRY_PLAYS = 4096
 _CONFIRMED_PLAYS = 64
 _CONFIRMATION_TOLERANCE = 1e-9  # as a fraction of the payoff scale
 _CHECKED_ROWS = 12
@@ -125,7 +131,8 @@ class PlayerRegret:
     @property
     def merit(self) -> float:
         """The regret with a margin for its error, as a fraction of the payoff range. It is held to the tolerance."""
-        return (self.regret + STANDARD_ERROR_MARGIN * self.error) / self.payoff_range
+        merit = (self.regret + STANDARD_ERROR_MARGIN * self.error) / self.payoff_range
+        return math.inf if math.isnan(merit) else merit
 
     @property
     def relative_gain(self) -> float:
@@ -138,6 +145,19 @@ def first_alike(roles: Sequence[int], strategies: Sequence[Curves]) -> list[int]
     return [role if strategies[role].equals(strategies[player]) else player for player, role in enumerate(roles)]
 
 
+def verdict_sources(game: BayesianGame, strategies: Sequence[Curves]) -> list[int]:
+    """Returns, for each player, the first player whose regret is also its own, by a symmetry that holds in play too."""
+    sources = first_alike(game.exact_roles, strategies)
+    copies = [player for player, source in enumerate(sources) if source != player]
+    plays = (
+        sample_plays(game.prior, strategies, min(game.symmetry_sample_size, _SYMMETRY_PLAYS), seed=2) if copies else []
+    )
+    for player in copies:
+        if not game.are_interchangeable_in_play(sources[player], player, plays):
+            sources[player] = player
+    return sources
+
+
 def measure_regrets(
     game: BayesianGame, strategies: Sequence[Curves], effort: Effort, rng: np.random.Generator
 ) -> list[PlayerRegret]:
@@ -147,8 +167,7 @@ def measure_regrets(
         BackendMismatch: The fast way of computing payoffs disagrees with direct calls at actions that matter.
     """
     regions = [played_region(game, player, strategy) for player, strategy in enumerate(strategies)]
-    # The verdict relies on symmetry only if ties are broken evenly too.
-    sources = first_alike(game.exact_roles if effort.is_verdict else game.roles, strategies)
+    sources = verdict_sources(game, strategies) if effort.is_verdict else first_alike(game.roles, strategies)
     effort = effort._replace(seconds=effort.seconds / len(set(sources)))
     regrets = {
         player: _RegretSearch(InterimPayoffs.measure(game, player, strategies), regions, effort, rng).run()
@@ -158,7 +177,10 @@ def measure_regrets(
 
 
 class _TypeResults(NamedTuple):
-    """The results for some types. `responses` is `[types, dim]`, and the other fields are `[types]`."""
+    """The results for some types. `responses` is `[types, dim]`, and the other fields are `[types]`.
+
+    A type's typical loss is how much less than its best it earns from a random action in the region of play.
+    """
 
     positions: Array
     gains: Array
@@ -228,7 +250,7 @@ class _RegretSearch:
 
     def run(self) -> PlayerRegret:
         if self._marginal.is_finite:
-            results = self._search(self._marginal.positions[:-1] + 0.5)
+            results = self._search(self._marginal.positions[:-1] + 0.5)  # the middle of each type's positions
             weights, averaging_error = np.diff(self._marginal.levels), 0.0
         else:
             results, weights, averaging_error = self._average_over_types()
@@ -253,8 +275,9 @@ class _RegretSearch:
         comes with the type alone from loosening the tolerance.
         """
         scale = self._payoffs.scale
-        mean_loss = weights @ results.typical_losses
-        return float(min(scale, _MAX_RANGE_PER_LOSS * mean_loss) or scale)
+        # A player who mixes loses nothing on average from other actions, though they change its payoff in each play.
+        mean_loss = max(float(weights @ results.typical_losses), _weighted_sum(weights, results.gains))
+        return float(min(scale, max(_MAX_RANGE_PER_LOSS * mean_loss, self._payoffs.action_effect)) or scale)
 
     def _average_over_types(self) -> tuple[_TypeResults, Array, float]:
         """Searches continuous types, and returns their results, their weights in the mean, and that mean's error."""
@@ -302,21 +325,21 @@ class _RegretSearch:
         weights = np.bincount(nodes.ravel(), np.outer(high - low, _SIMPSON_WEIGHTS).ravel())
         return results, weights, float(errors.sum())
 
-    def _own_payoffs(self, positions: Array, rule: GaussRule | SobolRule) -> tuple[Array, Starts]:
+    def _own_payoffs(self, positions: Array, rule: Rule, is_recheck: bool = False) -> tuple[Array, Starts]:
         """Returns what each type earns from its strategy, and the best of its own actions as a start for a climb."""
+        # There is an entry for each pair of a type and a branch that it plays. `owners` are the types' indices.
         owners, branches = self._strategy.all_branches_at(positions)
         weights = self._strategy.probabilities[branches]
         points = positions[owners]
-        if self._marginal.is_finite:
-            # A uniform segment is averaged over by a two-point Gauss rule. A longer one first gets more points.
-            is_segment = ~self._strategy.is_constant[branches]
-            parts = np.where(is_segment, 2 * np.ceil(256 * weights), 1).astype(int)
-            ranks = np.arange(parts.sum()) - (parts.cumsum() - parts).repeat(parts)
-            owners, branches, weights, parts = (
-                array.repeat(parts) for array in (owners, branches, weights / parts, parts)
-            )
-            offsets = (ranks // 2 * 2 + 1 + (2 * (ranks % 2) - 1) / math.sqrt(3)) / parts
-            points = np.floor(positions[owners]) + np.where(parts > 1, offsets, 0.5)
+        if self._marginal.is_finite:  # Such a type has a density of actions if a branch is not constant.
+            rules = [
+                (np.array([0.5]), np.ones(1)) if is_constant else _rule_for_density(weight, is_recheck)
+                for is_constant, weight in zip(self._strategy.is_constant[branches], weights, strict=True)
+            ]
+            node_counts = [len(nodes) for nodes, _ in rules]
+            owners, branches, weights = (array.repeat(node_counts) for array in (owners, branches, weights))
+            nodes, node_weights = np.hstack(rules)
+            points, weights = np.floor(positions[owners]) + nodes, weights * node_weights
         actions = self._strategy.along(branches)(points).T
         payoffs = self._payoffs.at(positions[owners], actions, rule)
         best = np.lexsort([payoffs, owners])[np.searchsorted(owners, np.arange(len(positions)), side="right") - 1]
@@ -351,7 +374,7 @@ class _RegretSearch:
         errors = np.zeros(len(types))
         if self._effort.is_verdict:
             other_rule = self._rule.independent_version()
-            other_values, _ = self._own_payoffs(positions, other_rule)
+            other_values, _ = self._own_payoffs(positions, other_rule, is_recheck=True)
             other_gains = self._payoffs.at(positions, responses, other_rule) - other_values
             errors = np.nan_to_num(np.abs(gains - other_gains) + np.abs(values - other_values), posinf=0)
             gains, values = np.fmax(gains, other_gains), other_values
@@ -416,6 +439,20 @@ class _RegretSearch:
             self._payoffs.rows(positions, actions), means, self._payoffs.max_cost
         )
         return float(missed.mean()) * self._payoffs.scale
+
+
+def _rule_for_density(probability: float, includes_ends: bool) -> tuple[Array, Array]:
+    """Returns nodes in (0, 1), with weights that sum to 1, for a density of actions that has this probability.
+
+    Each panel gets a two-point Gauss rule or, with `includes_ends`, Simpson's. Only that sees a few bad actions at an
+    end, such as bids just below a reserve price.
+    """
+    nodes, weights = gauss_rule(2)
+    if includes_ends:
+        nodes, weights = np.array([[0, 0.5, 1], [1 / 6, 4 / 6, 1 / 6]])
+    count = max(math.ceil(_PANELS_PER_PROBABILITY * probability), 1)
+    nodes = (np.arange(count)[:, None] + nodes.ravel()).ravel() / count
+    return np.clip(nodes, _END_MARGIN, 1 - _END_MARGIN), np.tile(weights.ravel(), count) / count
 
 
 def _weighted_sum(weights: Array, values: Array) -> float:

@@ -168,6 +168,7 @@ def sketch_curves(curves: Curves, setting: Setting) -> Sketch:
     edges = np.unique(np.append(edges, np.clip(curves.low[0], edges[0], edges[-1])))
     positions = marginal.quantile((marginal.cdf(edges[:-1]) + marginal.cdf(edges[1:])) / 2)
     positions = np.clip(positions, edges[:-1], edges[1:])
+    # Type k of finitely many has the positions from k to k + 1, so the fraction picks among its mixed branches.
     actions = curves.actions_at(positions, positions % 1 if marginal.is_finite else 0.5).T
     return Sketch(edges, positions, actions, np.full(len(positions), _CURVE_UNCERTAINTY))
 
@@ -224,6 +225,7 @@ def fit_splines(sketch: Sketch, setting: Setting, degree: int, allows_densities:
     is_jump = changes > _JUMP_UNCERTAINTIES * uncertainties + _JUMP_NEIGHBOUR_CHANGES * beside * (not is_finite)
     allows_densities = allows_densities and is_finite and setting.space.is_interval and setting.jumps.has_moving
     is_jump &= not allows_densities  # The grid gives a density unevenly, with gaps that mean nothing.
+    # Whole positions separate finitely many types.
     is_fixed_edge = sketch.edges[1:-1] % 1 == 0 if is_finite else np.isin(sketch.edges[1:-1], setting.jumps.in_type)
     is_break = is_jump | is_fixed_edge | np.diff(setting.regimes(sketch.actions), axis=0).any(axis=1)
     starts = np.flatnonzero(np.append(True, is_break))
@@ -236,7 +238,7 @@ def fit_splines(sketch: Sketch, setting: Setting, degree: int, allows_densities:
         actions = sketch.actions[points]
         floor, ceiling = setting.bounds_of_regime(actions[len(points) // 2])
         is_constant = bool((ceiling - floor <= 1e-9 * setting.region.widths).all())
-        if is_constant:
+        if is_constant:  # The two bounds are all but equal. The one that is kept must be exact if it is the space's.
             ceiling = floor = floor if (floor == setting.space.low).all() else ceiling
         elif is_finite:
             spread = setting.distances(actions.min(axis=0), actions.max(axis=0))

@@ -19,9 +19,10 @@ from sisams_tf.private_types.policy import Policy, action_distributions, from_cu
 from sisams_tf.private_types.prior import Prior
 from sisams_tf.solver.settings import Settings
 
-# An action counts as breaking a player's own constraint if it is this fraction of the space's width from the feasible
-# set.
+# An action counts as breaking a player's own constraint if it is this fraction of the played actions' size from the
+# feasible set. A distance below the second fraction of the space's width is only the rounding of the projection.
 _FEASIBILITY_TOLERANCE = 1e-7
+_PROJECTION_ROUNDING = 1e-13
 # A remark names the worst type if its regret is above this fraction of the payoff range.
 _NOTABLE_TYPE_REGRET = 1e-3
 
@@ -101,7 +102,9 @@ def _distance_outside(actions: Strategy, space: Space) -> float:
     if not space.user_constraints():
         return 0.0
     distances = np.abs(space.project(actions.points.astype(float)) - actions.points)
-    return float(np.where(distances > _FEASIBILITY_TOLERANCE * space.widths, distances, 0).max())
+    size = np.minimum(np.abs(actions.points).max(), space.widths)
+    allowed = _FEASIBILITY_TOLERANCE * size + _PROJECTION_ROUNDING * space.widths
+    return float(np.where(distances > allowed, distances, 0).max())
 
 
 def unevaluated_solution(

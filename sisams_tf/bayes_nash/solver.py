@@ -212,6 +212,7 @@ class BayesianSolver:
     def verify_unverified(self) -> MeasuredProfile | None:
         """Returns the best profile, after giving the verdict on an attempt that was cut short."""
         best = self.state.best
+        # A regret is about the square of the residual, so an attempt with a large residual could not win.
         if not self.unverified or (best and best.merit <= self.state.attempt.residual**2):
             return best
         return self._with_verdict(self.unverified, self._rng()).best
@@ -368,7 +369,7 @@ class BayesianSolver:
             attempt.number, "spline", attempt.regions, attempt.grid, attempt.reshapings, attempt.sketches
         )
         is_acceptable = profile.merit <= applied_tolerance(profile, self.settings)[0]
-        if not (attempt.reshapings or is_acceptable):
+        if not (attempt.reshapings or is_acceptable):  # A wrong guess may be to blame, or else the grid's mixing.
             if attempt.has_guesses and not attempt.is_purified:
                 return dataclasses.replace(retry, allows_guesses=False)
             if not attempt.is_purified and not self.game.prior.has_finite_types:
@@ -378,6 +379,7 @@ class BayesianSolver:
         # A threshold that is missing may cost so little that a fallback tolerance would hide it.
         if attempt.reshapings == _MAX_RESHAPINGS or (is_acceptable and not attempt.is_cheap):
             return None
+        # A purification can be worse than the splines before it, which are then the ones to reshape.
         is_best_usable = attempt.is_purified and self.state.best and self.state.best.merit < profile.merit
         return self._reshaped(retry, self.state.best if is_best_usable and self.state.best else profile)
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from sisams_tf.bayes_nash.game import BayesianGame
 from sisams_tf.bayes_nash.interim import InterimPayoffs
-from sisams_tf.bayes_nash.regrets import THOROUGH, PlayerRegret, first_alike, measure_regrets
+from sisams_tf.bayes_nash.regrets import THOROUGH, PlayerRegret, measure_regrets, verdict_sources
 from sisams_tf.core.spaces import Array
 from sisams_tf.private_types.curves import Curves
 from sisams_tf.solver.settings import Settings, Unset
 
-# If the user sets no tolerance and 1e-6 is out of reach, the first of these is accepted. Where the integrals are only
+# If the user sets no tolerance and 1e-6 is not reached, the first of these is accepted. Where the integrals are only
 # sampled, and their error is what stands in the way, the second is. Games without types have the same two.
 FALLBACK_TOLERANCE = 1e-4
 _SAMPLING_TOLERANCE = 1e-2
@@ -43,7 +43,7 @@ class MeasuredProfile:
 def verify(game: BayesianGame, strategies: Sequence[Curves], rng: np.random.Generator) -> MeasuredProfile:
     """Measures the regrets thoroughly, with the types and the points that `rng` gives."""
     regrets = measure_regrets(game, strategies, THOROUGH, rng)
-    sources = first_alike(game.exact_roles, strategies)
+    sources = verdict_sources(game, strategies)
     means = {player: InterimPayoffs.measure(game, player, strategies).mean_and_error() for player in set(sources)}
     return MeasuredProfile(list(strategies), regrets, *np.transpose([means[source] for source in sources]))
 
@@ -53,10 +53,10 @@ def applied_tolerance(profile: MeasuredProfile, settings: Settings) -> tuple[flo
     target = float(settings.tolerance)
     if not isinstance(settings.tolerance, Unset) or profile.merit <= target:
         return target, ""
-    tolerance, obstacle = FALLBACK_TOLERANCE, "these types and payoffs"
+    tolerance, reason = FALLBACK_TOLERANCE, "was not reached"
     failing = [regret for regret in profile.regrets if regret.merit > tolerance]
     if failing and all(
         regret.is_sampled and regret.regret <= _REGRET_PER_SAMPLING_ERROR * regret.error for regret in failing
     ):
-        tolerance, obstacle = _SAMPLING_TOLERANCE, "sampling noise"
-    return tolerance, f"No tolerance was given, so {tolerance:g} was used: {target:g} is out of reach with {obstacle}."
+        tolerance, reason = _SAMPLING_TOLERANCE, "is out of reach with sampling noise"
+    return tolerance, f"No tolerance was given, so {tolerance:g} was used: {target:g} {reason}."

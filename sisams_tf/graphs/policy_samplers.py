@@ -2,6 +2,11 @@
 
 A server merges many requests into one batch, so a bad type must not fail the others. A type outside the player's
 support therefore gives an action of NaN, and an empty label.
+
+The action is found in three steps, which mirror `Curves` in `private_types/curves.py`: the *interval* of types that
+holds the type, one of the *branches* that this interval mixes, and the *cell* of that branch, which has a polynomial.
+Each list of thresholds holds an index plus a fraction, so that one search serves all the intervals, or all the
+branches.
 """
 
 import numpy as np
@@ -31,9 +36,8 @@ def policy_outputs(policy: Policy, types: tf.Tensor, uniform: tf.Tensor) -> dict
     branches = tf.clip_by_value(
         branches, tf.gather(first_branches, intervals), tf.gather(first_branches, intervals + 1) - 1
     )
-    if (
-        policy.marginal.is_finite
-    ):  # Given the branch, what is left of the number is uniform again, and gives the place in it.
+    if policy.marginal.is_finite:
+        # Given the branch, what is left of the number is uniform again, and gives the place in it.
         fractions = tf.math.divide_no_nan(
             levels - tf.gather(curves.choice_thresholds, branches), tf.gather(curves.probabilities, branches)
         )
@@ -82,5 +86,7 @@ def _positions(policy: Policy, types: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         matches = tf.equal(types[:, None], values)
     else:
         numbers = np.array(values, float)
-        matches = tf.abs(types[:, None] - numbers) <= TYPE_TOLERANCE * np.abs(numbers)
+        distances = tf.abs(types[:, None] - numbers)
+        is_nearest = distances <= tf.reduce_min(distances, axis=1, keepdims=True)
+        matches = is_nearest & (distances <= TYPE_TOLERANCE * np.abs(numbers))
     return tf.cast(tf.argmax(tf.cast(matches, tf.int32), axis=1), tf.float64) + 0.5, tf.reduce_any(matches, axis=1)

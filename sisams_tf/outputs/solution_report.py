@@ -21,8 +21,7 @@ import numpy as np
 
 from sisams_tf.metagame.strategy_text import RELATIVE_ROUNDING_NOISE, describe_strategy, remove_rounding_noise
 from sisams_tf.outputs.solution_data import SolutionData
-from sisams_tf.private_types.policy import Policy
-from sisams_tf.private_types.policy_text import describe_policy
+from sisams_tf.private_types.policy import Policy, describe_policy
 
 _MAX_BINDING_ROWS = 24  # further binding constraints are only counted
 _MAX_PARAMETER_ENTRIES = 24  # NumPy abbreviates a larger array with "..."

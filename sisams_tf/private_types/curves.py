@@ -6,7 +6,8 @@ occupies the positions from k to k + 1.) So:
 
 - A pure strategy has branches that follow one another, with a jump in the action, or a threshold, between two.
 - A mixed strategy has several branches on the same interval, each with a probability.
-- One of finitely many types may also mix by its position within its interval, which is uniformly random.
+- One of finitely many types may also mix by its position within its interval, which is uniformly random. A branch
+  that is a line then plays a *uniform segment*: all the actions between its two ends, with equal density.
 
 The Jacobian of the equilibrium conditions needs many slightly different copies of a strategy, which are called its
 *variants*. They share one object, so that all can be evaluated in the same array operations.
@@ -82,6 +83,7 @@ class Curves:
         if np.count_nonzero(half_widths) <= _MAX_SEPARATE_SEGMENTS:
             return lines
         # Segments that adjoin become the cells of one branch, since an integral costs in proportion to the branches.
+        # A cell's share of its branch is its segment's share of the probability, since the position is uniform.
         gaps = np.abs(lines.floors[0, 1:] - lines.ceilings[0, :-1])
         is_segment = half_widths[:, 0] > 0
         adjoins = (
@@ -164,6 +166,7 @@ class Curves:
             floors, ceilings = self.floors[:, None, branches] - margins, self.ceilings[:, None, branches] + margins
             return np.asarray((actions < floors) | (actions > ceilings))
 
+        # The variants differ so little that they cross between the same two points of the scan as the first does.
         scanned = is_clipped(branches, 0, fractions)  # [dim, fractions, branches]
         coordinates, cells, indices = (np.tile(each, len(variants)) for each in np.nonzero(np.diff(scanned, axis=1)))
         of_variant = variants.repeat(len(cells) // len(variants))

@@ -1,6 +1,7 @@
 """Computes the mean of a user's outcome function, such as revenue, in a game with private types.
 
-This implements `Solution.expect` for such games. The mean is over the state, the types and any mixing.
+This implements `Solution.expect` for such games. The mean is over the state, the types and any mixing. It is
+computed by nested Gauss rules, or by sampling if those cost too much. A notice gives its error if that is large.
 """
 
 from collections.abc import Callable, Sequence
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sisams_tf.core.errors import InputError
+from sisams_tf.core.errors import InputError, logger
 from sisams_tf.core.information import ex_post_function
 from sisams_tf.core.parameters import Parameters, bind_parameters
 from sisams_tf.core.spaces import Array, Space, action_slices
@@ -26,6 +27,7 @@ from sisams_tf.utilities.utility import batch_shape, flatten_to_profiles
 _MAX_CALLS = 2**17  # for one rule. Each is a Python call, and this many take a second or two.
 _TRIAL_PROFILE_COUNT = 64  # These show how to call the function, and how much it varies.
 _TARGET_ERROR = 1e-8  # as a fraction of that variation
+_NOTABLE_ERROR = 1e-3
 _NOISY_SAMPLE_COUNT = 2**16
 
 
@@ -51,6 +53,7 @@ def expected_outcome_over_types(
     if not callable(outcome):
         raise InputError(f"The outcome is {outcome!r}; give a function that takes one action per player.")
     spaces = [space.unconstrained for space in spaces] or list(map(infer_space, action_distributions(strategies)))
+    # The types and the state are passed as further arguments after the actions, and so have spaces too.
     spaces = [*spaces, *prior.private_spaces]
     function = bind_parameters(
         ex_post_function(outcome, prior.has_type, prior.has_state, parameters), parameters, len(spaces)
@@ -75,7 +78,10 @@ def expected_outcome_over_types(
     if is_noisy:
         means = integrator.means(EX_ANTE, SobolRule(_NOISY_SAMPLE_COUNT))
     else:
-        means = integrator.choose_rule(EX_ANTE, _MAX_CALLS, _TARGET_ERROR).means
+        trial = integrator.choose_rule(EX_ANTE, _MAX_CALLS, _TARGET_ERROR)
+        means = trial.means
+        if trial.error > _NOTABLE_ERROR:
+            logger.warning("The mean of the outcome may be off by about %.0e of the outcome's range.", trial.error)
     if np.isnan(means).any() and undefined_profiles:
         profile = np.array(undefined_profiles[0])
         actions = [profile[columns] for columns in action_slices(spaces)[: len(curves)]]

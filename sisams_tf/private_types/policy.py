@@ -1,4 +1,8 @@
-"""Defines `Policy`, the strategy of a player who has a private type, and converts it to and from the solver's form."""
+"""Defines `Policy`, the strategy of a player who has a private type, and converts it to and from the solver's form.
+
+That form is `Curves`: a list of *branches*, each of which gives an action to every *position* in an interval. A
+continuous type is its own position, and type k of finitely many has the positions from k to k + 1.
+"""
 
 import dataclasses
 import functools
@@ -16,7 +20,7 @@ from sisams_tf.core.spaces.kinds import CoordinateKind, label_text, to_storage_d
 from sisams_tf.metagame.strategy import Strategy
 from sisams_tf.private_types.curves import Curves
 from sisams_tf.private_types.distributions import Marginal
-from sisams_tf.private_types.policy_text import describe_policy
+from sisams_tf.private_types.policy_text import describe_continuous_types, describe_finite_types
 from sisams_tf.private_types.prior import gauss_rule
 
 # A number stands for one of finitely many types, or for an end of the support, if it is this near in relative terms.
@@ -225,6 +229,17 @@ class Policy:
         return "\n".join(describe_policy(self))
 
 
+def describe_policy(policy: Policy) -> list[str]:
+    """Returns lines of text, each with a type or a range of types, and what it plays."""
+    if policy.marginal.is_finite:
+        return describe_finite_types(policy.marginal, policy.finite_strategies)
+    assert policy.support and policy.thresholds is not None
+    scale = np.abs(policy.action_distribution.points).max()
+    return describe_continuous_types(
+        policy.marginal, policy.curves, policy.support, policy.thresholds, policy.given, scale
+    )
+
+
 def summarise_actions(curves: Curves, marginal: Marginal) -> tuple[Array, Array]:
     """Returns `[dim, count]` actions and their probabilities, which stand for a strategy's play over all types."""
     ends = marginal.cdf(np.append(curves.low[0], curves.high[0]))
@@ -272,6 +287,7 @@ def _mixture_of(curves: Curves, branches: Array) -> Strategy:
         # The fractions are densest at the ends, where an equilibrium's density is often 0 or infinite.
         fractions = (1 - np.cos(np.linspace(0, np.pi, _MAX_SEGMENTS + 1))) / 2
         actions = curves.along(np.full(len(fractions), branch))(low + fractions * (high - low))
+        # The fewest chords that follow the branch are kept. Only scalar actions have densities.
         stride = _MAX_SEGMENTS
         while stride > 1:
             chords = np.interp(fractions, fractions[::stride], actions[0, ::stride])

@@ -18,7 +18,7 @@ from sisams_tf.private_types.distributions import Distribution, Marginal
 from sisams_tf.private_types.smooth_pieces import split_into_smooth_pieces
 from sisams_tf.private_types.tabulation import tabulate_fixed, tabulate_given_state
 
-# `state_nodes` cuts the states into at least this many intervals, with a Gauss rule of the second order in each.
+# `state_nodes` cuts the states into at least this many intervals, with a three-point Gauss rule in each.
 _MIN_STATE_INTERVALS = 256
 _STATE_ORDER = 3
 _MARGINAL_POINTS = 385

@@ -10,7 +10,8 @@ rivals' types. Many such integrals are computed together, and each is called a *
 
 The breaks in an outer variable are those of the integral over the inner ones, which would be costly to search. So they
 are sought in the function itself, with the inner players at their extreme types: all at their lowest, then one at its
-highest, then two, and so on. That finds where a bid passes the highest or the k-th highest of the others.
+highest, then two, and so on. The function with k of them at their highest is called *channel* k. That finds where a bid
+passes the highest or the k-th highest of the others.
 
 Neither rule knows its own error. That is measured by comparing it with its `independent_version`.
 
@@ -47,16 +48,14 @@ _MAX_SAMPLED_PROFILES = 2**17
 _SINGLE_VARIABLE_ACCURACY = (7, 1e-9)
 _NESTED_ACCURACIES = ((3, 1e-7), (5, 1e-8), (8, 1e-9))
 _PART_COUNTS = (1, 8, 64)
-# A rule that takes more than the inverse of this factor of the allowed cost is kept, if its error is at most the
-# second.
+# The next finer rule costs about this many times as much. If that is too much, an acceptable error ends the search.
 _COST_GROWTH = 8
 _ACCEPTABLE_ERROR = 1e-5
 _GAUSS_PREFERENCE = 5  # Sampling is chosen only if its error is this many times smaller.
-# A Gauss rule is checked against this many Sobol samples, of at most the second size. It has missed something if it is
-# further from their mean than the third multiple of their own spread.
+# A Gauss rule is checked against a few Sobol samples.
 _CHECK_SAMPLE_COUNT = 3
 _MAX_CHECK_SAMPLE_SIZE = 4096
-_CHECK_MARGIN = 4
+_CHECK_MARGIN = 4  # The rule has missed something if it is further from their mean than this multiple of their spread.
 _EXTRA_STATE_ORDER = 3  # The state's integrand includes the densities of all the types, and so needs more nodes.
 _STATE_TOLERANCE_FACTOR = 1e3  # That integrand is continuous in the state, so only clear kinks need a split.
 # The secant method has found a tie once its step is this fraction of the bracket. Its error is then far smaller still.
@@ -133,7 +132,8 @@ class Rows(NamedTuple):
         player: That player, or None for integrals over all the players.
         positions: `[count]`, the positions of its types.
         actions: `[dim, count]`, its actions.
-        variants: `[count]`, the variant of the other players' strategies that each row is played against.
+        variants: `[count]`, which variant of the other players' strategies each row is played against. Variants are
+            slightly different copies of a strategy, for finite differences. Usually there is only variant 0.
     """
 
     player: int | None
@@ -247,6 +247,7 @@ class Integrator:
         variable_count = len(self._strategies) - (rows.player is not None) + self._prior.has_state
         if variable_count <= 1:  # Sampling could not do better at any cost.
             return self._try_rule(rows, GaussRule(*_SINGLE_VARIABLE_ACCURACY, parts=parts), math.inf)
+        # Short of the target, the least product of error and cost wins: twice the cost must buy half the error.
         trials: list[RuleTrial] = []
         for trusts_flat_pieces in (True, False):
             with contextlib.suppress(TooCostly):
@@ -277,13 +278,18 @@ class Integrator:
         with np.errstate(invalid="ignore"):
             sample_mean = np.mean(samples, axis=0)
         spread = max(self._distances(sample, sample_mean).max() for sample in samples)
-        distances = self._distances(means, sample_mean)
+        # A sample that is not finite has met an undefined payoff, which a finite mean has missed.
+        has_missed_undefined = (np.isfinite(means) & ~np.isfinite(sample_mean)).any(axis=0)
+        distances = np.where(has_missed_undefined, 1.0, self._distances(means, sample_mean))
         # An event that is rarer than one point of the sample may be missing from all the samples.
         return np.where(distances > _CHECK_MARGIN * (spread + 1 / count), distances, 0)
 
     @np.errstate(invalid="ignore")
     def _distances(self, first: Array, second: Array) -> Array:
-        """Returns the `[count]` differences between two estimates, in units of the scale or of a larger penalty."""
+        """Returns the `[count]` differences between two estimates, in units of the scale.
+
+        An estimate that is larger than the scale, as after a penalty, is its own unit. One that is not finite has none.
+        """
         distances = np.abs(first - second) / np.maximum(self._scales[:, None], np.abs(first))
         return np.asarray(np.where(np.isfinite(distances), distances, 0).max(axis=0))
 
@@ -388,7 +394,12 @@ class Integrator:
         return np.hstack([self._over_first_player(chunk, players, rule) for chunk in chunks])
 
     def _over_first_player(self, draws: _Draws, players: list[int], rule: GaussRule) -> Array:
-        """Applies the rule to the first player, with the integral over the others as its integrand."""
+        """Applies the rule to the first player, with the integral over the others as its integrand.
+
+        Each draw gives the player's positions some *intervals*, on each of which its action is smooth. An interval is
+        split into *pieces* where the function breaks, and a piece has one *node* or several. `owners` and `branches`
+        give the draw and the branch of each interval. The inner functions take the numbers of some intervals.
+        """
         player, *inner_players = players
         curves, distribution = self._strategies[player], self._prior.types[player]
         (owners, low, high), branches = self._player_intervals(draws, player)
@@ -411,6 +422,7 @@ class Integrator:
             )
 
         def other_arguments(intervals: Array, channels: Array) -> Arguments:
+            """Returns the arguments that stay fixed. In channel k, the first k inner players are at their highest."""
             own = owners[intervals]
             fixed = draws.select(own).arguments
             for rank, (lowest, highest) in enumerate(extremes):
@@ -436,6 +448,8 @@ class Integrator:
             levels = distribution.cdf(np.stack([first, last]), draws.states[owners[intervals]])
             return np.asarray(np.maximum(levels[1] - levels[0], 0) * curves.probabilities[branches[intervals]])
 
+        # An atom is a single action of one of finitely many types. It needs no search for breaks, unless the values
+        # that the search finds are wanted for pooling. A flat piece is one on which the function is constant.
         is_atom = curves.is_constant[branches] & bool(distribution.values)
         if is_atom.all() and not (inner_players and rule.trusts_flat_pieces):
             pieces = Pieces(np.arange(len(low)), low, high, np.zeros((1, 1, len(low))))
@@ -453,6 +467,7 @@ class Integrator:
         matters = (masses > _NEGLIGIBLE_PROBABILITY) & (
             masses * draws.weights[owners[pieces.intervals]] > _NEGLIGIBLE_WEIGHT
         )
+        # A flat piece gets one node, and any other the Gauss nodes, with weights that sum to its probability.
         flat, curved = (np.flatnonzero(mask & matters) for mask in (is_flat, ~is_flat))
         widths = pieces.high - pieces.low
         nodes, weights = gauss_rule(rule.order)

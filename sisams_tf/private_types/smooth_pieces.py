@@ -36,7 +36,8 @@ SCAN_FRACTIONS = np.linspace(0, 1, 9)[:, None]
 # Two more points, this near to the ends, show whether the slopes there are those of the scan's polynomial.
 _SLOPE_STEP = 2e-5
 _ALL_FRACTIONS = np.vstack([SCAN_FRACTIONS, _SLOPE_STEP, 1 - _SLOPE_STEP])
-_BUMP_DISCOUNT = 64  # Such a bump is narrow, and so matters less than a seventh difference of its height.
+# A wrong slope at an end can hide a bump. That is narrow, so its height is divided by this to count as roughness.
+_BUMP_DISCOUNT = 64
 _INTERPOLATION = np.vander(2 * _ALL_FRACTIONS[-2:, 0] - 1, 9) @ np.linalg.inv(np.vander(2 * SCAN_FRACTIONS[:, 0] - 1))
 # A scan stays this fraction of the interval away from its ends and from a jump, where a tie may give a third value.
 _SCAN_MARGIN = 1e-12
@@ -121,7 +122,7 @@ def split_into_smooth_pieces(
         differences = np.abs(np.diff(values, 7, axis=0)).max(axis=0)
         differences = np.where(differences > noise, differences, 0)
         mismatches = np.abs(near_ends - values[0] - np.tensordot(_INTERPOLATION, values - values[0], 1))
-        # A wrong slope could hide a bump of about this height before the next point of the scan.
+        # A mismatch over the step is an error in the slope, which could grow into a bump before the scan's next point.
         hidden_heights = np.where(mismatches > noise, mismatches, 0) / (_SLOPE_STEP * _BUMP_DISCOUNT)
         roughness = np.maximum(differences, hidden_heights.max(axis=0))
         is_rough = (roughness.max(axis=0) > tolerance) & (piece_counts[intervals] < max_pieces)
@@ -137,6 +138,8 @@ def split_into_smooth_pieces(
         piece_counts += np.bincount(intervals, minlength=len(piece_counts))
         roughest = roughness[:, rough].argmax(axis=0)
         is_near_high_end = hidden_heights[1, roughest, rough] > hidden_heights[0, roughest, rough]
+        # A break that only the slope at an end betrays is closed in on, by a split at the scan's point next to that
+        # end. The others have been `seen` by the scan itself, and are located exactly.
         before = np.where(is_near_high_end, points[-2, rough], points[1, rough])
         after = before.copy()
         seen = np.flatnonzero(_BUMP_DISCOUNT * differences[roughest, rough] >= roughness[roughest, rough])
@@ -239,7 +242,7 @@ def _zoom(
         second_differences = np.abs(samples[1, :-2] - 2 * samples[1, 1:-1] + samples[1, 2:])
         current = _three_from(samples, second_differences.argmax(axis=0))
         sizes = np.vstack([sizes[-3:], second_differences.max(axis=0)])
-        if halving in (3, 6):
+        if halving in (3, 6):  # Later, the second differences of a smooth function may be only rounding.
             is_smooth[active] = _SMOOTH_DECAY * sizes[-1] < sizes[0]
         if stops_at_jumps and halving >= 2:
             smaller_change = np.abs(current[1, 1:] - current[1, :-1]).min(axis=0)

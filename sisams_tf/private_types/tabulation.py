@@ -75,6 +75,8 @@ class _Continuous:
         self.high = float(greatest if greatest - high <= high - low else high)
         if not -np.inf < self.low < self.high < np.inf:
             raise InputError(f"{owner} has a distribution with invalid parameters, such as a scale of 0; correct them.")
+        if self._cdf(np.array([self.low])).item() > _MAX_CDF_ERROR:  # It is censored, with an atom at its lower bound.
+            raise _make_atoms_error(owner)
 
     def _quantiles(self, levels: Array) -> Array:
         for name in ("ppf", "icdf", "quantile"):
@@ -142,7 +144,7 @@ def _read(distribution: Any, owner: str) -> Any:
 @np.errstate(all="ignore")
 def tabulate_fixed(distribution: Any, owner: str) -> Distribution:
     """Returns the table of a distribution that depends on nothing. `owner` begins the messages of errors."""
-    return _tabulate([_read(distribution, owner)], np.zeros(1), owner)
+    return _tabulate([_read(distribution, owner)], np.zeros(1), np.ones(1), owner)
 
 
 @np.errstate(all="ignore")
@@ -165,11 +167,12 @@ def tabulate_given_state(types_given: Callable[[Any], list[Any]], state: Distrib
     else:
         error = _add_continuous_states(rows, read_state, state)
     positions = np.array(sorted(rows))
+    probabilities = np.gradient(state.cdf(positions, np.zeros(()))) + 1e-300  # of the states nearest to each
     tables: dict[tuple[int, ...], Distribution] = {}
     columns = list(zip(*(rows[position] for position in positions), strict=True))
     for player, column in enumerate(columns):
         if tuple(map(id, column)) not in tables:
-            table = _tabulate(column, positions, f"Player {player}'s type")
+            table = _tabulate(column, positions, probabilities, f"Player {player}'s type")
             tables[tuple(map(id, column))] = dataclasses.replace(table, error=table.error + error)
     return [tables[tuple(map(id, column))] for column in columns]
 
@@ -214,9 +217,11 @@ def _interpolation_error(first: Any, last: Any, between: Any, weight: float) -> 
     return float(np.abs(between.cdf(fractions) - levels).max())
 
 
-def _tabulate(column: Sequence[Any], states: Array, owner: str) -> Distribution:
+def _tabulate(column: Sequence[Any], states: Array, state_probabilities: Array, owner: str) -> Distribution:
     """Returns the table of one player's distributions, of which there is one for each of the states."""
-    kinds = {"continuous" if isinstance(entry, _Continuous) else None in entry for entry in column}
+    kinds = {
+        "continuous" if isinstance(entry, _Continuous) else "absent" if None in entry else "finite" for entry in column
+    }
     if len(kinds) > 1:
         raise InputError(
             f"{owner} is of different kinds in different states; make it always a continuous distribution, "
@@ -224,7 +229,9 @@ def _tabulate(column: Sequence[Any], states: Array, owner: str) -> Distribution:
         )
     if isinstance(column[0], dict):
         values = list(dict.fromkeys(value for entry in column for value in entry))
-        if len(values) > MAX_FINITE_TYPES or len(values) >= _MAX_STATES <= len(states) < 2 * len(values):
+        # Values that move with the state use up the allowance of states, and are about as many as those.
+        moves_with_state = min(len(values), len(states)) >= _MAX_STATES and len(states) < 2 * len(values)
+        if len(values) > MAX_FINITE_TYPES or moves_with_state:
             raise InputError(
                 f"{owner} has other possible values in every state; list the same values in all. If the player knows "
                 "the state, leave out state=, make it that player's type, and read it from types in the utility."
@@ -235,7 +242,7 @@ def _tabulate(column: Sequence[Any], states: Array, owner: str) -> Distribution:
     shape_states = np.unique(np.linspace(0, len(column) - 1, _MAX_SHAPE_STATES).round().astype(int))
     edges = _choose_panels([column[index] for index in shape_states])
     coefficients, errors = _fit_panels(column, edges[:-1], edges[1:])
-    error = float(np.median(errors.max(axis=1)))
+    error = float(np.average(errors.max(axis=1), weights=state_probabilities))
     if not error <= _MAX_CDF_ERROR:
         raise _make_atoms_error(owner)
     # Dropping the coefficients that are 0 makes a polynomial CDF, such as the uniform one, quick to evaluate.
@@ -274,7 +281,7 @@ def _choose_panels(distributions: Sequence[_Continuous]) -> Array:
     for _ in range(_MAX_SPLITS):
         check_interrupt()
         _, errors = _fit_panels(distributions, low, high)
-        # A panel that is only a few floats wide cannot be improved.
+        # A panel that is only a few floats wide cannot be improved. Floats are denser near the lower end, if that is 0.
         resolution = max(np.spacing(max(-entry.low, entry.high)) / (entry.high - entry.low) for entry in distributions)
         is_split = (errors.max(axis=0) > _CDF_TOLERANCE) & (high - low > 1e3 * resolution * np.minimum(high * 1e9, 1))
         low, high, worst = low[is_split], high[is_split], errors.argmax(axis=0)[is_split]

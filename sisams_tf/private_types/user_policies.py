@@ -139,7 +139,8 @@ def _continuous_curves(entry: Any, marginal: Marginal, space: Space, player: int
             _require_inside(entry.action_distribution.points, None, space, player)
             return curves
         # It was made for another distribution, so it is treated like any function. It refuses a type that it lacks.
-        if not np.array_equal(curves.first_of_interval, np.arange(len(curves.probabilities) + 1)):
+        is_pure = len(curves.first_of_interval) - 1 == len(curves.probabilities)  # Every interval has one branch.
+        if not is_pure:
             raise InputError(
                 f"Player {player}'s policy mixes, and is for other types; check that this is the right game."
             )
@@ -266,7 +267,7 @@ def _fit_cells(
 
 
 def _join_cells(low: Array, high: Array, coefficients: Array, scales: Array, space: Space) -> Curves:
-    """Groups consecutive cells into branches, with a new branch at each jump and kink.
+    """Groups consecutive cells, each with one polynomial, into smooth branches, which end at the jumps and kinks.
 
     Args:
         low: `[cells]`, the cells' lower ends.
@@ -280,6 +281,7 @@ def _join_cells(low: Array, high: Array, coefficients: Array, scales: Array, spa
     end_slopes = np.tensordot(np.arange(len(coefficients)), coefficients, 1) / widths
     jumps = np.abs(coefficients[0, :, 1:] - coefficients.sum(axis=0)[:, :-1])
     kinks = np.abs(coefficients[1, :, 1:] / widths[1:] - end_slopes[:, :-1]) * np.minimum(widths[1:], widths[:-1])
+    # Slopes are fitted about a hundred times less accurately than values.
     is_break = (np.maximum(jumps, kinks / 100) > _CONTINUITY_TOLERANCE * scales[:, None]).any(axis=0)
     # A constant action must stay exactly what it is, since it may tie with a rival's or lie on a reserve price.
     is_break |= (is_constant[1:] | is_constant[:-1]) & (jumps.any(axis=0) | (is_constant[1:] != is_constant[:-1]))
@@ -311,7 +313,6 @@ def without_projection(curves: Curves, marginal: Marginal, space: Space) -> Curv
         return Curves.from_lines(curves.low[0], curves.high[0], curves.probabilities, points, points)
     try:
         return fit_curves(lambda types: curves.actions_at(types).T, marginal, space)
-    except (
-        _TooIrregular
-    ):  # The projection is imprecise. The verdict's check of feasibility then judges the polynomials.
+    except _TooIrregular:
+        # The projection is imprecise. Whether the polynomials themselves are feasible is checked with the regrets.
         return dataclasses.replace(curves, project=None)

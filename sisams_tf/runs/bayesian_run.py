@@ -7,6 +7,9 @@ a run: the settings, the time limit, the progress display, the run's folder and 
   other game.
 - The *general solver* uses a grid and then splines. It serves continuous types. It is also tried first for finitely
   many types in an auction, whose mixed strategies have densities, and where equal players are to play alike.
+
+A solution has *converged* if a search has found no regret above the tolerance. It is *proved* if interval arithmetic
+has shown that there is none, which needs the agent form.
 """
 
 import contextlib
@@ -116,6 +119,7 @@ def solve_bayesian(
                 return unevaluated_solution(
                     game, prior, list(map(as_curves, start)), settings, **_stop_fields("time_limit")
                 )
+            # A player's role is the first player with whom it is interchangeable, so symmetry makes them all 0.
             if (settings.symmetric or game.symmetric) and any(prepared.roles):
                 raise InputError(
                     f"symmetric is True, but player {next(filter(None, prepared.roles))} differs from player 0 in its "
@@ -127,12 +131,13 @@ def solve_bayesian(
                     run = _GeneralRun(
                         BayesianSolver(prepared, settings, list(map(as_curves, start))), form, clock, display
                     )
+                    # It starts again with a slower way of computing payoffs, if the fast one proves wrong.
                     general = prepared.with_backend_fallback(lambda: run.run(folder, on_start))
                 # The agent form takes over only if there is time, and if it cannot break a symmetry that was asked for.
                 if general.stop_reason != "stall" or form is None or settings.symmetric or game.symmetric:
                     return general
         assert form
-        agents_folder = agent_folder(folder, is_checked=general is not None) if folder else None
+        agents_folder = agent_folder(folder, is_own_run=general is not None) if folder else None
         if general is None:
             on_start()
         time_limit = max(settings.time_limit - clock.elapsed_seconds(), 1e-3) if general else settings.time_limit
@@ -231,13 +236,14 @@ class _GeneralRun:
                 game.game, game.prior, strategies, solver.settings, **run_fields, **_stop_fields(stop_reason)
             )
         solution = build_solution(game, best, solver.settings, **run_fields, stop_reason=stop_reason)
+        if solution.converged:
+            solution = self._after_agent_form_check(solution, run_fields)
         if not solution.converged:
             return dataclasses.replace(solution, **_stop_fields("stall" if stop_reason == "tolerance" else stop_reason))
-        solution = self._with_proof(solution, run_fields)
         return dataclasses.replace(solution, equilibria=[solution])
 
-    def _with_proof(self, solution: Solution, run_fields: dict[str, Any]) -> Solution:
-        """Returns the agent form's verdict on the same strategies if that proves them, and otherwise the solution."""
+    def _after_agent_form_check(self, solution: Solution, run_fields: dict[str, Any]) -> Solution:
+        """Returns the agent form's verdict on the same strategies if it proves or refutes them, else the solution."""
         settings, seconds = self.solver.settings, self.clock.time_limit - self.clock.elapsed_seconds()
         if (
             self.form is None
@@ -250,7 +256,8 @@ class _GeneralRun:
             checked = _check_agent_form(
                 self.form, solution.strategies, dataclasses.replace(settings, time_limit=seconds)
             )
-            if checked.proved:
+            is_refuted = not checked.converged and (checked.regrets > solution.tolerance * solution.payoff_ranges).any()
+            if checked.proved or is_refuted:
                 return dataclasses.replace(checked, method="auto", stop_reason=solution.stop_reason, **run_fields)
         return solution
 
@@ -268,7 +275,7 @@ def check_bayesian(game: Game, strategies: Any, settings: Settings) -> Solution:
     if isinstance(strategies, str | os.PathLike):
         strategies = read_strategies(strategies, [space.unconstrained for space in game.spaces])
     policies = parse_policies(game.spaces, prior, strategies, is_start=False)
-    if has_agent_form(game, prior) and not (prior.has_finite_types and has_segments(action_distributions(policies))):
+    if has_agent_form(game, prior) and not has_segments(action_distributions(policies)):
         return _check_agent_form(AgentForm(game, prior), policies, settings)
     if game.constraints or game.stochastic:
         raise InputError(

@@ -35,9 +35,13 @@ _COMPARISON_TOLERANCE = 1e-9
 _FINGERPRINT_PROFILES = 128
 
 
-def agent_folder(folder: Path, is_checked: bool) -> Path:
-    """Returns the subfolder for the agent form. Unless `is_checked`, it refuses a folder that holds another run."""
-    if not (is_checked or (folder / _AGENT_FOLDER_NAME).exists()):
+def agent_folder(folder: Path, is_own_run: bool) -> Path:
+    """Returns the subfolder for the agent form.
+
+    Raises:
+        InputError: The folder has checkpoints of its own, and `is_own_run` does not say that they are this run's.
+    """
+    if not (is_own_run or (folder / _AGENT_FOLDER_NAME).exists()):
         load_run_to_resume(folder, lambda _: "a different game, or a run with other settings")
     return folder / _AGENT_FOLDER_NAME
 
@@ -130,7 +134,8 @@ class BayesianWorkdir:
     def _resume(self, stored: Checkpoint) -> None:
         self._clock.earlier_seconds = stored.results.spent.seconds
         solver = self._solver
-        # The stored regrets are trusted only if the utility is known to be unchanged.
+        # The stored regrets are trusted only if a hash shows that the utility and the prior are unchanged. Otherwise
+        # the stored strategies are a start.
         is_trusted = stored.digest is not None and stored.digest == solver.game.digest
         if stored.state is not None and (is_trusted or stored.state.best is None):
             solver.state = stored.state

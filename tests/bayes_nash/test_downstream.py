@@ -204,3 +204,12 @@ def test_bad_use_gets_a_message(action, message):
 def test_arguments_named_types_and_state_mean_nothing_in_other_games():
     game = st.Game([(0, 5)], lambda state, types=2: -((state - types) ** 2))
     assert st.solve(game).strategies[0].actions == pytest.approx([2])
+
+
+def test_a_sampler_tells_nearly_equal_types_apart(tmp_path):
+    first = 2_000_000_000
+    game = st.Game([(0, 1)], lambda x, types: -((x - (types[0] - first)) ** 2), types=[{first: 0.5, first + 1: 0.5}])
+    st.solve(game).export(tmp_path)
+    sampler = tf.saved_model.load(str(tmp_path / "player_0/1")).signatures["serving_default"]
+    actions = sampler(seed=tf.constant([0, 0], tf.int64), type=tf.constant([first, first + 1], tf.float64))["action"]
+    assert actions.numpy() == pytest.approx([0, 1], abs=1e-6)

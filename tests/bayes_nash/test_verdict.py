@@ -121,6 +121,15 @@ def test_a_narrow_bonus_for_one_of_two_equal_bidders_is_found(bonus, regret):
     assert evaluation.regrets == pytest.approx([0, regret], abs=1e-5)
 
 
+def test_a_profile_under_which_every_action_is_a_best_response_passes():
+    def payoffs(a, b, types):
+        return np.heaviside(a - b, 0.5) - a, np.heaviside(b - a, 0.5) - b
+
+    game = st.Game([(0, 1)] * 2, payoffs, types=[UNIFORM] * 2)
+    assert check_strategies(game, [lambda v: v - 1e-9 * v**2] * 2, Settings()).converged
+    assert not check_strategies(game, [lambda v: v - 1e-3 * v**2] * 2, Settings()).converged
+
+
 def test_a_published_equilibrium_passes_and_its_players_swapped_do_not():
     game = auction(values=[UNIFORM, stats.uniform(0, 2)])
     weak, strong = unequal_uniform_bid(1, 2), unequal_uniform_bid(2, 1)
@@ -150,3 +159,53 @@ def test_a_policy_that_breaks_its_own_constraint_has_not_converged():
 def test_a_run_that_is_cut_short_is_not_called_converged():
     solution = st.solve(auction(values=[UNIFORM, stats.uniform(0, 2)]), time_limit=0.003)
     assert not solution.converged and solution.stop_reason == "time_limit" and "NOT converged" in repr(solution)
+
+
+def test_generous_bounds_do_not_excuse_a_broken_constraint():
+    space = st.Box(0, 1e6).subject_to(st.Constraint(lambda x: x, at_most=0.5))
+    game = st.Game([space], lambda x, types: x * types[0], types=[UNIFORM])
+    assert not check_strategies(game, [lambda v: 0.55], Settings()).converged
+    assert check_strategies(game, [lambda v: 0.5], Settings()).converged
+
+
+def test_a_few_bad_actions_at_the_end_of_a_density_count():
+    game = st.Game([(0, 1)], lambda x, types: types[0] * (x >= 3e-4), types=[{1: 0.5, 2: 0.5}])
+    uniform = st.Strategy([0.5], [1], [0.5])
+    assert st.evaluate(game, [{1: uniform, 2: uniform}]).regrets[0] >= 1.5 * 3e-4
+
+
+def test_a_huge_payoff_from_the_type_alone_does_not_excuse_a_bad_action():
+    game = st.Game([(0, 3)], lambda x, types: 1e12 * types[0] - (x - types[0]) ** 2, types=[stats.uniform(1, 1)])
+    assert not check_strategies(game, [lambda v: 3 - v], Settings()).converged
+
+
+def test_players_who_differ_only_at_the_played_action_get_regrets_of_their_own():
+    def payoffs(x, y, types):
+        return -types[0] * (x - 0.3) ** 2, -types[1] * (y - 0.3) ** 2 - (y == 0.3)
+
+    evaluation = st.evaluate(st.Game([(0, 1)] * 2, payoffs, types=[UNIFORM] * 2), [lambda v: 0.3] * 2)
+    assert evaluation.regrets == pytest.approx([0, 1], abs=1e-6)
+
+
+def test_a_narrow_range_of_rival_types_with_undefined_payoffs_is_noticed():
+    def payoffs(x, y, types):
+        undefined_or_zero = np.sqrt(np.sign(abs(types[1] - 0.4321) - 1e-3)) - 1
+        return undefined_or_zero - (x - types[0]) ** 2, -((y - types[1]) ** 2)
+
+    game = st.Game([(0, 1)] * 2, payoffs, types=[UNIFORM] * 2)
+    assert not check_strategies(game, [lambda v: v] * 2, Settings()).converged
+
+
+def test_a_censored_distribution_is_refused():
+    class Censored(stats.rv_continuous):
+        def _cdf(self, x):
+            return 0.3 + 0.7 * x
+
+        def _ppf(self, level):
+            return np.maximum(level - 0.3, 0) / 0.7
+
+        def cdf(self, x):
+            return np.where(x < 0, 0, self._cdf(np.clip(x, 0, 1)))
+
+    with pytest.raises(st.InputError, match="gives single values a positive probability"):
+        st.solve(auction(values=[Censored(a=0, b=1)()] * 2))
