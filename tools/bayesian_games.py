@@ -1,4 +1,4 @@
-"""Games with private types whose equilibria are known in closed form or have been published.
+"""Games with private types whose equilibria are known, in closed form or as reference values at a few types.
 
 `KNOWN_EQUILIBRIA` maps a name to a game and its answer. `tools/checks/private_types.py` solves them all, and the tests
 solve most. Values are independent and uniform on [0, 1] unless a game says otherwise.

@@ -306,17 +306,20 @@ def run_dual_averaging(
             if (
                 len(learner.states) == 1
             ):  # The rows are the draws, and the columns are all pairs of a type and an action.
-                own = player_arguments(
+                own_arguments = player_arguments(
                     prior, role, np.tile(learner.actions.T, type_count), learner.positions.repeat(action_count)
                 )
-                batch = as_batch({place: array[:, :, None] for place, array in arguments.items()} | own)
+                batch = as_batch({place: array[:, :, None] for place, array in arguments.items()} | own_arguments)
                 payoffs = game.payoffs(role, batch).mean(axis=0).reshape(type_count, -1)
             else:  # The rows are the actions, and the columns are every type's own draws.
-                own = player_arguments(
+                own_arguments = player_arguments(
                     prior, role, learner.actions.T[:, :, None], learner.positions.repeat(size.samples)
                 )
                 payoffs = (
-                    game.payoffs(role, as_batch(arguments | own)).reshape(action_count, type_count, -1).mean(axis=2).T
+                    game.payoffs(role, as_batch(arguments | own_arguments))
+                    .reshape(action_count, type_count, -1)
+                    .mean(axis=2)
+                    .T
                 )
             learner.update(payoffs, iteration, is_averaged=2 * iteration > size.iterations)
     return {role: learner.result() for role, learner in learners.items()}

@@ -148,11 +148,13 @@ class InterimPayoffs:
         marginal = self.game.prior.marginals[self.player]
         levels = (np.arange(_TRIAL_ROW_COUNT) + rng.random(_TRIAL_ROW_COUNT)) / _TRIAL_ROW_COUNT
         positions = marginal.quantile(levels)
-        own = self.strategies[self.player].actions_at(positions, rng.random(len(levels))).T
-        others = own[rng.permutation(len(own))]
+        played_actions = self.strategies[self.player].actions_at(positions, rng.random(len(levels))).T
+        others = played_actions[rng.permutation(len(played_actions))]
         space = self.game.spaces[self.player]
-        weights = np.where(space.discrete_mask, np.arange(len(own))[:, None] % 2, rng.random((len(own), 1)) ** 2)
-        rows = self.rows(positions, space.project(own + weights * (others - own)))
+        weights = np.where(
+            space.discrete_mask, np.arange(len(played_actions))[:, None] % 2, rng.random((len(played_actions), 1)) ** 2
+        )
+        rows = self.rows(positions, space.project(played_actions + weights * (others - played_actions)))
         return self.integrator.choose_rule(rows, self.max_cost, max(_TARGET_ERROR, self.rounding, allowed_error))
 
 

@@ -355,11 +355,13 @@ class _RegretSearch:
             return self._payoffs.at(positions[types], actions, self._rule)
 
         types = np.arange(len(positions))
-        values, own = self._own_payoffs(positions, self._rule)
+        values, own_starts = self._own_payoffs(positions, self._rule)
         sampled = objective(types.repeat(len(samples)), np.tile(samples, (len(types), 1))).reshape(len(types), -1)
-        responses, best_values = best_of_each(own, samples[sampled.argmax(axis=1)], sampled.max(axis=1))
+        responses, best_values = best_of_each(own_starts, samples[sampled.argmax(axis=1)], sampled.max(axis=1))
         if len(samples) < space.count:
-            starts = own.select(np.isfinite(own.values)).joined_with(self._promising_peaks(sampled, own, best_values))
+            starts = own_starts.select(np.isfinite(own_starts.values)).joined_with(
+                self._promising_peaks(sampled, own_starts, best_values)
+            )
             if self._effort.is_verdict:
                 starts = starts.joined_with(self._screened_starts(positions, best_values, objective))
             precision = max(_ROUNDING, self._trial.error / 1000, self._payoffs.rounding / 100) * self._payoffs.scale
@@ -410,7 +412,7 @@ class _RegretSearch:
         starts = Starts(types, actions[favoured], objective(types, actions[favoured]), steps)
         return starts.select(starts.values > best_values[types])
 
-    def _promising_peaks(self, sampled: Array, own: Starts, best_values: Array) -> Starts:
+    def _promising_peaks(self, sampled: Array, own_starts: Starts, best_values: Array) -> Starts:
         """Returns the local maxima of the `[types, samples]` payoffs from which a climb might find something better."""
         neighbours = nearest_neighbours(self._space, self._samples)
         peaks = find_peaks(self._samples, neighbours, sampled, _MAX_PEAKS)
@@ -418,8 +420,8 @@ class _RegretSearch:
         heights = peaks.values - sampled[peaks.functions[:, None], neighbours[indices]].min(axis=1)
         is_promising = peaks.values + _PEAK_OPTIMISM * heights >= best_values[peaks.functions]
         # A peak that is next to the type's own action, and lower than it, would only climb to that.
-        is_beside_own = (np.abs(peaks.actions - own.actions[peaks.functions]) <= peaks.steps).all(axis=1)
-        is_redundant = is_beside_own & (peaks.values <= own.values[peaks.functions])
+        is_beside_own = (np.abs(peaks.actions - own_starts.actions[peaks.functions]) <= peaks.steps).all(axis=1)
+        is_redundant = is_beside_own & (peaks.values <= own_starts.values[peaks.functions])
         return peaks.select(is_promising & ~is_redundant & np.isfinite(peaks.values))
 
     def _check_independently(self, results: _TypeResults) -> float:

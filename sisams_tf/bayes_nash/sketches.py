@@ -176,9 +176,9 @@ def sketch_curves(curves: Curves, setting: Setting) -> Sketch:
 def with_distant_responses(curves: Curves, regret: PlayerRegret, setting: Setting) -> Sketch | None:
     """Returns a sketch in which types switch to best responses that no small change could reach, or None if none do."""
     sketch = sketch_curves(curves, setting)
-    own = curves.actions_at(regret.positions).T
-    is_distant = (setting.regimes(own) != setting.regimes(regret.responses)).any(axis=1)
-    is_distant |= setting.distances(own, regret.responses) > _MIN_SWITCH_DISTANCE
+    played_actions = curves.actions_at(regret.positions).T
+    is_distant = (setting.regimes(played_actions) != setting.regimes(regret.responses)).any(axis=1)
+    is_distant |= setting.distances(played_actions, regret.responses) > _MIN_SWITCH_DISTANCE
     switches = is_distant & (regret.gains > _MIN_GAIN_SHARE * regret.gains.max())
     if not switches.any():
         return None

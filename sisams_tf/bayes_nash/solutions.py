@@ -1,4 +1,7 @@
-"""Turns a measured profile of a game with private types into the `Solution` that the user gets."""
+"""Turns a measured profile of a game with private types into the `Solution` that the user gets.
+
+The profile has converged if its regrets meet the tolerance, and its actions meet the players' own constraints.
+"""
 
 import math
 from collections.abc import Sequence

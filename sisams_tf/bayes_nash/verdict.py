@@ -1,4 +1,7 @@
-"""Decides whether a profile of a game with private types counts as an equilibrium."""
+"""Decides whether a profile of a game with private types counts as an equilibrium.
+
+`regrets.py` does the measuring. This module adds the players' values, and chooses the tolerance.
+"""
 
 import dataclasses
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""Describes a `Policy` as a short table, which is how it prints, by itself and in a solution's report."""
+"""Describes a `Policy` as a short table, which is how it prints, by itself and in a solution's report.
+
+Each row has a type or a range of types, an arrow, and the strategy that it plays.
+"""
 
 from collections.abc import Callable, Sequence
 

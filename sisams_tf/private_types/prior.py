@@ -160,8 +160,10 @@ class Prior:
         evidence = np.bincount(owners, means * self.state_probability(low, high), len(positions))
 
         def likelihood_ratios(intervals: Array, _channels: Array) -> Callable[[Array], Array]:
-            own = owners[intervals]
-            return lambda states: self.likelihood(player, positions[own], states) / np.maximum(evidence[own], 1e-300)
+            type_indices = owners[intervals]
+            return lambda states: (
+                self.likelihood(player, positions[type_indices], states) / np.maximum(evidence[type_indices], 1e-300)
+            )
 
         pieces = split_into_smooth_pieces(
             likelihood_ratios, 1, low, high, lambda _, *ends: self.state_probability(*ends), _POSTERIOR_TOLERANCE

@@ -209,8 +209,10 @@ class Integrator:
         """Returns the `[entries, count]` integrals, or raises `TooCostly` beyond `max_cost` evaluations for each."""
         self._max_evaluations = self.evaluations + max_cost * len(rows.variants)
         others = [player for player in range(len(self._strategies)) if player != rows.player]
-        own = {} if rows.player is None else player_arguments(self._prior, rows.player, rows.actions, rows.positions)
-        draws = _Draws(own, np.zeros(len(rows.variants)), rows.variants, np.ones(len(rows.variants)))
+        own_arguments = (
+            {} if rows.player is None else player_arguments(self._prior, rows.player, rows.actions, rows.positions)
+        )
+        draws = _Draws(own_arguments, np.zeros(len(rows.variants)), rows.variants, np.ones(len(rows.variants)))
         if isinstance(rule, SobolRule):
             return self._sample(rows, draws, others, rule)
         others = others[::-1] if rule.is_reversed else others
@@ -423,11 +425,12 @@ class Integrator:
 
         def other_arguments(intervals: Array, channels: Array) -> Arguments:
             """Returns the arguments that stay fixed. In channel k, the first k inner players are at their highest."""
-            own = owners[intervals]
-            fixed = draws.select(own).arguments
+            draw_indices = owners[intervals]
+            fixed = draws.select(draw_indices).arguments
             for rank, (lowest, highest) in enumerate(extremes):
                 fixed |= {
-                    place: np.where(channels > rank, highest[place][:, own], lowest[place][:, own]) for place in lowest
+                    place: np.where(channels > rank, highest[place][:, draw_indices], lowest[place][:, draw_indices])
+                    for place in lowest
                 }
             return fixed
 
@@ -521,8 +524,8 @@ class Integrator:
             members = np.flatnonzero(groups.ravel() == group)
             for start in range(0, len(members), size):
                 chunk = members[start : start + size]
-                own = {place: argument[:, chunk, None] for place, argument in draws.arguments.items()}
-                means[:, chunk] = self._evaluate(own | sampled).mean(axis=-1)
+                own_arguments = {place: argument[:, chunk, None] for place, argument in draws.arguments.items()}
+                means[:, chunk] = self._evaluate(own_arguments | sampled).mean(axis=-1)
         return means
 
 

@@ -80,16 +80,16 @@ def _fingerprint(game: BayesianGame) -> dict[str, Any]:
 
 def describe_bayesian_mismatch(game: BayesianGame, stored: dict[str, Any]) -> str | None:
     """Returns how a stored fingerprint differs from this game, as a phrase that follows "holds", or None."""
-    own = _fingerprint(game)
+    current = _fingerprint(game)
     if "types" not in stored:
         return "a different game, without private types"
     for name, value in stored["parameters"].items():
-        if own["parameters"].get(name, value) != value:
+        if current["parameters"].get(name, value) != value:
             return f"a different game, with the parameter {name}={value!r:.60}"
-    if stored["spaces"] != own["spaces"]:
+    if stored["spaces"] != current["spaces"]:
         return f"a different game, on the spaces {', '.join(stored['spaces'])}"
-    if stored["types"]["values"] != own["types"]["values"] or not _are_close(
-        stored["types"]["quantiles"], own["types"]["quantiles"]
+    if stored["types"]["values"] != current["types"]["values"] or not _are_close(
+        stored["types"]["quantiles"], current["types"]["quantiles"]
     ):
         return "a different game, whose types have other distributions"
     batch = [np.array(argument)[None] for argument in stored["actions"]]
@@ -99,10 +99,10 @@ def describe_bayesian_mismatch(game: BayesianGame, stored: dict[str, Any]) -> st
     return None
 
 
-def _are_close(stored: Any, own: Any) -> bool:
-    own = np.array(own, float)
-    margin = _COMPARISON_TOLERANCE * np.median(np.abs(np.nan_to_num(own)))
-    return np.allclose(np.array(stored, float), own, rtol=_COMPARISON_TOLERANCE, atol=margin, equal_nan=True)
+def _are_close(stored: Any, current: Any) -> bool:
+    current = np.array(current, float)
+    margin = _COMPARISON_TOLERANCE * np.median(np.abs(np.nan_to_num(current)))
+    return np.allclose(np.array(stored, float), current, rtol=_COMPARISON_TOLERANCE, atol=margin, equal_nan=True)
 
 
 class BayesianWorkdir:
