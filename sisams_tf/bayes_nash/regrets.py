@@ -3,7 +3,7 @@
 A type's *regret* is the most that it gains by changing its action, given its beliefs. A player's regret is the mean
 over its types. For each player, the measurement has four parts:
 
-1. It picks types at random points, and at both sides of every threshold of the strategy and every jump of the payoff.
+1. It picks types at random points, and at both sides of the strategy's thresholds and of the payoff's jumps.
 2. It searches each type's best response over the whole action space. It samples the space at all scales, adds the
    actions at which payoffs jump, and those that do best among thousands against a few plays of the rivals. It then
    climbs from the best few and from the type's own action.
@@ -35,7 +35,7 @@ from sisams_tf.private_types.curves import Curves
 from sisams_tf.private_types.policy import summarise_actions
 from sisams_tf.private_types.prior import gauss_rule
 from sisams_tf.private_types.quadrature import Rule, SobolRule
-from sisams_tf.private_types.sampling import sample_plays
+from sisams_tf.private_types.sampling import player_arguments, sample_plays
 from sisams_tf.stages.batched_search import (
     ClimbSize,
     Objective,
@@ -54,7 +54,7 @@ class Effort(NamedTuple):
 
     Attributes:
         seconds: About how long it may take for all the players together. The sizes below are cut to fit.
-        max_panels: The most ranges of types with which the Simpson rule starts. Each has four types.
+        max_panels: The most ranges of types with which the Simpson rule starts. Each has five types.
         refinements: How many times it may bisect the ranges with the largest errors.
         max_samples: The most sampled actions for each type, in each of three samples.
         is_verdict: Whether the integrals and the backend are checked independently.
@@ -243,6 +243,7 @@ class _RegretSearch:
             ends = [strategy.along(branches)(end[0, branches]).T for end in (strategy.low, strategy.high)]
             offset = np.maximum(1e-12 * region.widths, space.spacing)
             parts += [end + sign * offset for end in ends for sign in (-1, 1)]
+        # Both sides of each fixed jump, such as a reserve price, are tried. Other coordinates are the first sample's.
         for coordinate, sides in enumerate(self._jumps.fixed):
             parts.append(np.where(np.arange(space.dim) == coordinate, sides.reshape(-1, 1), parts[0][:1]))
         samples = distinct_rows(space.project(np.vstack(parts)))
@@ -275,8 +276,9 @@ class _RegretSearch:
         comes with the type alone from loosening the tolerance.
         """
         scale = self._payoffs.scale
-        # A player who mixes loses nothing on average from other actions, though they change its payoff in each play.
         mean_loss = max(float(weights @ results.typical_losses), _weighted_sum(weights, results.gains))
+        # A player who mixes loses nothing on average from other actions, though they change its payoff in each play.
+        # `action_effect` is the size of those changes.
         return float(min(scale, max(_MAX_RANGE_PER_LOSS * mean_loss, self._payoffs.action_effect)) or scale)
 
     def _average_over_types(self) -> tuple[_TypeResults, Array, float]:
@@ -430,7 +432,10 @@ class _RegretSearch:
         plays = sample_plays(game.prior, self._payoffs.strategies, _CONFIRMED_PLAYS, seed=1)
         picks = self._rng.integers(len(results.positions), size=_CONFIRMED_PLAYS // 2)
         picks[0] = results.gains.argmax()
-        plays[player] = np.hstack([plays[player][:, len(picks) :], results.responses[None, picks]])
+        arguments = player_arguments(game.prior, player, results.responses[picks].T, results.positions[picks])
+        for place, argument in arguments.items():
+            if place == player or not game.prior.has_state:  # Another type might be impossible in the sampled state.
+                plays[place] = np.hstack([plays[place][:, len(picks) :], argument.T[None]])
         tolerances = np.where(np.arange(game.game.players) == player, self._payoffs.scale, np.inf)
         game.confirm(plays, max(_CONFIRMATION_TOLERANCE, self._payoffs.rounding) * tolerances)
         if isinstance(self._rule, SobolRule):

@@ -6,8 +6,8 @@ An *attempt* goes through these phases, each of which takes one round or more:
 2. "spline": Newton's method solves the first-order conditions, in ever finer splines. The simplest that is accurate
    ends this phase. So where equilibria form a continuum, as in a double auction, a linear one is found if there is one.
 3. "verify": The best of those splines gets the verdict, on fresh types and points. If it fails, phase 2 begins again:
-   first without guesses about the splines' shape, then from a purification of the grid's mixture, and then *reshaped*,
-   with types switched to any distant actions that they would rather play.
+   first without the guesses that the splines are monotone and that the players' highest bids are equal, then from a
+   purification of the grid's mixture, and then *reshaped*, with types switched to any distant actions that they prefer.
 4. "mixture": If the splines have failed, the grid's own strategy gets the verdict.
 
 The next attempt uses a finer grid. Interchangeable players share a *role*, and have one strategy. A round's random
@@ -88,7 +88,7 @@ class BayesianAttempt:
         reshapings: How many times its strategy has been reshaped.
         sketches: The fields of each role's `Sketch`, the rough strategy from which the splines began.
         is_purified: Whether the sketches let a continuous type do the grid's mixing.
-        allows_guesses: Whether the splines may be kept monotone, and their ends linked, as `pooling.py` describes.
+        allows_guesses: Whether the splines may be kept monotone, and share their end values, as `pooling.py` describes.
         level: How many families of splines have been solved from the sketches.
         has_guesses: Whether the latest relies on any such guess.
         splines: The splines from which the next level starts, or none if it starts from the sketches.
@@ -299,7 +299,7 @@ class BayesianSolver:
             level=attempt.level + 1,
             has_guesses=any(spline.has_guesses for spline in solved.splines.values()),
             is_cheap=solved.integral_cost <= _MAX_CHEAP_COST,
-            # A line that has been forced to meet the conditions can be further from the solution than the sketch is.
+            # Level 0 fits straight lines. Unless those do well, the next level is fitted to the sketches again.
             splines=finer if attempt.level or solved.residual < _GOOD_LINE_RESIDUAL else [],
             residual=min(attempt.residual, solved.residual),
             stalled_levels=stalled_levels,
@@ -376,7 +376,8 @@ class BayesianSolver:
                 settings = self._role_settings(attempt.regions)
                 sketches = [list(sketch_purified(*pair)) for pair in zip(attempt.grid, settings.values(), strict=True)]
                 return dataclasses.replace(retry, sketches=sketches, is_purified=True)
-        # A threshold that is missing may cost so little that a fallback tolerance would hide it.
+        # A fallback tolerance could hide a missing threshold, so an acceptable profile is reshaped too if that is
+        # cheap.
         if attempt.reshapings == _MAX_RESHAPINGS or (is_acceptable and not attempt.is_cheap):
             return None
         # A purification can be worse than the splines before it, which are then the ones to reshape.
@@ -408,4 +409,4 @@ class BayesianSolver:
     def _verify_grid(self, rng: np.random.Generator) -> BayesianState:
         attempt = self.state.attempt
         state = self._with_verdict(self._by_player(attempt.grid), rng)
-        return dataclasses.replace(state, attempt=BayesianAttempt(attempt.number + 1, "grid"))
+        return dataclasses.replace(state, attempt=BayesianAttempt(attempt.number + 1, "grid"), accepts_fallback=True)

@@ -241,7 +241,8 @@ class Integrator:
         best = min(trials, key=lambda trial: trial.error, default=None)
         if best and best.error <= max(target, _ACCEPTABLE_ERROR):
             return best
-        # Where the function jumps, a sample's mean does too, and so is useless for derivatives unless it must serve.
+        # Gauss rules are preferred. If the function jumps, so does a sample's mean as the action varies, which spoils
+        # derivatives.
         sampled = self._try_rule(rows, SobolRule(_sample_size(max_cost)), math.inf)
         return best if best and best.error < _GAUSS_PREFERENCE * sampled.error else sampled
 
@@ -342,8 +343,7 @@ class Integrator:
             nodes, weights = gauss_rule(1)
         else:
             nodes, weights = gauss_rule(rule.order + _EXTRA_STATE_ORDER)
-            # The probability of a piece is taken as its share of the panel, since the posterior may be far from the
-            # prior.
+            # Only to decide where to split, a piece's share of its interval stands in for its posterior probability.
             pieces = split_into_smooth_pieces(
                 functions,
                 len(players) + 1,
@@ -452,7 +452,7 @@ class Integrator:
             return np.asarray(np.maximum(levels[1] - levels[0], 0) * curves.probabilities[branches[intervals]])
 
         # An atom is a single action of one of finitely many types. It needs no search for breaks, unless the values
-        # that the search finds are wanted for pooling. A flat piece is one on which the function is constant.
+        # that the search finds are needed to merge equal pieces. A flat piece is one on which the function is constant.
         is_atom = curves.is_constant[branches] & bool(distribution.values)
         if is_atom.all() and not (inner_players and rule.trusts_flat_pieces):
             pieces = Pieces(np.arange(len(low)), low, high, np.zeros((1, 1, len(low))))
@@ -465,7 +465,7 @@ class Integrator:
         if rule.trusts_flat_pieces or not inner_players:
             is_flat = is_flat | (pieces.values == pieces.values[0]).all(axis=(0, 1))
         if rule.trusts_flat_pieces and inner_players:
-            masses = _pool_equal_pieces(owners[pieces.intervals], pieces.values[0], masses, is_flat, rule.is_reversed)
+            masses = _merge_equal_pieces(owners[pieces.intervals], pieces.values[0], masses, is_flat, rule.is_reversed)
 
         matters = (masses > _NEGLIGIBLE_PROBABILITY) & (
             masses * draws.weights[owners[pieces.intervals]] > _NEGLIGIBLE_WEIGHT
@@ -565,17 +565,17 @@ def _sum_by_owner(values: Array, owners: Array, owner_count: int) -> Array:
     return np.array([np.bincount(owners, entry, owner_count) for entry in values])
 
 
-def _pool_equal_pieces(owners: Array, values: Array, masses: Array, is_flat: Array, keeps_lightest: bool) -> Array:
-    """Returns the masses after the flat pieces of one owner with equal `[channels, pieces]` values have been pooled.
+def _merge_equal_pieces(owners: Array, values: Array, masses: Array, is_flat: Array, keeps_lightest: bool) -> Array:
+    """Returns the masses after the flat pieces of one owner with equal `[channels, pieces]` values have been merged.
 
-    One piece of each pool gets the whole mass, and the others none. In an auction, all the rival's types that lose to
-    a bid then need a single node.
+    One piece of each such group gets the whole mass, and the others none. In an auction, all the rival's types that
+    lose to a bid then need a single node.
     """
     flat = np.flatnonzero(is_flat & (masses > _NEGLIGIBLE_PROBABILITY))
     flat = flat[np.lexsort([masses[flat] if keeps_lightest else -masses[flat], *values[:, flat], owners[flat]])]
     keys = np.vstack([owners[flat], values[:, flat]])
     starts = np.flatnonzero(np.append(True, (np.diff(keys) != 0).any(axis=0))[: len(flat)])
-    pooled = np.where(is_flat, 0.0, masses)
+    merged = np.where(is_flat, 0.0, masses)
     if len(flat):
-        pooled[flat[starts]] = np.add.reduceat(masses[flat], starts)
-    return pooled
+        merged[flat[starts]] = np.add.reduceat(masses[flat], starts)
+    return merged

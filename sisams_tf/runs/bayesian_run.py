@@ -29,7 +29,7 @@ from sisams_tf.bayes_nash.jumps import find_jumps
 from sisams_tf.bayes_nash.solutions import build_solution, unevaluated_solution
 from sisams_tf.bayes_nash.solver import BayesianSolver
 from sisams_tf.bayes_nash.verdict import verify
-from sisams_tf.core.errors import InputError
+from sisams_tf.core.errors import InputError, logger
 from sisams_tf.core.game import Game
 from sisams_tf.core.interrupts import OutOfTime
 from sisams_tf.core.lazy import tensorflow_settings
@@ -140,6 +140,11 @@ def solve_bayesian(
         agents_folder = agent_folder(folder, is_own_run=general is not None) if folder else None
         if general is None:
             on_start()
+        if settings.symmetric or game.symmetric:
+            logger.warning(
+                "With private types and %s, symmetric=True is not enforced, so the players' strategies may differ.",
+                _agent_form_needs(game, settings)[0],
+            )
         time_limit = max(settings.time_limit - clock.elapsed_seconds(), 1e-3) if general else settings.time_limit
         solution = _solve_agent_form(
             form, dataclasses.replace(settings, time_limit=time_limit), start, agents_folder, progress
@@ -181,7 +186,7 @@ def _stop_fields(stop_reason: str) -> dict[str, Any]:
     return {"stop_reason": stop_reason, "advice": _ADVICE.get(stop_reason, "")}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class _GeneralRun:
     """The general solver, with the clock that limits it, its display, and the agent form if the game has one."""
 
@@ -189,10 +194,15 @@ class _GeneralRun:
     form: AgentForm | None
     clock: Clock
     display: ProgressDisplay
+    workdir: BayesianWorkdir | None = None
 
     def run(self, folder: Path | None, on_start: Callable[[], None]) -> Solution:
-        self.solver.restart()  # An earlier call may have ended because its way of computing payoffs proved wrong.
-        workdir = BayesianWorkdir(folder, self.solver, self.clock) if folder else None
+        # An earlier call may have ended because its way of computing payoffs proved wrong. Its work is then dropped,
+        # and must not be resumed from the folder either.
+        self.solver.restart()
+        if folder and self.workdir is None:
+            self.workdir = BayesianWorkdir(folder, self.solver, self.clock)
+        workdir = self.workdir
         on_start()
 
         def take_rounds() -> None:

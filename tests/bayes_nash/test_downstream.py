@@ -13,7 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorflow_serving.apis import prediction_log_pb2
 
 import sisams_tf as st
+from sisams_tf.bayes_nash.game import BayesianGame
 from sisams_tf.runs.bayesian_workdir import BayesianWorkdir
+from sisams_tf.utilities.diagnostics import BackendMismatch
 from tests.bayes_nash.games import inspection, known_solution
 from tests.outputs.test_samplers import linux_only, serve
 from tools.bayesian_games import UNIFORM, auction, cournot, cournot_profits, entry, mineral_rights, second_price
@@ -213,3 +215,21 @@ def test_a_sampler_tells_nearly_equal_types_apart(tmp_path):
     sampler = tf.saved_model.load(str(tmp_path / "player_0/1")).signatures["serving_default"]
     actions = sampler(seed=tf.constant([0, 0], tf.int64), type=tf.constant([first, first + 1], tf.float64))["action"]
     assert actions.numpy() == pytest.approx([0, 1], abs=1e-6)
+
+
+def test_work_with_a_backend_that_proved_wrong_is_not_resumed(monkeypatch, tmp_path, caplog):
+    def fail_once(game, *arguments):
+        monkeypatch.setattr(BayesianGame, "confirm", confirm)
+        raise BackendMismatch("its payoffs differ from direct calls")
+
+    confirm = BayesianGame.confirm
+    game = cournot(*[stats.uniform(10, 20)] * 2)
+    monkeypatch.setattr(BayesianGame, "confirm", fail_once)
+    solution = st.solve(game, workdir=tmp_path)
+    assert solution.converged and solution.strategies[0](20) == pytest.approx(80 / 3, abs=1e-5)
+    assert "its payoffs differ" in caplog.text and "Resuming" not in caplog.text
+
+
+def test_a_symmetry_that_cannot_be_enforced_gets_a_notice(caplog):
+    solution = st.solve(cournot(*[{10: 0.5, 30: 0.5}] * 2), symmetric=True, trials=2)
+    assert solution.converged and "symmetric=True is not enforced" in caplog.text
