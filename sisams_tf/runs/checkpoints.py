@@ -34,7 +34,8 @@ from sisams_tf.runs.migrations import checkpoint_from_format_1
 from sisams_tf.runs.working_state import decode_working_state, encode_working_state
 from sisams_tf.solver.state import StoredResults, WorkSpent
 
-FORMAT_VERSION = 3  # Format 3 adds "policies". A checkpoint without them is written as format 2.
+FORMAT_VERSION = 3  # It adds "policies".
+FORMAT_VERSION_WITHOUT_POLICIES = 2  # Other checkpoints keep this format, so that older releases can read them.
 _MAX_CHECKPOINTS = 3  # files in a folder; the older ones are kept in case the newest is damaged
 
 
@@ -132,9 +133,9 @@ def _to_document(checkpoint: Checkpoint) -> dict[str, Any]:
         )
     return {
         **(
-            {"format_version": 2}
+            {"format_version": FORMAT_VERSION_WITHOUT_POLICIES}
             if checkpoint.policies is None
-            else {"format_version": 3, "policies": checkpoint.policies}
+            else {"format_version": FORMAT_VERSION, "policies": checkpoint.policies}
         ),
         "game": checkpoint.game,
         "settings": checkpoint.settings,

@@ -98,7 +98,7 @@ def test_damaged_checkpoints_are_skipped_and_newer_formats_are_refused(cli, monk
     assert "is damaged, so the one before it is used" in cli("train", *PAPER_FLAGS, "--config.steps=400").err
     assert Path("run/solution.json").read_bytes() == expected
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoints, "FORMAT_VERSION", 4)
+        patch.setattr(checkpoints, "FORMAT_VERSION_WITHOUT_POLICIES", 4)
         cli("train", *PAPER_FLAGS, "--config.steps=400")
     cli("train", *PAPER_FLAGS).refused("format_version 4", "upgrade")
     for path in Path("run/checkpoints").iterdir():
