@@ -102,6 +102,7 @@ class AgentForm:
             for table in prior.types
         ]
         state_values = prior.state.values if prior.state.values else [float(states[0])]
+        reads_state = _reads_state(self._game)
         scenarios = []
         for indices in itertools.product(*(range(len(conditional)) for conditional in conditionals)):
             joint = state_probabilities * np.prod(
@@ -114,9 +115,7 @@ class AgentForm:
                 if table.values and table.has_type
             ]
             # If nothing reads the state, the states are added up, and any one of them stands for all.
-            for state, probability in zip(
-                state_values, joint if _reads_state(self._game) else [joint.sum()], strict=False
-            ):
+            for state, probability in zip(state_values, joint if reads_state else [joint.sum()], strict=False):
                 if probability > 1e-15:
                     scenarios.append(_Scenario(float(probability), agents, types + [state] * prior.has_state))
         return scenarios

@@ -139,7 +139,11 @@ class RoleConditions:
         if setting.jumps.has_moving and not is_rough:
             # In an auction the payoff changes as fast as the rivals' bids do. So a finite difference must be small
             # beside the change in the action from one node to the next.
-            changes = self._slopes(payoffs.strategies[payoffs.player])[0] * nodes.spacings * widths[nodes.coordinates]
+            changes = (
+                self._derivatives_in_type(payoffs.strategies[payoffs.player])[0]
+                * nodes.spacings
+                * widths[nodes.coordinates]
+            )
             changes *= np.diff(strategy.edges)[nodes.segments] / setting.position_scale
             is_atom = np.array([not segment.degree for segment in strategy.segments])[nodes.segments]
             fractions = np.where(is_atom, _ATOM_STEP_FRACTION, _STEP_PER_NODE_SPACING * changes / self._action_steps)
@@ -181,8 +185,8 @@ class RoleConditions:
         actions = curves.along(branches.ravel(), variants.ravel(), is_clipped)(positions.ravel())
         return positions, actions.T.reshape(*positions.shape, curves.dim)
 
-    def _slopes(self, curves: Curves) -> Array:
-        """Returns the `[variants, nodes]` magnitudes of the strategy's slopes, in regions per unit of type."""
+    def _derivatives_in_type(self, curves: Curves) -> Array:
+        """Returns the `[variants, nodes]` magnitudes of the action's derivative, in regions per unit of type."""
         nodes = self.nodes
         (first, before), (last, after) = (
             self._locate(curves, nodes.segments, nodes.fractions + sign * nodes.spacings / 100, is_clipped=False)
@@ -299,7 +303,9 @@ class RoleConditions:
         distances = np.where(
             setting.space.continuous_box_mask[nodes.coordinates], moves[entries], 2 * self._action_steps
         )
-        gradients = changes / distances * widths * (self._slopes(curves) if setting.jumps.has_moving else 1)
+        gradients = (
+            changes / distances * widths * (self._derivatives_in_type(curves) if setting.jumps.has_moving else 1)
+        )
         # Where types may pool, the residual is the natural map: a step along the gradient that ends at the bounds.
         lowest, highest = (
             (bound[nodes.coordinates, nodes.segments] - actions[entries]) / widths

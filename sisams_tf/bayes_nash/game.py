@@ -237,7 +237,10 @@ class BayesianGame:
     def random_arguments(
         self, actions: Sequence[Array], rng: np.random.Generator, tail_share: float = 0.0
     ) -> Arguments:
-        """Returns each player's `[count, dim]` actions with a random state and types, of which a share is extreme."""
+        """Returns each player's `[count, dim]` actions with a random state and types.
+
+        A draw lies far out in a tail of its distribution with the probability `tail_share`.
+        """
         count = len(actions[0])
 
         def levels() -> Array:

@@ -303,9 +303,8 @@ def run_dual_averaging(
                     actions = learners[roles[player]].draw_actions(positions, rng)
                     arguments |= player_arguments(prior, player, actions, positions)
             type_count, action_count = learner.probabilities.shape
-            if (
-                len(learner.states) == 1
-            ):  # The rows are the draws, and the columns are all pairs of a type and an action.
+            if len(learner.states) == 1:
+                # The rows are the draws, and the columns are all pairs of a type and an action.
                 own_arguments = player_arguments(
                     prior, role, np.tile(learner.actions.T, type_count), learner.positions.repeat(action_count)
                 )

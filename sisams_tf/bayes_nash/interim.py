@@ -126,12 +126,17 @@ class InterimPayoffs:
         return max(self.game.evaluations_within(_MAX_SECONDS_PER_INTEGRAL), _MIN_EVALUATIONS_PER_INTEGRAL)
 
     def rows(self, positions: Array, actions: Array, variants: Array | int = 0) -> Rows:
+        """Returns the integrals that `at` computes from the same `positions`, `actions` and `variants`."""
         return Rows(self.player, positions, actions.T, np.broadcast_to(variants, positions.shape))
 
     def at(
         self, positions: Array, actions: Array, rule: Rule, variants: Array | int = 0, max_cost: float = math.inf
     ) -> Array:
-        """Returns the `[count]` payoffs of the types at `[count]` positions from `[count, dim]` actions."""
+        """Returns the `[count]` payoffs of the types at `[count]` positions from `[count, dim]` actions.
+
+        `variants` says which variant of the rivals' strategies each type faces. The integrals use `rule`, and raise
+        `TooCostly` if they take more than `max_cost` evaluations of the utility each.
+        """
         if not len(positions):
             return np.zeros(0)
         return np.fmax(self.integrator.means(self.rows(positions, actions, variants), rule, max_cost)[0], -np.inf)

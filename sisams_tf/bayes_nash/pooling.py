@@ -74,8 +74,7 @@ def decide_pooling(
             )
             for index, segment in enumerate(spline.segments)
         ]
-        changed = dataclasses.replace(spline, segments=segments)
-        decided[role] = changed.with_unknowns(changed.unknowns)
+        decided[role] = spline.with_segments(segments)
     return decided
 
 
@@ -145,8 +144,7 @@ def keep_monotone(spline: SplineStrategy, sketch: Sketch, setting: Setting) -> S
         allowed = [direction for direction, misfit in misfits.items() if misfit <= _MAX_MONOTONE_MISFIT]
         if len(allowed) == 1:  # A flat sketch allows both.
             segments[index] = dataclasses.replace(segment, direction=allowed[0])
-    changed = dataclasses.replace(spline, segments=segments)
-    return changed.with_unknowns(changed.unknowns)
+    return spline.with_segments(segments)
 
 
 def link_ends(splines: Mapping[int, SplineStrategy], settings: Mapping[int, Setting]) -> dict[int, SplineStrategy]:

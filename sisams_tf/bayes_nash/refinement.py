@@ -5,7 +5,6 @@ knots. Interchangeable players share a *role*, and have one strategy.
 """
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -124,6 +123,5 @@ def finer_splines(
                 is_split = (errors[role, index] >= least_split_error) & (level >= len(DEGREES))
                 new_knots = segment.cell_edges[:-1] + np.arange(1, parts)[:, None] / parts * np.diff(segment.cell_edges)
                 segments[index] = segment.refined(degree_at(level), np.union1d(segment.knots, new_knots[:, is_split]))
-        changed = dataclasses.replace(spline, segments=segments)
-        finer.append(changed.with_unknowns(changed.unknowns))
+        finer.append(spline.with_segments(segments))
     return finer

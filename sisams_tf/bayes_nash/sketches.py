@@ -110,6 +110,15 @@ class Setting(NamedTuple):
         return np.asarray((knots - low) / (high - low))
 
 
+def _equally_likely_edges(marginal: Marginal) -> Array:
+    """Returns positions that cut a continuous type, or each of finitely many, into equally likely ranges."""
+    if marginal.is_finite:
+        return np.arange((len(marginal.levels) - 1) * _POINTS_PER_FINITE_TYPE + 1) / _POINTS_PER_FINITE_TYPE
+    edges = marginal.quantile(np.linspace(0, 1, _POINTS_PER_CURVE + 1))
+    edges[[0, -1]] = marginal.positions[[0, -1]]
+    return edges
+
+
 def sketch_grid(strategy: GridStrategy, setting: Setting) -> Sketch:
     """Returns one action for each type of the grid, or the quantiles of each of finitely many types."""
     step = max((strategy.steps / setting.region.widths).max(), 1e-3)
@@ -117,7 +126,7 @@ def sketch_grid(strategy: GridStrategy, setting: Setting) -> Sketch:
     actions, probabilities = strategy.actions[order], strategy.probabilities[:, order]
     cumulative = probabilities.cumsum(axis=1)
     if setting.marginal.is_finite:
-        edges = np.arange(len(cumulative) * _POINTS_PER_FINITE_TYPE + 1) / _POINTS_PER_FINITE_TYPE
+        edges = _equally_likely_edges(setting.marginal)
         levels = (np.arange(_POINTS_PER_FINITE_TYPE) + 0.5) / _POINTS_PER_FINITE_TYPE
         picks = np.concatenate([np.searchsorted(row[:-1], levels) for row in cumulative])
         return Sketch(edges, (edges[:-1] + edges[1:]) / 2, actions[picks], np.full(len(picks), step / 2))
@@ -147,8 +156,7 @@ def sketch_purified(curves: Curves, setting: Setting) -> Sketch:
     actions, probabilities = summarise_actions(curves, setting.marginal)
     order = np.lexsort(actions[::-1])
     is_decreasing = np.cov(np.arange(len(sketch.actions)), sketch.actions[:, 0])[0, 1] < 0
-    edges = setting.marginal.quantile(np.linspace(0, 1, _POINTS_PER_CURVE + 1))
-    edges[[0, -1]] = sketch.edges[[0, -1]]
+    edges = _equally_likely_edges(setting.marginal)
     levels = (np.arange(_POINTS_PER_CURVE) + 0.5) / _POINTS_PER_CURVE
     picks = order[np.searchsorted(probabilities[order].cumsum()[:-1], 1 - levels if is_decreasing else levels)]
     # A gap in the grid's mixture of continuous actions is no evidence of a jump.
@@ -160,11 +168,7 @@ def sketch_purified(curves: Curves, setting: Setting) -> Sketch:
 def sketch_curves(curves: Curves, setting: Setting) -> Sketch:
     """Returns the actions of a strategy at many types, among which are those on each side of its thresholds."""
     marginal = setting.marginal
-    if marginal.is_finite:
-        edges = np.arange((len(marginal.levels) - 1) * _POINTS_PER_FINITE_TYPE + 1) / _POINTS_PER_FINITE_TYPE
-    else:
-        edges = marginal.quantile(np.linspace(0, 1, _POINTS_PER_CURVE + 1))
-        edges[[0, -1]] = marginal.positions[[0, -1]]
+    edges = _equally_likely_edges(marginal)
     edges = np.unique(np.append(edges, np.clip(curves.low[0], edges[0], edges[-1])))
     positions = marginal.quantile((marginal.cdf(edges[:-1]) + marginal.cdf(edges[1:])) / 2)
     positions = np.clip(positions, edges[:-1], edges[1:])

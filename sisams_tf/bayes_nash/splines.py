@@ -62,7 +62,10 @@ class Segment:
     def fit(
         cls, degree: int, knots: Array, fractions: Array, actions: Array, weights: Array, floor: Array, ceiling: Array
     ) -> "Segment":
-        """Returns the weighted least-squares spline through `[count, dim]` actions at `[count]` fractions."""
+        """Returns the weighted least-squares spline through `[count, dim]` actions at `[count]` fractions.
+
+        `weights` is `[count]`, the inverse of each action's uncertainty. The other arguments become the attributes.
+        """
         segment = cls(degree, knots, np.zeros((len(knots) + degree + 1, len(floor))), floor, ceiling)
         weights = weights[:, None] / np.linalg.norm(weights)
         mean = (weights**2 * actions).sum(axis=0)  # With too few points, the spline stays near their mean.
@@ -223,6 +226,11 @@ class SplineStrategy:
             _with_coefficients(segment, new) for segment, (new,) in zip(self.segments, coefficients, strict=True)
         ]
         return SplineStrategy(edges, self.is_threshold, segments)
+
+    def with_segments(self, segments: list[Segment]) -> "SplineStrategy":
+        """Returns the strategy with other segments, whose coefficients are put within their bounds and in order."""
+        changed = dataclasses.replace(self, segments=segments)
+        return changed.with_unknowns(changed.unknowns)
 
     @property
     def has_guesses(self) -> bool:

@@ -60,7 +60,10 @@ class Curves:
 
     @classmethod
     def from_lines(cls, low: Array, high: Array, probabilities: Array, first: Array, last: Array) -> "Curves":
-        """Returns branches whose actions run linearly from `[branches, dim]` `first` to `last`, which may be equal."""
+        """Returns branches whose actions run linearly from `[branches, dim]` `first` to `last`, which may be equal.
+
+        `low`, `high` and `probabilities` are `[branches]`: each one's interval of positions, and its probability.
+        """
         coefficients = np.stack([first.T, (last - first).T])[: 1 + np.any(first != last), :, None].astype(float)
         cells = np.arange(len(low))
         floors, ceilings = np.minimum(first, last).T.astype(float), np.maximum(first, last).T.astype(float)
@@ -208,7 +211,10 @@ class Curves:
         return np.clip(branches, self.first_of_interval[intervals], self.first_of_interval[intervals + 1] - 1)
 
     def actions_at(self, positions: Array, levels: Array | float = 0.5, variants: Array | int = 0) -> Array:
-        """Returns the `[dim, count]` actions of the branches that `branches_at` picks."""
+        """Returns the `[dim, count]` actions at `[count]` positions, in the given `variants`.
+
+        Where several branches are mixed, `levels` from 0 to 1 pick one.
+        """
         return self.along(self.branches_at(positions, levels, variants), variants)(positions)
 
     def all_branches_at(self, positions: Array) -> tuple[Array, Array]:

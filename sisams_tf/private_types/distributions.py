@@ -81,11 +81,11 @@ class Distribution:
 
     def density(self, positions: Array, states: Array) -> Array:
         """Returns the probability density, which is 0 outside the range."""
-        slopes, widths, is_inside = self._evaluate(self._slope_coefficients, positions, states)
-        return np.where(is_inside, np.maximum(slopes, 0) / widths, 0)
+        derivatives, widths, is_inside = self._evaluate(self._derivative_coefficients, positions, states)
+        return np.where(is_inside, np.maximum(derivatives, 0) / widths, 0)
 
     @functools.cached_property
-    def _slope_coefficients(self) -> Array:
+    def _derivative_coefficients(self) -> Array:
         """The coefficients of the CDF's derivative in the fraction of the range."""
         return np.asarray(chebyshev.chebder(self.coefficients) * 2 / np.diff(self.edges))
 

@@ -275,7 +275,10 @@ class Integrator:
         return RuleTrial(rule, float(self._distances(means, other_means).max()), cost, other_means)
 
     def excess_over_sample(self, rows: Rows, means: Array, max_cost: float) -> Array:
-        """Returns how far each row's `means` are from a sample's, in units of the scale, or 0 if that is chance."""
+        """Returns how far each row's `means` are from a sample's, in units of the scale, or 0 if that is chance.
+
+        `means` is `[entries, count]`, for these `rows`. One sample takes at most `max_cost` evaluations for a row.
+        """
         count = min(_sample_size(max_cost), _MAX_CHECK_SAMPLE_SIZE)
         samples = [self.means(rows, SobolRule(count, seed)) for seed in range(_CHECK_SAMPLE_COUNT)]
         with np.errstate(invalid="ignore"):

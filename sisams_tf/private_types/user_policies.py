@@ -207,7 +207,10 @@ class _TooIrregular(Exception):
 
 
 def fit_curves(actions_at: Callable[[Array], Array], marginal: Marginal, space: Space) -> Curves:
-    """Returns the pure strategy that matches a function from `[count]` continuous types to `[count, dim]` actions."""
+    """Returns the pure strategy that matches a function from `[count]` continuous types to `[count, dim]` actions.
+
+    `actions_at` is that function, `marginal` the type's distribution, and `space` the player's action space.
+    """
     rng = np.random.default_rng(0)
     first, last = marginal.positions[[0, -1]]
     shifted = (np.arange(_INITIAL_CELLS) + 0.61803) / _INITIAL_CELLS  # A user's threshold is unlikely to be on these.
@@ -278,9 +281,9 @@ def _join_cells(low: Array, high: Array, coefficients: Array, scales: Array, spa
     """
     widths = high - low
     is_constant = np.asarray(~coefficients[1:].any(axis=(0, 1)))
-    end_slopes = np.tensordot(np.arange(len(coefficients)), coefficients, 1) / widths
+    end_derivatives = np.tensordot(np.arange(len(coefficients)), coefficients, 1) / widths
     jumps = np.abs(coefficients[0, :, 1:] - coefficients.sum(axis=0)[:, :-1])
-    kinks = np.abs(coefficients[1, :, 1:] / widths[1:] - end_slopes[:, :-1]) * np.minimum(widths[1:], widths[:-1])
+    kinks = np.abs(coefficients[1, :, 1:] / widths[1:] - end_derivatives[:, :-1]) * np.minimum(widths[1:], widths[:-1])
     # Slopes are fitted about a hundred times less accurately than values.
     is_break = (np.maximum(jumps, kinks / 100) > _CONTINUITY_TOLERANCE * scales[:, None]).any(axis=0)
     # A constant action must stay exactly what it is, since it may tie with a rival's or lie on a reserve price.
